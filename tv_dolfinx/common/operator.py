@@ -1,0 +1,206 @@
+"""The two sides of a linear PDE, assembled and kept up to date with the user's data."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..graph.arrays import Floats, Mask
+from ..solvers.parallel import anywhere, require_finite
+from . import analysis
+from .analysis import Watch
+from .backend import Backend, FormOptions
+from .ksp import LinearSolver
+from .matrix import Matrix
+from .nullspace import NullSpace
+
+_SERIAL_NUMBERS = itertools.count()
+
+
+class Operator:
+    """A bilinear form with its Dirichlet dofs eliminated, factorised. Collective throughout.
+
+    Args:
+        backend: The FEniCS stack.
+        form: The bilinear form.
+        state: A function in its space.
+        fixed: The Dirichlet dofs.
+        options: How to compile.
+        petsc_options: For the KSP.
+        prefix: Their prefix.
+        nullspace: Functions, or a PETSc null space.
+
+    Attributes:
+        revision: The number of factorisations so far.
+        users: The forward maps that share this operator and are not closed.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        form: Any,
+        state: Any,
+        fixed: Mask,
+        options: FormOptions,
+        petsc_options: dict[str, Any] | None = None,
+        prefix: str | None = None,
+        nullspace: Any = None,
+    ) -> None:
+        self._backend, self.form, self.fixed = backend, form, fixed
+        self._space = backend.space(state, "state")
+        self._comm = backend.comm(self._space)
+        self._compiled = backend.compile(form, options)
+        self._watch = Watch(backend, self._comm, [form])
+        self._petsc_options = dict(petsc_options or {})
+        self._prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        self._nullspace = None if nullspace is None else self._read(nullspace, options)
+        self._solver: LinearSolver | None = None
+        self._fixed_dofs = np.flatnonzero(fixed)
+        self.revision, self.users = 0, 0
+        self.refresh()
+
+    @property
+    def solver(self) -> LinearSolver:
+        assert self._solver is not None
+        return self._solver
+
+    def refresh(self) -> None:
+        """Factorise, if the form's coefficients have changed."""
+        if self._solver is not None and not self._watch.stale():
+            return
+        self.close()
+        matrix = self._backend.matrix(self._compiled)
+        rows = (self._fixed_dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        matrix.zeroRowsColumns(rows, diag=1.0)
+        if self._nullspace is not None:
+            self._nullspace.pin(matrix)
+        self._solver = LinearSolver(
+            self._comm, self._backend.mesh(self._space), matrix, self._petsc_options, self._prefix,
+            self._backend.dimension(self._space),
+        )  # fmt: skip
+        if self._nullspace is not None:
+            self._nullspace.find_left(self._solver.solve_transposed)
+        self._watch.accept()
+        self.revision += 1
+
+    def close(self) -> None:
+        if self._solver is not None:
+            self._solver.close()
+        self._solver = None
+
+    def solve(self, block: Floats, transposed: bool = False) -> Floats:
+        """Solve with zero Dirichlet data for each row of ``block``, which is overwritten."""
+        solver = self.solver
+
+        def solve(loads: Floats) -> Floats:
+            loads[:, self._fixed_dofs] = 0.0
+            if transposed:
+                return np.stack([solver.solve_transposed(load) for load in loads])
+            return solver.solve(loads)
+
+        solutions = (
+            solve(block) if self._nullspace is None else self._nullspace.solve(solve, block, transposed)
+        )
+        solutions[:, self._fixed_dofs] = 0.0
+        return solutions
+
+    def _read(self, nullspace: Any, options: FormOptions) -> NullSpace:
+        backend, size = self._backend, len(self.fixed)
+        if hasattr(nullspace, "hasConstant"):
+            vectors = [np.ones(size)] * nullspace.hasConstant()
+            vectors += [np.array(vector.array_r) for vector in nullspace.getVecs()]
+        else:
+            functions = nullspace if isinstance(nullspace, list | tuple) else [nullspace]
+            if any(backend.space(z, "nullspace") != self._space for z in functions):
+                raise InputError("nullspace must hold functions in the state's space.")
+            vectors = [backend.read(function) for function in functions]
+        if anywhere(self._comm, not vectors or any(len(vector) != size for vector in vectors)):
+            raise InputError("nullspace must hold at least one vector, in the state's space.")
+        block = np.stack(vectors)
+        require_finite(self._comm, block, "nullspace")
+        compiled = backend.compile(mass_form(backend, self._space), options)
+        mass = Matrix.consume(self._comm, backend.matrix(compiled), "The mass matrix")
+        return NullSpace(self._comm, block, mass.dot(block) * ~self.fixed)
+
+
+class Source:
+    """A linear form that is affine in the control: ``constant + matrix @ u``. Collective.
+
+    Attributes:
+        matrix: None if the form does not depend on the control.
+        revision: The number of times that the matrix was assembled.
+    """
+
+    def __init__(self, backend: Backend, form: Any, control: Any, options: FormOptions, name: str):
+        analysis.require_form(backend, form, 1, name)
+        if analysis.degree(backend, form, [control]) > 1:
+            raise InputError(
+                f"{name} must be affine in the control, such as (u + f) * v * dx. "
+                "It has a power, a product or a nonlinear function of the control."
+            )
+        self._backend, self._name = backend, f"The right-hand side {name}"
+        self._comm = backend.comm(backend.space(control, "control"))
+        form = analysis.with_fixed_quadrature(backend, form, options)
+        zero = backend.new(control)
+        form = backend.ufl.replace(form, {control: zero})
+        self._form = backend.compile(form, options)
+        self._form_watch = Watch(backend, self._comm, [form])
+        coupling = analysis.derivative(backend, form, zero)
+        self._coupling = None if coupling is None else backend.compile(coupling, options)
+        self._watch = Watch(backend, self._comm, [] if coupling is None else [coupling])
+        self.matrix: Matrix | None = None
+        self.revision = 0
+        self.refresh()
+
+    def refresh(self) -> None:
+        if self._form_watch.stale():
+            self.constant = self._backend.vector(self._form)
+            require_finite(self._comm, self.constant, self._name)
+            self._form_watch.accept()
+        if self._coupling is not None and self._watch.stale():
+            self.matrix = Matrix.consume(self._comm, self._backend.matrix(self._coupling), self._name)
+            self._watch.accept()
+            self.revision += 1
+
+
+class Dirichlet:
+    """The user's boundary conditions. Collective.
+
+    Attributes:
+        fixed: The constrained dofs.
+        values: The boundary values there, and zero elsewhere.
+    """
+
+    def __init__(self, backend: Backend, bcs: Any, state: Any) -> None:
+        self._backend, self._scratch = backend, backend.new(state)
+        self._comm = backend.comm(backend.space(state, "state"))
+        self.bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        self._actions: dict[Any, Any] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.fixed, self.values = self._backend.dirichlet(self.bcs, self._scratch)
+        require_finite(self._comm, self.values, "The boundary data in bcs")
+
+    def lifting(self, form: Any, options: FormOptions) -> Floats:
+        """The bilinear ``form`` applied to the boundary values."""
+        backend = self._backend
+        if not anywhere(self._comm, self.values.any()):
+            return np.zeros_like(self.values)
+        if id(form) not in self._actions:
+            action = backend.ufl.action(form, self._scratch)
+            self._actions[id(form)] = backend.compile(action, options)
+        backend.write(self._scratch, self.values)
+        return backend.vector(self._actions[id(form)])
+
+
+def mass_form(backend: Backend, space: Any) -> Any:
+    ufl = backend.ufl
+    measure = ufl.dx(domain=backend.mesh(space))
+    return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure
+
+

@@ -1,0 +1,68 @@
+"""The shared classes, bound to DOLFINx."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..common import dual_graph, forward, pde, problem, transient
+from ..common.backend import require_real_double
+from ..errors import InputError
+from . import compat
+from .backend import BACKEND
+
+
+def control_space(msh: Any) -> Any:
+    """The piecewise constant functions on a mesh: an ordinary ``("DG", 0)`` space. Collective."""
+    require_real_double()
+    if not hasattr(msh, "topology"):
+        raise InputError(f"msh must be a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
+    return compat.function_space(msh, "DG", 0)
+
+
+def total_variation(u: Any) -> float:
+    """The total variation of a scalar function. Collective.
+
+    For DG0 it is the sum over interior facets of measure times jump. For a continuous function it
+    is the integral of the gradient's length, which is exact for P1 on simplices.
+    """
+    return dual_graph.total_variation(BACKEND, u)
+
+
+class DualGraph:
+    """The graph with a node for each cell and an edge for each interior facet. Collective.
+
+    Args:
+        U: A scalar DG0 space.
+
+    Attributes:
+        num_nodes: The global number of cells.
+        num_edges: The global number of interior facets.
+    """
+
+    def __init__(self, U: Any) -> None:
+        gathered = dual_graph.GatheredGraph(BACKEND, U)
+        self.num_nodes: int = gathered.layout.size
+        self.num_edges: int = gathered.layout.comm.bcast(gathered.graph.num_edges)
+
+    def __repr__(self) -> str:
+        return f"DualGraph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
+
+
+class Identity(forward.Identity):
+    __doc__ = forward.Identity.__doc__
+    _backend = BACKEND
+
+
+class LinearPDE(pde.LinearPDE):
+    __doc__ = pde.LinearPDE.__doc__
+    _backend = BACKEND
+
+
+class TransientPDE(transient.TransientPDE):
+    __doc__ = transient.TransientPDE.__doc__
+    _backend = BACKEND
+
+
+class TVProblem(problem.TVProblem):
+    __doc__ = problem.TVProblem.__doc__
+    _identity = Identity

@@ -1,0 +1,119 @@
+"""The `Backend` of DOLFINx."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.backend import FormOptions, require_real_double
+from ..errors import InputError
+from ..graph.arrays import Floats, Ints, Mask
+from ..solvers.parallel import shared_errors, total
+from . import compat, facets
+from .compat import fem
+
+import ufl  # isort: skip
+
+
+def num_owned(space: Any) -> int:
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+class Dolfinx:
+    """See `Backend`."""
+
+    ufl: ModuleType = ufl
+
+    def space(self, function: Any, name: str) -> Any:
+        require_real_double()
+        if not isinstance(function, fem.Function):
+            raise InputError(f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}.")
+        space = function.function_space
+        if len(space.component()):
+            raise InputError(f"{name} must be a whole function, not a part: use collapse().")
+        for dtype in (function.x.array.dtype, space.mesh.geometry.x.dtype):
+            if dtype != np.float64:
+                raise InputError(
+                    f"{name} and its mesh must be real and in double precision (float64), "
+                    f"not {dtype}."
+                )
+        return space
+
+    def mesh(self, space: Any) -> Any:
+        return space.mesh
+
+    def comm(self, space: Any) -> MPI.Comm:
+        comm: MPI.Comm = space.mesh.comm
+        return comm
+
+    def dimension(self, space: Any) -> int:
+        return int(space.mesh.topology.dim)
+
+    def coordinates(self, space: Any) -> Floats:
+        return np.asarray(space.mesh.geometry.x)
+
+    def is_dg0(self, space: Any) -> bool:
+        if not hasattr(space, "dofmap") or len(space.component()) or space.dofmap.bs != 1:
+            return False
+        degree = space.ufl_element().degree
+        scalar = ufl.TestFunction(space).ufl_shape == () and space.dofmap.dof_layout.num_dofs == 1
+        return scalar and (degree() if callable(degree) else degree) == 0
+
+    def new(self, like: Any) -> Any:
+        return fem.Function(like.function_space, name=like.name)
+
+    def constant(self, space: Any, value: float) -> Any:
+        return fem.Constant(space.mesh, np.float64(value))
+
+    def read(self, function: Any) -> Floats:
+        return np.array(function.x.array[: num_owned(function.function_space)])
+
+    def write(self, function: Any, values: Floats) -> None:
+        function.x.array[: len(values)] = values
+        function.x.scatter_forward()
+
+    def data(self, terminal: Any) -> Floats:
+        return np.asarray(terminal.x.array if hasattr(terminal, "x") else terminal.value)
+
+    def compile(self, form: Any, options: FormOptions) -> Any:
+        return compat.compile_form(form, options)
+
+    def scalar(self, compiled: Any) -> float:
+        return float(total(compiled.mesh.comm, fem.assemble_scalar(compiled)))
+
+    def vector(self, compiled: Any) -> Floats:
+        return compat.assemble_vector(compiled)
+
+    def matrix(self, compiled: Any) -> Any:
+        matrix = fem.petsc.assemble_matrix(compiled)
+        matrix.assemble()
+        return matrix
+
+    def dirichlet(self, bcs: list[Any], scratch: Any) -> tuple[Mask, Floats]:
+        space = scratch.function_space
+        fixed, values = np.zeros(len(scratch.x.array), dtype=np.bool_), scratch.x.array
+        with shared_errors(space.mesh.comm):
+            for bc in bcs:
+                if not hasattr(compat.cpp_object(bc), "dof_indices"):
+                    raise InputError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+                if not compat.cpp_object(space).contains(compat.cpp_object(bc.function_space)):
+                    raise InputError("bcs must be conditions on the state's space or a part of it.")
+                fixed[compat.cpp_object(bc).dof_indices()[0]] = True
+        values[:] = 0.0
+        compat.set_bcs(values, bcs)
+        return fixed[: num_owned(space)], self.read(scratch)
+
+    def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
+        msh, cells = space.mesh, facets.owned_cells(space)
+        local = facets.cell_facets(msh)[cells]
+        return facets.global_facets(msh)[local], facets.facet_measures(msh, cells, weight)
+
+    def midpoints(self, space: Any) -> Floats:
+        nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
+        return np.asarray(space.mesh.geometry.x[nodes].mean(axis=1))
+
+
+BACKEND = Dolfinx()

@@ -1,0 +1,150 @@
+"""Every difference between DOLFINx releases, chosen by what the library offers."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI  # noqa: F401 - The binary wheel needs MPI loaded before DOLFINx.
+
+import basix  # isort: skip
+import dolfinx  # isort: skip
+import dolfinx.fem.petsc  # isort: skip
+import dolfinx.plot  # isort: skip
+
+from ..common.backend import FormOptions
+from ..errors import InstallationError
+from ..graph.arrays import Floats, Ints
+
+# These modules differ from release to release, so their declared types cannot be relied on.
+fem: Any = dolfinx.fem
+_geometry: Any = dolfinx.geometry
+_mesh: Any = dolfinx.mesh
+_plot: Any = dolfinx.plot
+_la: Any = dolfinx.la
+_cpp: Any = dolfinx.cpp
+_basix: Any = basix
+
+
+def _takes(function: Callable[..., Any], parameter: str) -> bool:
+    return parameter in inspect.signature(function).parameters
+
+
+HAS_ENTITY_MAPS = _takes(fem.form, "entity_maps")
+_OPTIONS = "options" if _takes(fem.form, "jit_options") else "params"
+_EVAL_TAKES_MESH = _takes(fem.Expression.eval, "mesh")
+_ADD = (getattr(_la, "InsertMode", None) or _la.ScatterMode).add
+
+
+def function_space(msh: Any, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    if hasattr(fem, "functionspace"):
+        return fem.functionspace(msh, (family, degree, shape) if shape else (family, degree))
+    if len(shape) == 1:
+        return fem.VectorFunctionSpace(msh, (family, degree), dim=shape[0])
+    if shape:
+        return fem.TensorFunctionSpace(msh, (family, degree), shape=shape)
+    return fem.FunctionSpace(msh, (family, degree))
+
+
+def compile_form(form: Any, options: FormOptions) -> Any:
+    # DOLFINx writes into the dictionaries that it is given.
+    keywords = {
+        f"form_compiler_{_OPTIONS}": dict(options.form_compiler_options or {}),
+        f"jit_{_OPTIONS}": dict(options.jit_options or {}),
+    }
+    if options.entity_maps:
+        if not HAS_ENTITY_MAPS:
+            raise InstallationError(
+                f"entity_maps needs DOLFINx 0.9 or later; this is {dolfinx.__version__}."
+            )
+        keywords["entity_maps"] = options.entity_maps
+    return fem.form(form, **keywords)
+
+
+def assemble_vector(compiled: Any) -> Floats:
+    """The owned entries of an assembled linear form."""
+    vector = fem.assemble_vector(compiled)
+    vector.scatter_reverse(_ADD)
+    dofmap = compiled.function_spaces[0].dofmap
+    return np.array(vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs])
+
+
+def set_bcs(array: Floats, bcs: list[Any]) -> None:
+    for bc in bcs:
+        if hasattr(bc, "set"):
+            bc.set(array)
+        else:
+            fem.set_bc(array, [bc])
+
+
+def cpp_object(wrapper: Any) -> Any:
+    return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def _table(adjacency: Any, width: int) -> Ints:
+    array = adjacency if isinstance(adjacency, np.ndarray) else adjacency.array
+    return np.asarray(array).reshape(-1, width)
+
+
+def cell_dofs(space: Any) -> Ints:
+    """The (blocked) dofs of each local cell, one cell to a row."""
+    return _table(space.dofmap.list, space.dofmap.dof_layout.num_dofs)
+
+
+def coordinate_element(msh: Any) -> Any:
+    return msh.geometry.cmaps[0] if hasattr(msh.geometry, "cmaps") else msh.geometry.cmap
+
+
+def cell_nodes(msh: Any) -> Ints:
+    """The geometry nodes of each local cell, vertices first, one cell to a row."""
+    geometry = msh.geometry
+    dofmap = geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
+    if isinstance(dofmap, np.ndarray):
+        return dofmap
+    return _table(dofmap, coordinate_element(msh).create_dof_layout().num_dofs)
+
+
+def cell_type(msh: Any) -> Any:
+    """The mesh's cell as a Basix cell type."""
+    topology = msh.topology
+    kind = topology.cell_type if hasattr(topology, "cell_type") else topology.cell_types[0]
+    return getattr(_basix.CellType, kind.name)
+
+
+def quadrature(cell: Any, degree: int) -> tuple[Floats, Floats]:
+    points, weights = _basix.make_quadrature(cell, degree)
+    return np.asarray(points), np.asarray(weights)
+
+
+def evaluator(expression: Any, points: Floats, msh: Any) -> Callable[[Ints], Floats]:
+    """Evaluates a UFL expression at reference ``points``: (cell, point, component)."""
+    compiled = fem.Expression(expression, np.ascontiguousarray(points))
+    arguments = (msh,) if _EVAL_TAKES_MESH else ()
+    return lambda cells: compiled.eval(*arguments, cells).reshape(len(cells), len(points), -1)
+
+
+def interpolation_points(space: Any) -> Floats:
+    points = space.element.interpolation_points
+    return np.asarray(points() if callable(points) else points)
+
+
+def collision_candidates(msh: Any, cells: Ints, points: Floats, padding: float) -> tuple[Ints, Ints]:
+    """Pairs of a point and one of ``cells`` whose padded bounding box holds it."""
+    build = getattr(_geometry, "bb_tree", _geometry.BoundingBoxTree)
+    tree = build(msh, msh.topology.dim, entities=cells, padding=padding)
+    collide = getattr(_geometry, "compute_collisions_points", None) or _geometry.compute_collisions
+    hits = collide(tree, points)
+    return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), np.array(hits.array)
+
+
+def vtk_mesh(item: Any, *arguments: Any) -> tuple[Ints, Ints, Floats]:
+    """VTK's connectivity, cell types and points for a mesh or a Lagrange space."""
+    convert = getattr(_plot, "vtk_mesh", None) or _plot.create_vtk_mesh
+    topology, types, points = convert(item, *arguments)
+    return topology, types, points
+
+
+def facet_tags(msh: Any, facets: Ints, values: Any) -> Any:
+    return _mesh.meshtags(msh, msh.topology.dim - 1, facets.astype(np.int32), values)

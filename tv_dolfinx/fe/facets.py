@@ -1,0 +1,93 @@
+"""The facets of each cell: their global indices and their true measures."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+
+from ..common.dual_graph import simplex_facet_measures
+from ..errors import InputError
+from ..graph.arrays import Floats, Ints
+from . import compat
+
+_CHUNK = 20_000  # Cells evaluated at once, to bound the memory.
+
+
+def owned_cells(space: Any) -> Ints:
+    """The cell of each owned dof of a DG0 space."""
+    size = space.dofmap.index_map.size_local
+    cells = np.empty(size, dtype=np.int32)
+    cells[compat.cell_dofs(space)[:size, 0]] = np.arange(size)
+    return cells
+
+
+def cell_facets(msh: Any) -> Ints:
+    """The local facets of each local cell, one cell to a row. Collective."""
+    tdim = msh.topology.dim
+    msh.topology.create_entities(tdim - 1)
+    msh.topology.create_connectivity(tdim, tdim - 1)
+    per_cell = len(basix.topology(compat.cell_type(msh))[tdim - 1])
+    return np.asarray(msh.topology.connectivity(tdim, tdim - 1).array).reshape(-1, per_cell)
+
+
+def global_facets(msh: Any) -> Ints:
+    """The global index of each local facet, ghosts included."""
+    index_map = msh.topology.index_map(msh.topology.dim - 1)
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
+
+
+def facet_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
+    """The integral of ``weight`` over each facet of ``cells``; -1 where it is not positive."""
+    cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
+    if cell.name not in ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron"):
+        raise InputError(f"Meshes of {cell.name} cells are not supported.")
+    if isinstance(weight, ufl.classes.Expr) and not ufl.domain.extract_domains(weight):
+        weight = float(weight)
+    if weight is None or isinstance(weight, float):
+        factor, weight = weight or 1.0, None
+        if degree == 1 and cell.name != "hexahedron":
+            return factor * _straight_measures(msh, cell, compat.cell_nodes(msh)[cells])
+        return factor * _integrated_measures(msh, cells, None)
+    if weight.ufl_shape != () or list(ufl.domain.extract_domains(weight)) != [msh.ufl_domain()]:
+        raise InputError("weight must be scalar, and defined on the control's own mesh.")
+    return _integrated_measures(msh, cells, weight)
+
+
+def _straight_measures(msh: Any, cell: Any, nodes: Ints) -> Floats:
+    x = msh.geometry.x
+    if cell.name != "quadrilateral":
+        return simplex_facet_measures(x, nodes)
+    ends = np.array(basix.topology(cell)[1])
+    return np.linalg.norm(x[nodes[:, ends[:, 0]]] - x[nodes[:, ends[:, 1]]], axis=2)  # type: ignore[no-any-return]
+
+
+def _integrated_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
+    cell, tdim = compat.cell_type(msh), msh.topology.dim
+    facets = np.asarray(basix.geometry(cell))[np.array(basix.topology(cell)[tdim - 1])]
+    tangents = facets[:, 1:tdim] - facets[:, :1]
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    if tdim > 1:
+        shapes = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+        curved = compat.coordinate_element(msh).degree > 1
+        order = 15 if tdim == 2 else 10 if curved else 7
+        points, weights = compat.quadrature(getattr(basix.CellType, shapes[facets.shape[1]]), order)
+    reference = (facets[:, :1] + points @ tangents).reshape(-1, tdim)
+    jacobians = compat.evaluator(ufl.Jacobian(msh.ufl_domain()), reference, msh)
+    samples = None if weight is None else compat.evaluator(weight, reference, msh)
+
+    measures = np.empty((len(cells), len(facets)))
+    for first in range(0, len(cells), _CHUNK):
+        chunk = cells[first : first + _CHUNK]
+        shape = (len(chunk), len(facets), len(weights))
+        jacobian = jacobians(chunk).reshape(*shape, -1, tdim)
+        spans = [np.einsum("cfqgt,ft->cfqg", jacobian, t) for t in tangents.transpose(1, 0, 2)]
+        density = np.ones(shape)
+        if spans:
+            density = np.linalg.norm(spans[0] if tdim == 2 else np.cross(*spans), axis=-1)
+        values = np.ones(shape) if samples is None else samples(chunk).reshape(shape)
+        positive = (values > 0).all(axis=2)
+        measures[first : first + _CHUNK] = np.where(positive, (density * values) @ weights, -1.0)
+    return measures

@@ -1,0 +1,1 @@
+"""Weighted graphs and minimum cuts. Nothing here knows a mesh or MPI."""

@@ -1,0 +1,27 @@
+"""Compilation of the inner loops with Numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile ``function`` on first use, release the GIL in it and cache it on disk.
+
+    Numba caches beside the source, or in the user's cache folder when the installation is
+    read-only. It notices changes file by file, so a kernel calls only kernels of its own file.
+    """
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable: compile in each process.
+        compiled = numba.njit(**options)(function)
+    return cast(_Function, compiled)
+
+
+def num_threads() -> int:
+    """The cores that this process was given, or ``NUMBA_NUM_THREADS`` if that is set."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

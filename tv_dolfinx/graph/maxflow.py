@@ -1,0 +1,126 @@
+"""The interface of the two max-flow engines, and the one that wraps PyMaxflow."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints, Mask, sum_by
+from .jit import kernel
+from .weighted import Graph
+
+
+@dataclass(frozen=True)
+class Cut:
+    """In each region, a set E with a large gain ``supply(E) - scale * perimeter(E)``.
+
+    Perimeters count only the edges inside the region. Gains are net of the better of the two
+    trivial sets, the empty one and the whole region.
+
+    Attributes:
+        inside: The nodes of the sets. None is in a region that does not split.
+        gain: The gain in each region; zero where it does not split.
+        perimeter: The perimeter of the set in each region.
+        bound: For each region, a gain that no set exceeds.
+    """
+
+    inside: Mask
+    gain: Floats
+    perimeter: Floats
+    bound: Floats
+
+    @property
+    def splits(self) -> Mask:
+        return self.gain > 0
+
+
+class Engine(ABC):
+    """Solves one minimum cut problem in each region of a fixed graph.
+
+    Attributes:
+        num_cuts: The calls so far.
+        seconds: The time spent in them.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.num_cuts = 0
+        self.seconds = 0.0
+
+    def cut(
+        self,
+        supply: Floats,
+        labels: Ints,
+        count: int,
+        scale: float = 1.0,
+        *,
+        active: Mask | None = None,
+        exact: bool = True,
+    ) -> Cut:
+        """Maximise ``supply(E) - scale * perimeter(E)`` in each region.
+
+        Args:
+            supply: One value for each node.
+            labels: The region of each node. Edges between regions are ignored.
+            count: The number of regions.
+            scale: The factor on every edge weight.
+            active: The regions to cut; all by default.
+            exact: If false, the engine may settle for a good set. A region that can be split
+                is split either way.
+        """
+        if not (np.isfinite(supply.sum()) and 0 < scale < np.inf):
+            raise ValueError("A cut needs finite supplies and a positive, finite scale.")
+        started = time.perf_counter()
+        if active is None:
+            active = np.ones(count, dtype=np.bool_)
+        labels = np.ascontiguousarray(labels, dtype=np.int32)
+        inside, unsettled = self._solve(supply, labels, active, scale, exact)
+        graph = self.graph
+        edges = graph.crossing(inside)
+        edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
+        perimeter = sum_by(labels[graph.tails[edges]], graph.weights[edges], count)
+        sides = np.zeros((count, 2))
+        _sum_sides(supply, labels, inside, sides)
+        gain = np.minimum(sides[:, 1], -sides[:, 0]) - scale * perimeter
+        gain[(perimeter == 0) | (gain < 0)] = 0.0
+        inside &= (gain > 0)[labels]
+        self.num_cuts += 1
+        self.seconds += time.perf_counter() - started
+        return Cut(inside, gain, perimeter, np.maximum(gain, unsettled))
+
+    @abstractmethod
+    def _solve(
+        self, supply: Floats, labels: Ints, active: Mask, scale: float, exact: bool
+    ) -> tuple[Mask, Floats]:
+        """The sets, and a bound on the gain in each region whose set is not the best."""
+
+
+class PyMaxflow(Engine):
+    """Boykov and Kolmogorov's augmenting paths, from a zero flow each time."""
+
+    def _solve(
+        self, supply: Floats, labels: Ints, active: Mask, scale: float, exact: bool
+    ) -> tuple[Mask, Floats]:
+        import maxflow
+
+        graph = self.graph
+        live = active[labels]
+        edges = (labels[graph.tails] == labels[graph.heads]) & live[graph.tails]
+        capacities = scale * graph.weights[edges]
+        network = maxflow.Graph[float](graph.num_nodes, len(capacities))
+        nodes = network.add_nodes(graph.num_nodes)
+        if len(capacities):
+            tails, heads = graph.tails[edges].astype(np.int64), graph.heads[edges].astype(np.int64)
+            network.add_edges(tails, heads, capacities, capacities)
+        network.add_grid_tedges(nodes, np.maximum(supply, 0), np.maximum(-supply, 0))
+        network.maxflow()
+        return ~network.get_grid_segments(nodes) & live, np.zeros(len(active))
+
+
+@kernel
+def _sum_sides(supply: Floats, labels: Ints, inside: Mask, sides: Floats) -> None:
+    for node in range(len(supply)):
+        sides[labels[node], 1 if inside[node] else 0] += supply[node]

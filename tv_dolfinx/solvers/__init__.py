@@ -1,0 +1,1 @@
+"""The optimisation methods. They see a problem through `protocols`, and no FEniCS."""

@@ -1,0 +1,291 @@
+"""The solver that users call."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..errors import ConvergenceWarning, InputError
+from ..graph.arrays import Floats
+from ..graph.engines import ENGINES
+from ..graph.maxflow import Engine
+from . import validation
+from .atoms import DinkelbachMethod, OneCutMethod
+from .method import Method
+from .monitor import Iterate, Monitor
+from .parallel import require_finite, shared_errors
+from .protocols import Problem
+from .regions import RegionMethod
+from .result import Iteration, Result
+from .separable import SeparableMethod
+from .workspace import Workspace
+
+_METHODS: dict[str, type[Method]] = {
+    "regions": RegionMethod,
+    "dinkelbach": DinkelbachMethod,
+    "one-cut": OneCutMethod,
+}
+_PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
+_ADVICE = {
+    "max_it": "Raise max_it, or call solve() again to go on.",
+    "stalled": "Rounding allows no more progress: raise rtol, atol or alpha.",
+    "too many regions": "The solution has more regions than dense algebra allows: raise alpha.",
+}
+
+
+class FCGCG:
+    """Solves a `TVProblem` exactly, by graph cuts and full correction. Collective.
+
+    A run ends when ``gap <= max(atol, rtol * J)``. Between two runs, the attributes ``rtol``,
+    ``atol``, ``max_it``, ``callback`` and ``progress`` may be changed.
+
+    Args:
+        problem: The problem.
+        method: ``"regions"``, ``"dinkelbach"`` (the paper's algorithm) or ``"one-cut"``.
+        maxflow: ``"auto"``, ``"push-relabel"`` or ``"pymaxflow"``.
+        rtol: The tolerance on the gap, relative to J.
+        atol: The absolute tolerance on the gap.
+        max_it: The most updates in one run.
+        callback: Called on every rank with each `Iteration`, while the control and the observed
+            states hold that iterate. A true value on any rank stops the run.
+        progress: Whether rank 0 prints a line for each iteration.
+        checkpoint: A file that keeps the best iterate, for ``solve(start=...)`` to resume from.
+
+    Raises:
+        InputError: If an option is invalid, or the method cannot take the problem.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str = "regions",
+        maxflow: str = "auto",
+        rtol: float = 1e-8,
+        atol: float = 0.0,
+        max_it: int = 2000,
+        callback: Callable[[Iteration], object] | None = None,
+        progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if not hasattr(problem, "_model"):
+            raise InputError(f"problem must be a TVProblem, not {type(problem).__name__}.")
+        self.problem = problem
+        self.rtol, self.atol, self.max_it = rtol, atol, max_it
+        self.callback, self.progress = callback, progress
+        self._names, self._checkpoint = (method, maxflow), checkpoint
+        self._validate()
+        self._work = Workspace(problem._model)
+        self._revision = -1
+        # These three are on the root only.
+        self._engine: Engine | None = None
+        self._method: Method | None = None
+        self._answer: Floats | None = None
+
+    def solve(self, start: Any = None) -> Result:
+        """Minimise J, and leave the answer in the control and the state. Collective.
+
+        Changes to ``problem.alpha`` and to the functions and constants in the forms are picked
+        up. After an error the user's functions are as they were.
+
+        Args:
+            start: A function in the control's space, or the path of a checkpoint. By default the
+                last answer of this solver, and at first a constant.
+
+        Warns:
+            ConvergenceWarning: If the run ends before the gap meets the tolerance.
+        """
+        started = time.perf_counter()
+        self._validate()
+        model, work = self.problem._model, self._work
+        work.seconds.clear()
+        work.callback = self.callback
+        restore, solves = model.backup(), model.forward.num_solves
+        monitor = Monitor(
+            work, self.problem.alpha, self.rtol, self.atol, self.max_it, self.progress,
+            started=started,
+        )  # fmt: skip
+        try:
+            with _one_blas_thread(), _patient_interrupt(monitor):
+                with work.phase("setup"):
+                    values = self._prepare(monitor, start)
+                report = work.lead(lambda: self._run(monitor, values))
+                with work.phase("pde"):
+                    published = model.publish(model.layout.scatter(self._answer, np.float64))
+        except BaseException:
+            self._method = None
+            restore()
+            raise
+        timings = {name: work.seconds[name] for name in _PHASES}
+        elapsed = time.perf_counter() - started
+        timings.update(other=elapsed - sum(timings.values()), total=elapsed)
+        result = _conclude(
+            monitor, *published, report, model.forward.num_solves - solves, work.comm.bcast(timings)
+        )
+        if not result.converged:
+            warnings.warn(
+                f"Not converged ({result.reason}): J = {result.objective:.10g} is within "
+                f"{result.gap:.3g} of the minimum. {_ADVICE.get(result.reason, '')}".strip(),
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def _validate(self) -> None:
+        model, (method, maxflow) = self.problem._model, self._names
+        with shared_errors(model.layout.comm):
+            validation.choice(method, "method", _METHODS)
+            validation.choice(maxflow, "maxflow", ENGINES)
+            self.rtol = validation.positive(self.rtol, "rtol", or_zero=True)
+            self.atol = validation.positive(self.atol, "atol", or_zero=True)
+            validation.integer(self.max_it, "max_it", 0)
+            if not (self.callback is None or callable(self.callback)):
+                raise InputError(f"callback must be callable, not {self.callback!r}.")
+            if not isinstance(self._checkpoint, str | os.PathLike | None):
+                raise InputError(f"checkpoint must be a path, not {self._checkpoint!r}.")
+            if model.domain.bounded and method != "regions":
+                raise InputError(f'method="{method}" cannot take bounds. Use method="regions".')
+        if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
+            self._work.callback = self.callback = self.callback or (lambda record: False)
+
+    def _prepare(self, monitor: Monitor, start: Any) -> Floats | None:
+        """Read the data, and return the cell values of an explicit start on the root."""
+        model = self.problem._model
+        revision = model.refresh()
+        if revision != self._revision:
+            self._revision, self._engine, self._method = revision, None, None
+        resuming = isinstance(start, str | os.PathLike)
+        if resuming or self._checkpoint is not None:
+            from . import checkpoint
+
+            midpoints = model.midpoints()
+            if self._checkpoint is not None:
+                path, alpha = Path(self._checkpoint), monitor.alpha
+                monitor.save = lambda best: checkpoint.write(
+                    path, midpoints, best.values, alpha, best.objective
+                )
+            if resuming:
+                with shared_errors(model.layout.comm):
+                    is_root = model.layout.comm.rank == 0
+                    return checkpoint.read(Path(start), midpoints) if is_root else None
+        if start is None:
+            return None
+        local = model.values_of(start)
+        require_finite(model.layout.comm, local, "start")
+        return model.layout.gather(local)
+
+    def _run(self, monitor: Monitor, start: Floats | None) -> dict[str, Any]:
+        """The root's part of a run. Returns the figures that every rank needs."""
+        work, model = self._work, self.problem._model
+        domain, (method, maxflow) = model.domain, self._names
+        if start is not None or self._answer is None:
+            values = np.zeros(domain.graph.num_nodes)
+            values[: model.layout.size] = 0.0 if start is None else start
+            self._answer, self._method = domain.project(values), None
+        with work.phase("cuts"):
+            engine = self._engine = self._engine or ENGINES[maxflow](domain.graph)
+        engine.num_cuts, engine.seconds = 0, 0.0
+        try:
+            work.begin()
+            at_zero = work.evaluate(None)
+            monitor.scaled(at_zero[1])
+            if self._method is None:
+                kind = SeparableMethod if model.separable and method == "regions" else None
+                self._method = (kind or _METHODS[method])(work, engine, self._answer)
+            self._method.run(monitor, at_zero)
+        except KeyboardInterrupt:
+            if work.comm.size > 1:
+                raise
+            self._engine, self._method, monitor.reason = None, None, "interrupted"
+        work.seconds["cuts"] += engine.seconds
+        tv = domain.graph.total_variation(self._answer) if monitor.best is None else monitor.best.tv
+        best = monitor.best or Iterate(self._answer, np.nan, tv, np.nan)
+        self._answer = best.values
+        regions = domain.graph.pieces(best.values)[1]
+        return {
+            "tv": tv, "objective": best.objective, "lower": monitor.lower, "zero": monitor.zero,
+            "reason": monitor.reason, "history": tuple(monitor.history), "regions": regions,
+            "cuts": engine.num_cuts, "tolerances": (monitor.rtol, monitor.atol),
+        }  # fmt: skip
+
+
+def _conclude(
+    monitor: Monitor,
+    control: Any,
+    state: Any,
+    misfit: float,
+    report: dict[str, Any],
+    solves: int,
+    timings: dict[str, float],
+) -> Result:
+    """Judge the answer by its own forward solve, which the stored states played no part in."""
+    objective = misfit + monitor.alpha * report["tv"]
+    drift = abs(objective - report["objective"])
+    gap = objective
+    if np.isfinite(drift):
+        gap = min(objective, max(0.0, report["objective"] - report["lower"]) + drift)
+    rtol, atol = report["tolerances"]
+    reason = report["reason"]
+    if gap <= max(atol, rtol * objective):
+        reason = "tolerance"
+    elif objective <= report["zero"]:
+        reason = "zero objective"
+    elif reason in ("tolerance", "zero objective"):
+        reason = "stalled"
+    return Result(
+        control=control,
+        state=state,
+        objective=objective,
+        misfit=misfit,
+        tv=report["tv"],
+        alpha=monitor.alpha,
+        gap=gap,
+        converged=reason in ("tolerance", "zero objective"),
+        reason=reason,
+        iterations=max(0, len(report["history"]) - 1),
+        regions=report["regions"],
+        history=report["history"],
+        pde_solves=solves,
+        cuts=report["cuts"],
+        timings=timings,
+    )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_blas_thread() -> Any:
+    # BLAS threads spin after each small product, against the cuts' threads and other ranks.
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def _patient_interrupt(monitor: Monitor) -> Iterator[None]:
+    """Let a first Ctrl-C finish the iteration, since compiled code cannot be unwound safely."""
+    ours = threading.current_thread() is threading.main_thread() and monitor.work.comm.size == 1
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def note(signum: int, frame: Any) -> None:
+        monitor.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,49 @@
+"""What the methods have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..graph.arrays import Floats
+from ..graph.maxflow import Engine
+from .domain import Domain, Regions
+from .monitor import Monitor
+from .workspace import Workspace
+
+
+class Method(ABC):
+    """An iterate with the states that belong to it. Lives on the root, from one run to the next.
+
+    Args:
+        work: Holds the states.
+        engine: Makes the cuts on the domain's graph.
+        start: An admissible value for each node.
+    """
+
+    def __init__(self, work: Workspace, engine: Engine, start: Floats) -> None:
+        self.work, self.engine, self.domain = work, engine, work.model.domain
+        work.clear()
+        self._start(start)
+
+    @abstractmethod
+    def _start(self, values: Floats) -> None:
+        """Build the basis for a start."""
+
+    @abstractmethod
+    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
+        """Iterate until the monitor stops. ``at_zero`` is the zero control's evaluation."""
+
+
+def coarsened(domain: Domain, values: Floats, limit: int) -> Regions:
+    """The regions of a start, rounded to fewer levels until there are at most ``limit``."""
+    regions = domain.regions(values)
+    low, spread = values.min(), np.ptp(values)
+    for levels in (256, 64, 16, 8, 4, 2, 1, 0):
+        if regions.count <= limit or spread == 0:
+            break
+        steps = np.round((values - low) / spread * levels)
+        rounded = low + steps * spread / levels if levels else np.full(len(values), values.mean())
+        regions = domain.regions(domain.project(rounded))
+    return regions

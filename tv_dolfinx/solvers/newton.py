@@ -1,0 +1,96 @@
+"""Proximal Newton steps, for misfits that are not quadratic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import MisfitError
+from ..graph.arrays import Floats
+from .quotient import regularised
+from .workspace import Workspace
+
+# The share of J below which a difference between two values of it is rounding.
+_RESOLUTION = 1e-12
+_MAX_STEPS = 100
+
+
+def minimise_in_basis(
+    work: Workspace,
+    alpha: float,
+    start: Floats,
+    q: Floats,
+    sizes: Floats,
+    solve: Callable[[Floats, Floats, Floats], Floats],
+    penalty: Callable[[Floats], float],
+    adjust: Callable[[Floats, Floats], tuple[Floats, Floats]],
+) -> Floats:
+    """Minimise ``F + alpha * penalty`` over the coefficients of the workspace's basis.
+
+    Args:
+        work: Holds the basis.
+        alpha: The regularisation weight.
+        start: The current coefficients.
+        q: The sum of the supplies over each basis function, at ``start``.
+        sizes: The number of cells under each basis function.
+        solve: Minimises a quadratic plus the penalty, given Hessian, gradient and origin.
+        penalty: The nonsmooth term.
+        adjust: Amends a Hessian and a gradient along the constants that the state cannot see.
+    """
+
+    def step(hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
+        with work.phase("dense"):
+            hessian, gradient = adjust(hessian, gradient)
+            return solve(regularised(hessian, sizes), gradient, origin)
+
+    if work.model.misfit.quadratic:
+        return step(work.gram() / alpha, -q, start)
+    point, misfit, last = start, work.misfit(start), np.inf
+    for _ in range(_MAX_STEPS):
+        gradient, hessian = work.derivatives(point)
+        target = step(hessian / alpha, gradient / alpha, point)
+        size = float((target - point) @ hessian @ (target - point))
+        point, misfit, length = line_search(
+            work.misfit, lambda x: alpha * penalty(x), point, target, misfit, gradient
+        )
+        objective = misfit + alpha * penalty(point)
+        settled = size <= _RESOLUTION * objective and (size > last / 4 or size < 1e-22 * objective)
+        if length == 0 or (length == 1 and settled):
+            break
+        last = size
+    return point
+
+
+def line_search(
+    misfit: Callable[[Floats], float],
+    penalty: Callable[[Floats], float],
+    origin: Floats,
+    target: Floats,
+    value: float,
+    gradient: Floats,
+) -> tuple[Floats, float, float]:
+    """Backtrack from ``target`` until the objective has fallen enough.
+
+    Returns:
+        The new point, its misfit and the step length, which is 0 if no step helps.
+
+    Raises:
+        MisfitError: If the misfit falls below its tangent.
+    """
+    direction, objective = target - origin, value + penalty(origin)
+    slope = float(gradient @ direction)
+    promise = min(0.0, slope + penalty(target) - penalty(origin))
+    length, point = 1.0, target
+    while length > 1e-60:
+        trial = misfit(point)
+        if trial < value + length * slope - 1e-8 * (objective + abs(length * slope)):
+            raise MisfitError(
+                "misfit is not convex: it falls below its tangent. "
+                "The gap can be proven only for a convex misfit."
+            )
+        if trial + penalty(point) <= objective * (1 + _RESOLUTION) + 1e-4 * length * promise:
+            return point, trial, length
+        length *= 0.4 if trial < 1e3 * objective else 0.1
+        point = origin + length * direction
+    return origin, value, 0.0

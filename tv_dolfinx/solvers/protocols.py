@@ -1,0 +1,106 @@
+"""What the solvers need to know about a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from ..graph.arrays import Floats, Ints
+from .domain import Domain
+from .parallel import Layout
+
+#: Applies a matrix to each row of a block of states.
+BlockOperator = Callable[[Floats], Floats]
+
+
+class Forward(Protocol):
+    """An affine map ``u -> K u + y0``. Arrays hold this rank's entries; methods are collective.
+
+    Attributes:
+        num_solves: The right-hand sides solved for so far.
+    """
+
+    @property
+    def num_solves(self) -> int: ...
+
+    def offset(self) -> Floats:
+        """The state y0 of the zero control."""
+
+    def apply(self, control: Floats) -> Floats:
+        """The state of a control."""
+
+    def responses(self, labels: Ints, count: int) -> Floats:
+        """K times the indicator of each label in ``range(count)``, one in each row."""
+
+    def adjoint(self, load: Floats) -> Floats:
+        """The transpose of K, applied to ``load``."""
+
+
+class Misfit(Protocol):
+    """A smooth convex function F >= 0 of the state. Methods are collective."""
+
+    @property
+    def quadratic(self) -> bool: ...
+
+    def value(self, state: Floats) -> float: ...
+
+    def gradient(self, state: Floats) -> Floats: ...
+
+    def hessian(self, state: Floats) -> BlockOperator: ...
+
+
+class Model(Protocol):
+    """A whole problem, apart from alpha. Methods are collective."""
+
+    @property
+    def layout(self) -> Layout:
+        """How the control's cells are spread over the ranks."""
+
+    @property
+    def forward(self) -> Forward: ...
+
+    @property
+    def misfit(self) -> Misfit: ...
+
+    @property
+    def domain(self) -> Domain:
+        """The graph, which is empty except on the root, and the constraints."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether K is the identity and the misfit a sum over cells."""
+
+    @property
+    def volumes(self) -> Floats:
+        """The measure of every cell, on the root."""
+
+    def midpoints(self) -> Floats:
+        """The midpoint of every cell, on the root."""
+
+    def refresh(self) -> int:
+        """Read the user's data anew. The number changes if K, the Hessian or the graph did."""
+
+    def values_of(self, function: Any) -> Floats:
+        """This rank's values of a user's function in the control space."""
+
+    def show(self, control: Floats, state: Floats) -> None:
+        """Write an iterate into the user's functions."""
+
+    def backup(self) -> Callable[[], None]:
+        """A function that puts the user's functions back as they are now."""
+
+    def publish(self, control: Floats) -> tuple[Any, Any, float]:
+        """Leave a control and its state with the user; return copies of them and the misfit."""
+
+
+class Problem(Protocol):
+    """A model with its regularisation weight."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @alpha.setter
+    def alpha(self, value: float) -> None: ...
+
+    @property
+    def _model(self) -> Model: ...

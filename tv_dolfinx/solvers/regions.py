@@ -1,0 +1,106 @@
+"""The default method: exact correction over the functions that are constant on regions."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..graph.arrays import Floats, Mask, best_by, one_by, sum_by
+from .certificate import CutProblem
+from .domain import Domain, Regions
+from .method import Method, coarsened
+from .monitor import Monitor
+from .newton import minimise_in_basis
+from .quotient import minimise_on_graph
+
+
+#: Beyond this many regions the dense matrices outgrow both time and memory.
+MAX_REGIONS = 12_000
+_MAX_START_REGIONS = 1_000
+
+
+class RegionMethod(Method):
+    """Cut pursuit. The workspace's basis is the indicators of ``regions``, in their order."""
+
+    def _start(self, values: Floats) -> None:
+        self.regions = coarsened(self.domain, values, _MAX_START_REGIONS)
+        self.work.extend(self.regions.labels, self.regions.count)
+
+    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
+        self.settle(monitor, at_zero)
+        while True:
+            misfit, gradient = self.work.evaluate(self.regions.values)
+            q, noise = monitor.scaled(gradient)
+            problem = CutProblem(self.domain, self.regions, q, noise)
+            slack = monitor.offer(self.regions.expand(), misfit, problem.variation)
+            cut, certificate = problem.cut(self.engine, 1 + slack, exact=False)
+            tighten = partial(problem.tighten, self.engine, 1 + slack)
+            if monitor.stops(certificate, self.regions.count, tighten):
+                return
+            if not self._split(cut.inside):
+                monitor.certify(tighten())
+                monitor.reason = "too many regions"
+                return
+            self._correct(monitor.alpha, q, slack)
+
+    def settle(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
+        """Minimise over the current regions, whose values date from other data or none."""
+        values = self.regions.values
+        _, gradient = self.work.evaluate(values) if values.any() else at_zero
+        self._correct(monitor.alpha, monitor.scaled(gradient)[0], 0.0)
+
+    def _split(self, inside: Mask) -> bool:
+        """Divide the regions into the connected pieces of a cut, unless those are too many."""
+        labels, count = self.regions.labels, self.regions.count
+        pieces, total = self.domain.graph.pieces(2 * labels + inside)
+        if total > MAX_REGIONS:
+            return False
+        parents = one_by(pieces, labels, total)
+        # The largest piece of a region keeps its label, and gets its state by subtraction.
+        heirs = best_by(np.bincount(pieces), parents, count)
+        order = np.concatenate([heirs, np.setdiff1d(np.arange(total), heirs)])
+        labels, parents = np.argsort(order).astype(np.int32)[pieces], parents[order]
+        self.work.extend(labels - count, total - count)
+        self.work.recombine(parents[count:], np.arange(count, total), -1, np.arange(total))
+        self.regions = Regions(labels, self.regions.values[parents])
+        return True
+
+    def _correct(self, alpha: float, q: Floats, slack: float) -> None:
+        """Minimise exactly over the values of the regions, and merge equal neighbours."""
+        labels, count = self.regions.labels, self.regions.count
+        quotient = self.domain.quotient(labels, count)
+        sizes = np.bincount(labels).astype(np.float64)
+        values = minimise_in_basis(
+            self.work,
+            alpha,
+            self.regions.values,
+            sum_by(labels, q, count),
+            sizes,
+            solve=partial(minimise_on_graph, quotient, slack=max(slack / 4, 1e-13)),
+            penalty=quotient.graph.total_variation,
+            adjust=partial(_hold_unseen_constants, quotient, sizes, np.abs(q).sum()),
+        )
+        merged = quotient.regions(quotient.project(values))
+        heirs = best_by(sizes, merged.labels, merged.count)
+        others = np.setdiff1d(np.arange(count), heirs)
+        self.work.recombine(heirs[merged.labels[others]], others, +1, heirs)
+        self.regions = Regions(merged.labels[labels], merged.values)
+
+
+def _hold_unseen_constants(
+    domain: Domain, sizes: Floats, scale: float, hessian: Floats, gradient: Floats
+) -> tuple[Floats, Floats]:
+    """Keep the mean where a constant changes neither F nor TV, so that rounding cannot move it."""
+    components, count = domain.graph.components
+    for component in range(count):
+        members = np.flatnonzero(components == component)
+        if domain.ground in members or abs(gradient[members].sum()) > 1e-11 * scale:
+            continue
+        block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
+        magnitude = np.abs(hessian[block]).sum()
+        if len(members) == 1:
+            gradient[members] = 0.0
+        elif hessian[block].sum() <= 1e-13 * magnitude and not domain.bounded:
+            hessian[block] += magnitude * np.outer(shares, shares)
+    return hessian, gradient

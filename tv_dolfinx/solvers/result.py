@@ -1,0 +1,88 @@
+"""What a run reports."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One row of a run's history, and the argument of its callback.
+
+    Attributes:
+        iteration: The number of updates so far; 0 for the start.
+        objective: J at this iterate.
+        misfit: F at this iterate.
+        tv: Its total variation, with the problem's weight and boundary term.
+        gap: A proven bound on ``objective - min J``.
+        regions: The number of connected sets on which the iterate is constant.
+        change: Its L1 distance from the previous iterate, relative to that one's L1 norm; NaN
+            where there is none or that norm is zero.
+        time: Seconds since ``solve`` was called.
+    """
+
+    iteration: int
+    objective: float
+    misfit: float
+    tv: float
+    gap: float
+    regions: int
+    change: float
+    time: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `FCGCG.solve`. Its numbers are equal on all ranks.
+
+    Attributes:
+        control: A copy of the best control found.
+        state: A copy of its state; a tuple of them if the problem has a list of forward maps.
+        objective: ``misfit + alpha * tv``.
+        misfit: F at the state.
+        tv: The control's total variation, with the problem's weight and boundary term.
+        alpha: The regularisation weight of this run.
+        gap: A proven bound on ``objective - min J``, however the run ended.
+        converged: Whether the gap meets the tolerance, or the objective is zero to rounding.
+        reason: Why the run ended: ``"tolerance"`` or ``"zero objective"`` if it converged,
+            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"``, ``"stalled"`` or
+            ``"too many regions"``.
+        iterations: The number of updates.
+        regions: The number of connected sets on which the control is constant.
+        history: One `Iteration` for the start and one for each update.
+        pde_solves: The right-hand sides solved for, adjoint ones included.
+        cuts: The minimum cuts made on the dual graph.
+        timings: Seconds on the root by phase: ``"setup"``, ``"pde"``, ``"misfit"``, ``"gram"``,
+            ``"cuts"``, ``"dense"`` and ``"other"``, which add up to ``"total"``.
+    """
+
+    control: Any
+    state: Any
+    objective: float
+    misfit: float
+    tv: float
+    alpha: float
+    gap: float
+    converged: bool
+    reason: str
+    iterations: int
+    regions: int
+    history: tuple[Iteration, ...]
+    pde_solves: int
+    cuts: int
+    timings: dict[str, float]
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        phases = ", ".join(
+            f"{name} {seconds:.2f}" for name, seconds in self.timings.items() if name != "total"
+        )
+        return (
+            f"Result: {verdict} ({self.reason}) after {self.iterations} iterations\n"
+            f"  objective  {self.objective:.10e}, at most {self.gap:.2e} above the minimum\n"
+            f"  misfit     {self.misfit:.10e}\n"
+            f"  tv         {self.tv:.10e}, alpha {self.alpha:.4g}, {self.regions} regions\n"
+            f"  work       {self.pde_solves} PDE solves, {self.cuts} cuts\n"
+            f"  time       {self.timings['total']:.2f} s ({phases})"
+        )
