@@ -15,7 +15,7 @@ from .weighted import Graph
 
 @dataclass(frozen=True)
 class Cut:
-    """In each region, a set E with a large gain ``supply(E) - scale * perimeter(E)``.
+    """In each region, a set E with the largest gain ``supply(E) - scale * perimeter(E)``.
 
     Perimeters count only the edges inside the region. Gains are net of the better of the two
     trivial sets, the empty one and the whole region.
@@ -24,13 +24,11 @@ class Cut:
         inside: The nodes of the sets. None is in a region that does not split.
         gain: The gain in each region; zero where it does not split.
         perimeter: The perimeter of the set in each region.
-        bound: For each region, a gain that no set exceeds.
     """
 
     inside: Mask
     gain: Floats
     perimeter: Floats
-    bound: Floats
 
     @property
     def splits(self) -> Mask:
@@ -58,7 +56,6 @@ class Engine(ABC):
         scale: float = 1.0,
         *,
         active: Mask | None = None,
-        exact: bool = True,
     ) -> Cut:
         """Maximise ``supply(E) - scale * perimeter(E)`` in each region.
 
@@ -68,8 +65,6 @@ class Engine(ABC):
             count: The number of regions.
             scale: The factor on every edge weight.
             active: The regions to cut; all by default.
-            exact: If false, the engine may settle for a good set. A region that can be split
-                is split either way.
         """
         if not (np.isfinite(supply.sum()) and 0 < scale < np.inf):
             raise ValueError("A cut needs finite supplies and a positive, finite scale.")
@@ -77,7 +72,7 @@ class Engine(ABC):
         if active is None:
             active = np.ones(count, dtype=np.bool_)
         labels = np.ascontiguousarray(labels, dtype=np.int32)
-        inside, unsettled = self._solve(supply, labels, active, scale, exact)
+        inside = self._solve(supply, labels, active, float(scale))
         graph = self.graph
         edges = graph.crossing(inside)
         edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
@@ -86,24 +81,20 @@ class Engine(ABC):
         _sum_sides(supply, labels, inside, sides)
         gain = np.minimum(sides[:, 1], -sides[:, 0]) - scale * perimeter
         gain[(perimeter == 0) | (gain < 0)] = 0.0
-        inside &= (gain > 0)[labels]
+        inside &= (gain > 0).take(labels)
         self.num_cuts += 1
         self.seconds += time.perf_counter() - started
-        return Cut(inside, gain, perimeter, np.maximum(gain, unsettled))
+        return Cut(inside, gain, perimeter)
 
     @abstractmethod
-    def _solve(
-        self, supply: Floats, labels: Ints, active: Mask, scale: float, exact: bool
-    ) -> tuple[Mask, Floats]:
-        """The sets, and a bound on the gain in each region whose set is not the best."""
+    def _solve(self, supply: Floats, labels: Ints, active: Mask, scale: float) -> Mask:
+        """The source side of a minimum cut of each active region."""
 
 
 class PyMaxflow(Engine):
     """Boykov and Kolmogorov's augmenting paths, from a zero flow each time."""
 
-    def _solve(
-        self, supply: Floats, labels: Ints, active: Mask, scale: float, exact: bool
-    ) -> tuple[Mask, Floats]:
+    def _solve(self, supply: Floats, labels: Ints, active: Mask, scale: float) -> Mask:
         import maxflow
 
         graph = self.graph
@@ -117,7 +108,7 @@ class PyMaxflow(Engine):
             network.add_edges(tails, heads, capacities, capacities)
         network.add_grid_tedges(nodes, np.maximum(supply, 0), np.maximum(-supply, 0))
         network.maxflow()
-        return ~network.get_grid_segments(nodes) & live, np.zeros(len(active))
+        return ~network.get_grid_segments(nodes) & live
 
 
 @kernel

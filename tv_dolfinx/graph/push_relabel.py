@@ -1,125 +1,125 @@
-"""Push-relabel, compiled, that starts each cut from the flow of the last."""
+"""Push-relabel that starts each cut from the flow of the last, with regions on threads."""
 
 from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from .arrays import Floats, Ints, Mask
-from .jit import kernel
+from .flow_kernels import SETTLED, Network, settle_regions
+from .jit import kernel, num_threads
 from .maxflow import Engine
 from .weighted import Graph
 
+# Nodes are numbered in compact clusters within larger ones, which fit the levels of the cache.
+_CLUSTER_SIZES = (4096, 64)
+# Fewer nodes than this are not worth handing to a thread.
+_TASK_SIZE = 4096
+
 
 class PushRelabel(Engine):
+    """See `flow_kernels` for the algorithm."""
+
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        n, m = graph.num_nodes, graph.num_edges
-        self.first = np.zeros(n + 1, dtype=np.int32)
-        self.target = np.empty(2 * m, dtype=np.int32)
-        self.sister = np.empty(2 * m, dtype=np.int32)
-        self.weight = np.empty(2 * m)
-        _build(graph.tails, graph.heads, graph.weights, self.first, self.target, self.sister, self.weight)
-        self.flow = np.zeros(2 * m)
+        size, arcs = graph.num_nodes, 2 * graph.num_edges
+        self._network = network = Network(
+            first=np.zeros(size + 1, dtype=np.int32),
+            target=np.empty(arcs, dtype=np.int32),
+            sister=np.empty(arcs, dtype=np.int32),
+            capacity=np.empty(arcs),
+            flow=np.zeros(arcs),
+            excess=np.empty(size),
+            height=np.full(size, SETTLED, dtype=np.int32),
+        )
+        self._order: Ints = np.arange(size, dtype=np.int32)
+        _link(graph.tails, graph.heads, graph.weights, self._order, network)
+        if size > _TASK_SIZE:
+            for cluster_size in _CLUSTER_SIZES:
+                self._order = _cluster(network.first, network.target, self._order, cluster_size)
+            _link(graph.tails, graph.heads, graph.weights, self._order, network)
 
-    def _solve(self, supply, labels, active, scale, exact):
-        inside = np.zeros(len(supply), dtype=np.bool_)
-        _base(self.first, self.target, self.sister, self.weight, self.flow, supply, labels, active, scale, inside)
-        return inside, np.zeros(len(active))
+    def _solve(self, supply: Floats, labels: Ints, active: Mask, scale: float) -> Mask:
+        size = len(supply)
+        regions, nodes = np.empty((2, size), dtype=np.int32)
+        starts = np.zeros(len(active) + 1, dtype=np.int64)
+        _group(labels, active, self._order, regions, starts, nodes)
+        inside = np.zeros(size, dtype=np.bool_)
+
+        def settle(task: Ints) -> None:
+            settle_regions(self._network, supply, scale, self._order, regions, task, nodes, inside)
+
+        marks = np.arange(0, starts[-1], max(_TASK_SIZE, starts[-1] // 64))
+        # A task is a run of regions. Cutting before and after each mark sets large ones apart.
+        after = np.searchsorted(starts, marks, side="right")
+        ends = np.unique(np.concatenate([after - 1, after, [len(active)]]))
+        tasks = [starts[a : b + 1] for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        if starts[-1] < 2 * _TASK_SIZE or num_threads() == 1:
+            settle(starts)
+        else:
+            with ThreadPoolExecutor(num_threads()) as pool:
+                list(pool.map(settle, sorted(tasks, key=lambda task: task[0] - task[-1])))
+        return inside
 
 
 @kernel
-def _build(tails, heads, weights, first, target, sister, weight):
-    for e in range(len(tails)):
-        first[tails[e] + 1] += 1
-        first[heads[e] + 1] += 1
-    for i in range(len(first) - 1):
-        first[i + 1] += first[i]
-    at = first[:-1].copy()
-    for e in range(len(tails)):
-        a, b = at[tails[e]], at[heads[e]]
-        at[tails[e]] += 1
-        at[heads[e]] += 1
-        target[a], target[b] = heads[e], tails[e]
-        sister[a], sister[b] = b, a
-        weight[a] = weight[b] = weights[e]
+def _link(tails: Ints, heads: Ints, weights: Floats, order: Ints, network: Network) -> None:
+    """Fill in the arcs, with node ``order[k]`` of the graph as node k of the network."""
+    first, target, sister, capacity, _, _, _ = network
+    position = np.empty_like(order)
+    for node in range(len(order)):
+        position[order[node]] = node
+    first[:] = 0
+    for edge in range(len(tails)):
+        first[position[tails[edge]] + 1] += 1
+        first[position[heads[edge]] + 1] += 1
+    for node in range(len(order)):
+        first[node + 1] += first[node]
+    free = first.copy()
+    for edge in range(len(tails)):
+        tail, head = position[tails[edge]], position[heads[edge]]
+        forward = free[tail]
+        free[tail] += 1
+        backward = free[head]
+        free[head] += 1
+        target[forward], target[backward] = head, tail
+        sister[forward], sister[backward] = backward, forward
+        capacity[forward] = capacity[backward] = weights[edge]
 
 
 @kernel
-def _base(first, target, sister, weight, flow, supply, labels, active, scale, inside):
-    n = len(supply)
-    res = np.zeros(len(flow))
-    ex = np.zeros(n)
-    for i in range(n):
-        if active[labels[i]]:
-            e = supply[i]
-            for a in range(first[i], first[i + 1]):
-                if labels[target[a]] == labels[i]:
-                    c = scale * weight[a]
-                    f = min(c, max(-c, flow[a]))
-                    res[a] = c - f
-                    e -= f
-            ex[i] = e
-    d = np.empty(n, np.int32)
-    q = np.empty(n, np.int32)
-    q2 = np.empty(n, np.int32)
-    while True:
-        t = 0
-        for i in range(n):
-            d[i] = n
-            if ex[i] < 0:
-                d[i] = 0
-                q2[t] = i
-                t += 1
-        h = 0
-        while h < t:
-            i = q2[h]
-            h += 1
-            for a in range(first[i], first[i + 1]):
-                j = target[a]
-                if d[j] == n and res[sister[a]] > 0:
-                    d[j] = d[i] + 1
-                    q2[t] = j
-                    t += 1
-        m = 0
-        for k in range(t - 1, -1, -1):
-            if ex[q2[k]] > 0:
-                q[m] = q2[k]
-                m += 1
-        if m == 0:
-            break
-        work = 0
-        while m > 0 and work < t:
-            m2 = 0
-            for k in range(m):
-                i = q[k]
-                e = ex[i]
-                while e > 0 and d[i] < n:
-                    best = n
-                    for a in range(first[i], first[i + 1]):
-                        if res[a] > 0:
-                            j = target[a]
-                            if d[j] < d[i]:
-                                x = min(e, res[a])
-                                res[a] -= x
-                                res[sister[a]] += x
-                                if ex[j] <= 0 and ex[j] + x > 0:
-                                    q2[m2] = j
-                                    m2 += 1
-                                ex[j] += x
-                                e -= x
-                                if e == 0:
-                                    break
-                            else:
-                                best = min(best, d[j] + 1)
-                    if e > 0:
-                        d[i] = best
-                        work += 2
-                ex[i] = e
-            q, q2 = q2, q
-            m = m2
-    for i in range(n):
-        if active[labels[i]]:
-            inside[i] = d[i] == n
-            for a in range(first[i], first[i + 1]):
-                if labels[target[a]] == labels[i]:
-                    flow[a] = 0.5 * (res[sister[a]] - res[a])
+def _cluster(first: Ints, target: Ints, seeds: Ints, size: int) -> Ints:
+    """The nodes in the order of breadth-first balls of about ``size``, grown from ``seeds``."""
+    taken, order = np.zeros(len(seeds), dtype=np.bool_), np.empty_like(seeds)
+    end = 0
+    for seed in seeds:
+        if not taken[seed]:
+            start = front = end
+            order[end], taken[seed] = seed, True
+            end += 1
+            while front < end < start + size:
+                node = order[front]
+                front += 1
+                for arc in range(first[node], first[node + 1]):
+                    if not taken[target[arc]]:
+                        order[end], taken[target[arc]] = target[arc], True
+                        end += 1
+    return order
+
+
+@kernel
+def _group(
+    labels: Ints, active: Mask, order: Ints, regions: Ints, starts: Ints, nodes: Ints
+) -> None:
+    """Renumber the labels into ``regions``, and list the ``nodes`` of each active one."""
+    for node in range(len(order)):
+        regions[node] = labels[order[node]]
+        starts[regions[node] + 1] += active[regions[node]]
+    for region in range(len(active)):
+        starts[region + 1] += starts[region]
+    free = starts.copy()
+    for node in range(len(order)):
+        if active[regions[node]]:
+            nodes[free[regions[node]]] = node
+            free[regions[node]] += 1

@@ -111,10 +111,10 @@ class CutProblem:
         charge = 2 * self.stray * np.ptp(values)
         self.pairing = float((flow + correction) @ jumps - charge)
 
-    def cut(self, engine: Engine, ratio: float, *, exact: bool = True) -> tuple[Cut, Certificate]:
+    def cut(self, engine: Engine, ratio: float) -> tuple[Cut, Certificate]:
         """Cut every region with capacities ``ratio * weight``."""
         labels = self.regions.labels
-        cut = engine.cut(self.supply, labels, self.regions.count, ratio, exact=exact)
+        cut = engine.cut(self.supply, labels, self.regions.count, ratio)
         ratio += _overload(self.graph, cut)
         return cut, Certificate(max(ratio, self._jump_ratio), self.pairing)
 
@@ -131,7 +131,7 @@ class CutProblem:
 
 def _overload(graph: Graph, cut: Cut) -> float:
     """By how much the ratio grows if what a cut held back is sent along the thinnest edge."""
-    held_back = cut.bound.max(initial=0.0)
+    held_back = cut.gain.max(initial=0.0)
     return float(held_back / graph.weights.min()) if held_back > 0 else 0.0
 
 

@@ -34,7 +34,7 @@ class RegionMethod(Method):
             q, noise = monitor.scaled(gradient)
             problem = CutProblem(self.domain, self.regions, q, noise)
             slack = monitor.offer(self.regions.expand(), misfit, problem.variation)
-            cut, certificate = problem.cut(self.engine, 1 + slack, exact=False)
+            cut, certificate = problem.cut(self.engine, 1 + slack)
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, self.regions.count, tighten):
                 return
