@@ -36,11 +36,7 @@ def contains(form: Any, function: Any) -> bool:
 
 def require_no_views(backend: Backend, comm: MPI.Comm, form: Any, unknown: Any, name: str) -> None:
     """Refuse a coefficient that aliases ``unknown``: it would silently be taken for data."""
-    memory = backend.data(unknown)
-    aliased = any(
-        other is not unknown and np.may_share_memory(backend.data(other), memory)
-        for other in form.coefficients()
-    )
+    aliased = any(c is not unknown and backend.aliases(c, unknown) for c in form.coefficients())
     if anywhere(comm, aliased):
         raise InputError(
             f"{name} has a view of the state in it, from y.sub(i) or y.split(), which cannot be "
@@ -131,8 +127,8 @@ def _algorithms(backend: Backend) -> Any:
 class Watch:
     """Tells whether the functions and constants in some forms or expressions have changed."""
 
-    def __init__(self, backend: Backend, comm: MPI.Comm, forms: Iterable[Any]) -> None:
-        self._backend, self._comm = backend, comm
+    def __init__(self, backend: Backend, space: Any, forms: Iterable[Any]) -> None:
+        self._backend, self._space, self._comm = backend, space, backend.comm(space)
         extract, classes = _algorithms(backend).extract_type, backend.ufl.classes
         self._terminals = [
             terminal
@@ -153,7 +149,7 @@ class Watch:
         self._accepted = self._digest()
 
     def _digest(self) -> list[int]:
-        return [checksum(self._backend.data(terminal)) for terminal in self._terminals]
+        return [checksum(self._backend.data(t, self._space)) for t in self._terminals]
 
 
 def checksum(values: Any) -> int:

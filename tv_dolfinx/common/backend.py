@@ -55,8 +55,11 @@ class Backend(Protocol):
 
     def write(self, function: Any, values: Floats) -> None: ...
 
-    def data(self, terminal: Any) -> Floats:
-        """The numbers behind a function or a constant of a form, without a copy if possible."""
+    def data(self, terminal: Any, space: Any) -> Floats:
+        """Numbers that change when a function or constant in a form on the space's mesh does."""
+
+    def aliases(self, terminal: Any, function: Any) -> bool:
+        """Whether a coefficient of a form shares its values with ``function``, on this rank."""
 
     def compile(self, form: Any, options: FormOptions) -> Any: ...
 

@@ -96,6 +96,12 @@ def total_variation(backend: Backend, u: Any) -> float:
     return backend.scalar(backend.compile(length * ufl.dx(domain=backend.mesh(space)), FormOptions()))
 
 
+def cell_volumes(backend: Backend, space: Any) -> Floats:
+    """The measure of the cell of each owned dof of a DG0 space. Collective."""
+    form = backend.ufl.TestFunction(space) * backend.ufl.dx(domain=backend.mesh(space))
+    return backend.vector(backend.compile(form, FormOptions()))
+
+
 def simplex_facet_measures(vertices: Floats, cells: Ints) -> Floats:
     """The measure of the facet opposite each vertex of each straight simplex."""
     corners = cells.shape[1]

@@ -125,7 +125,7 @@ class Identity(Forward):
 class UserForward(Forward):
     """Adapts a `ForwardMap`, and refuses it unless it is affine with the right transpose."""
 
-    _TOLERANCE: ClassVar[float] = 1e-9
+    TOLERANCE: ClassVar[float] = 1e-9
 
     def __init__(self, backend: Backend, user: ForwardMap) -> None:
         self._backend, self._user = backend, user
@@ -153,14 +153,25 @@ class UserForward(Forward):
         defect = self._linear(2 * first - 3 * second) - 2 * image + 3 * other
         return dot, self._norm(defect) / (self._norm(image) or 1.0), image
 
+    def taylor_remainders(self) -> Floats:
+        """Those of half the squared state, for halved steps. Call `errors` first."""
+        random = np.random.default_rng(self._comm.rank + 1)
+        origin, direction = self._scale * random.uniform(0.0, 1.0, (2, self._sizes[0]))
+        state = self._apply(origin)
+        slope = total(self._comm, self._adjoint([state], [0]) @ direction)
+        steps = 1e-2 / 2 ** np.arange(5)
+        moved = (self._apply(origin + step * direction) for step in steps)
+        rises = [total(self._comm, (other - state) @ (other + state)) / 2 for other in moved]
+        return np.abs(np.array(rises) - steps * slope)
+
     def _refresh(self) -> object:
         dot, affinity, sample = self.errors()
-        if not affinity <= self._TOLERANCE:
+        if not affinity <= self.TOLERANCE:
             raise InputError(
                 f"The forward map is not affine in the control (relative defect {affinity:.1e}), "
                 "or its solves are too inexact to prove a gap."
             )
-        if not dot <= self._TOLERANCE:
+        if not dot <= self.TOLERANCE:
             raise InputError(
                 f"The forward map's adjoint is not the transpose of its apply: the dot-product "
                 f"test fails by {dot:.1e}. See check_forward."

@@ -89,7 +89,8 @@ class FormTerm(Term):
         self._form = backend.compile(form, options)
         self._first = {k: backend.compile(f, options) for k, f in first.items() if f is not None}
         self._second = {k: backend.compile(f, options) for k, f in second.items() if f is not None}
-        self._watch = Watch(backend, comm, [f for f in second.values() if f is not None])
+        space = backend.space(functions[0], "state")
+        self._watch = Watch(backend, space, [f for f in second.values() if f is not None])
 
     def _refresh(self) -> int:
         return 0

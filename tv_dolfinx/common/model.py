@@ -14,7 +14,7 @@ from ..solvers.parallel import anywhere, require_finite
 from . import analysis
 from .analysis import Watch
 from .backend import Backend, FormOptions, require_control
-from .dual_graph import GatheredGraph
+from .dual_graph import GatheredGraph, cell_volumes
 from .forward import Forward, ForwardMap, Identity, UserForward
 from .misfit import Term, TotalMisfit, flatten, form_term
 
@@ -95,8 +95,10 @@ def observe(
             for function in outputs:
                 analysis.require_no_views(backend, comm, term, function, "misfit")
             functions = [f for f in outputs if analysis.contains(term, f)]
+            if not functions:
+                raise InputError(_NO_STATE)
             term = form_term(backend, comm, term, functions, options)
-        if not term._functions or not {id(f) for f in term._functions} <= set(map(id, outputs)):
+        if not {id(f) for f in term._functions} <= set(map(id, outputs)):
             raise InputError(_NO_STATE)
         terms.append(term)
     seen = {id(function) for term in terms for function in term._functions}
@@ -140,14 +142,13 @@ class FormModel:
 
         self._bounds, self._weight, self._boundary = bounds, weight, boundary
         expressions = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
-        self._weight_watch = Watch(backend, self._comm, expressions)
+        self._weight_watch = Watch(backend, space, expressions)
         if any(self._weight_watch.follows(f) for f in (self._control, *self.forward.functions)):
             raise InputError("weight must not depend on the control or the state.")
         self._geometry = self._geometry_checksums()
         self._revision, self._revisions = 0, object()
         self._build_graph()
-        test = backend.ufl.TestFunction(space) * backend.ufl.dx(domain=backend.mesh(space))
-        self.volumes = self.layout.gather(backend.vector(backend.compile(test, FormOptions())))
+        self.volumes = self.layout.gather(cell_volumes(backend, space))
 
     def _build_graph(self) -> None:
         gathered = GatheredGraph(self._backend, self._space, self._weight, self._boundary)

@@ -54,7 +54,7 @@ class Operator:
         self._space = backend.space(state, "state")
         self._comm = backend.comm(self._space)
         self._compiled = backend.compile(form, options)
-        self._watch = Watch(backend, self._comm, [form])
+        self._watch = Watch(backend, self._space, [form])
         self._petsc_options = dict(petsc_options or {})
         self._prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
         self._nullspace = None if nullspace is None else self._read(nullspace, options)
@@ -143,15 +143,16 @@ class Source:
                 "It has a power, a product or a nonlinear function of the control."
             )
         self._backend, self._name = backend, f"The right-hand side {name}"
-        self._comm = backend.comm(backend.space(control, "control"))
+        space = backend.space(control, "control")
+        self._comm = backend.comm(space)
         form = analysis.with_fixed_quadrature(backend, form, options)
         zero = backend.new(control)
         form = backend.ufl.replace(form, {control: zero})
         self._form = backend.compile(form, options)
-        self._form_watch = Watch(backend, self._comm, [form])
+        self._form_watch = Watch(backend, space, [form])
         coupling = analysis.derivative(backend, form, zero)
         self._coupling = None if coupling is None else backend.compile(coupling, options)
-        self._watch = Watch(backend, self._comm, [] if coupling is None else [coupling])
+        self._watch = Watch(backend, space, [] if coupling is None else [coupling])
         self.matrix: Matrix | None = None
         self.revision = 0
         self.refresh()

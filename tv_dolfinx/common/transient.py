@@ -90,7 +90,7 @@ class TransientPDE(FactorisedForward):
         # As constants, the step and theta do not cause a compilation for each of their values.
         implicit, explicit = (backend.constant(space, self._dt * c) for c in (theta, theta - 1))
         self._explicit_form = backend.compile(m + explicit * a, options)
-        self._watch = Watch(backend, self._comm, [m, a])
+        self._watch = Watch(backend, space, [m, a])
         fixed = self._dirichlet.fixed
         operators = [
             Operator(

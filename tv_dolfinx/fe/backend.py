@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ..common.backend import FormOptions, require_real_double
@@ -14,8 +15,6 @@ from ..graph.arrays import Floats, Ints, Mask
 from ..solvers.parallel import shared_errors, total
 from . import compat, facets
 from .compat import fem
-
-import ufl  # isort: skip
 
 
 def num_owned(space: Any) -> int:
@@ -75,8 +74,11 @@ class Dolfinx:
         function.x.array[: len(values)] = values
         function.x.scatter_forward()
 
-    def data(self, terminal: Any) -> Floats:
+    def data(self, terminal: Any, space: Any) -> Floats:
         return np.asarray(terminal.x.array if hasattr(terminal, "x") else terminal.value)
+
+    def aliases(self, terminal: Any, function: Any) -> bool:
+        return bool(np.may_share_memory(terminal.x.array, function.x.array))
 
     def compile(self, form: Any, options: FormOptions) -> Any:
         return compat.compile_form(form, options)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI  # noqa: F401 - The binary wheel needs MPI loaded before DOLFINx.
 
-import basix  # isort: skip
-import dolfinx  # isort: skip
-import dolfinx.fem.petsc  # isort: skip
-import dolfinx.plot  # isort: skip
+import basix
+import dolfinx
+import dolfinx.fem.petsc
+import dolfinx.io
+import dolfinx.plot
 
 from ..common.backend import FormOptions
 from ..errors import InstallationError
@@ -20,11 +21,11 @@ from ..graph.arrays import Floats, Ints
 
 # These modules differ from release to release, so their declared types cannot be relied on.
 fem: Any = dolfinx.fem
+io: Any = dolfinx.io
 _geometry: Any = dolfinx.geometry
 _mesh: Any = dolfinx.mesh
 _plot: Any = dolfinx.plot
 _la: Any = dolfinx.la
-_cpp: Any = dolfinx.cpp
 _basix: Any = basix
 
 
@@ -125,11 +126,6 @@ def evaluator(expression: Any, points: Floats, msh: Any) -> Callable[[Ints], Flo
     return lambda cells: compiled.eval(*arguments, cells).reshape(len(cells), len(points), -1)
 
 
-def interpolation_points(space: Any) -> Floats:
-    points = space.element.interpolation_points
-    return np.asarray(points() if callable(points) else points)
-
-
 def collision_candidates(msh: Any, cells: Ints, points: Floats, padding: float) -> tuple[Ints, Ints]:
     """Pairs of a point and one of ``cells`` whose padded bounding box holds it."""
     build = getattr(_geometry, "bb_tree", _geometry.BoundingBoxTree)
@@ -148,3 +144,14 @@ def vtk_mesh(item: Any, *arguments: Any) -> tuple[Ints, Ints, Floats]:
 
 def facet_tags(msh: Any, facets: Ints, values: Any) -> Any:
     return _mesh.meshtags(msh, msh.topology.dim - 1, facets.astype(np.int32), values)
+
+
+def hull_distances(hulls: Floats, points: Floats) -> Floats:
+    """The distance of each point from the convex hull of the matching set of nodes."""
+    # DOLFINx's tolerances are absolute, so each cell is moved to the origin and to unit size.
+    sizes = np.ptp(hulls, axis=1).max(axis=1) if len(hulls) else np.empty(0)
+    distance, origin = _geometry.compute_distance_gjk, np.zeros((1, 3))
+    scaled = (hulls - points[:, None]) / sizes[:, None, None]
+    return sizes * np.array([np.linalg.norm(distance(origin, hull)) for hull in scaled])
+
+

@@ -99,7 +99,7 @@ class CutProblem:
         fine_flow = fullness[quotient.parents] * graph.weights[quotient.fine_edges]
         graph.drain(self.supply, quotient.fine_edges, quotient.orientation * fine_flow)
         if domain.ground is not None:
-            _ground_supply(domain, self.supply, labels == ground)
+            ground_supply(domain, self.supply, labels == ground)
 
         self.variation = float(quotient.weights @ np.abs(jumps))
         # A constant costs no TV, so no flow accounts for a stray sum: it must be rounding, and is
@@ -135,7 +135,7 @@ def _overload(graph: Graph, cut: Cut) -> float:
     return float(held_back / graph.weights.min()) if held_back > 0 else 0.0
 
 
-def _ground_supply(domain: Domain, supply: Floats, members: Mask) -> None:
+def ground_supply(domain: Domain, supply: Floats, members: Mask) -> None:
     """Let the ground absorb whatever its region, given by ``members``, has left over."""
     supply[domain.ground] = 0.0
     rest = supply[members]

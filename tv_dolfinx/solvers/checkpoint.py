@@ -1,16 +1,19 @@
 """Checkpoint files. The root reads and writes them; cells are identified by their midpoints.
 
-Format 1 is an HDF5 file with the attributes ``format`` ("tv_dolfinx checkpoint"), ``version``,
-``alpha`` and ``objective``, and the checksummed datasets ``control`` (one value for each cell)
-and ``midpoints`` (three coordinates for each cell, in the same order).
+Format 1 is a NumPy ``.npz`` archive, whose entries carry checksums: ``format`` ("tv_dolfinx
+checkpoint"), ``version``, ``alpha``, ``objective``, ``control`` (one value for each cell) and
+``midpoints`` (three coordinates for each cell, in the same order). Nothing in it is pickled.
+
+It is not HDF5 because h5py's wheel fails to import after the binary wheel's ``dolfinx.fem.petsc``,
+whose own HDF5 takes over its symbols.
 """
 
 from __future__ import annotations
 
 import os
+import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -26,11 +29,11 @@ def write(path: Path, midpoints: Floats, control: Floats, alpha: float, objectiv
     partial = path.with_name(path.name + ".partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "w+b") as stream:
-            with h5py.File(stream, "w") as file:
-                file.attrs.update(format=FORMAT, version=VERSION, alpha=alpha, objective=objective)
-                file.create_dataset("control", data=control[: len(midpoints)], fletcher32=True)
-                file.create_dataset("midpoints", data=midpoints, fletcher32=True)
+        with open(partial, "wb") as stream:
+            np.savez(
+                stream, format=FORMAT, version=VERSION, alpha=alpha, objective=objective,
+                control=control[: len(midpoints)], midpoints=midpoints,
+            )  # fmt: skip
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, path)
@@ -60,15 +63,15 @@ def _load(path: Path) -> tuple[Floats, Floats]:
     if not path.is_file():
         raise CheckpointError(f"checkpoint {path} does not exist.")
     try:
-        with h5py.File(path, "r") as file:
-            ours = str(file.attrs.get("format")) == FORMAT
-            version = int(file.attrs["version"]) if ours else 0
+        with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as file:
+            ours = "format" in file.files and str(file["format"]) == FORMAT
+            version = int(file["version"]) if ours else 0
             if version == VERSION:
                 control = np.asarray(file["control"], dtype=np.float64)
                 midpoints = np.asarray(file["midpoints"], dtype=np.float64)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile) as error:
         raise CheckpointError(
-            f"checkpoint {path} is truncated, damaged or not an HDF5 file: {error}"
+            f"checkpoint {path} is truncated, damaged or another kind of file: {error}"
         ) from error
     if version > VERSION:
         raise CheckpointError(

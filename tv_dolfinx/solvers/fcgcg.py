@@ -20,7 +20,7 @@ from ..errors import ConvergenceWarning, InputError
 from ..graph.arrays import Floats
 from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
-from . import validation
+from . import checkpoint, validation
 from .atoms import DinkelbachMethod, OneCutMethod
 from .method import Method
 from .monitor import Iterate, Monitor
@@ -167,8 +167,6 @@ class FCGCG:
             self._revision, self._engine, self._method = revision, None, None
         resuming = isinstance(start, str | os.PathLike)
         if resuming or self._checkpoint is not None:
-            from . import checkpoint
-
             midpoints = model.midpoints()
             if self._checkpoint is not None:
                 path, alpha = Path(self._checkpoint), monitor.alpha
@@ -199,6 +197,7 @@ class FCGCG:
         try:
             work.begin()
             at_zero = work.evaluate(None)
+            work.probe()
             monitor.scaled(at_zero[1])
             if self._method is None:
                 kind = SeparableMethod if model.separable and method == "regions" else None

@@ -13,6 +13,7 @@ from .method import Method, coarsened
 from .monitor import Monitor
 from .newton import minimise_in_basis
 from .quotient import minimise_on_graph
+from .slivers import bundle_slivers
 
 
 #: Beyond this many regions the dense matrices outgrow both time and memory.
@@ -32,11 +33,13 @@ class RegionMethod(Method):
         while True:
             misfit, gradient = self.work.evaluate(self.regions.values)
             q, noise = monitor.scaled(gradient)
-            problem = CutProblem(self.domain, self.regions, q, noise)
-            slack = monitor.offer(self.regions.expand(), misfit, problem.variation)
+            values = self.regions.expand()
+            regions = self.domain.regions(values)
+            problem = CutProblem(self.domain, regions, q, noise)
+            slack = monitor.offer(values, misfit, problem.variation)
             cut, certificate = problem.cut(self.engine, 1 + slack)
             tighten = partial(problem.tighten, self.engine, 1 + slack)
-            if monitor.stops(certificate, self.regions.count, tighten):
+            if monitor.stops(certificate, regions.count, tighten):
                 return
             if not self._split(cut.inside):
                 monitor.certify(tighten())
@@ -54,9 +57,17 @@ class RegionMethod(Method):
         """Divide the regions into the connected pieces of a cut, unless those are too many."""
         labels, count = self.regions.labels, self.regions.count
         pieces, total = self.domain.graph.pieces(2 * labels + inside)
+        parents = one_by(pieces, labels, total)
+        bundles, bundled = bundle_slivers(
+            self.domain.graph.quotient(pieces, total),
+            parents,
+            self.regions.values[parents],
+            one_by(pieces, inside, total),
+            np.bincount(pieces),
+        )
+        pieces, parents, total = bundles[pieces], one_by(bundles, parents, bundled), bundled
         if total > MAX_REGIONS:
             return False
-        parents = one_by(pieces, labels, total)
         # The largest piece of a region keeps its label, and gets its state by subtraction.
         heirs = best_by(np.bincount(pieces), parents, count)
         order = np.concatenate([heirs, np.setdiff1d(np.arange(total), heirs)])
@@ -79,7 +90,7 @@ class RegionMethod(Method):
             sizes,
             solve=partial(minimise_on_graph, quotient, slack=max(slack / 4, 1e-13)),
             penalty=quotient.graph.total_variation,
-            adjust=partial(_hold_unseen_constants, quotient, sizes, np.abs(q).sum()),
+            adjust=partial(hold_unseen_constants, quotient, sizes, np.abs(q).sum()),
         )
         merged = quotient.regions(quotient.project(values))
         heirs = best_by(sizes, merged.labels, merged.count)
@@ -88,7 +99,7 @@ class RegionMethod(Method):
         self.regions = Regions(merged.labels[labels], merged.values)
 
 
-def _hold_unseen_constants(
+def hold_unseen_constants(
     domain: Domain, sizes: Floats, scale: float, hessian: Floats, gradient: Floats
 ) -> tuple[Floats, Floats]:
     """Keep the mean where a constant changes neither F nor TV, so that rounding cannot move it."""

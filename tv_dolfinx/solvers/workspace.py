@@ -56,6 +56,17 @@ class Workspace(Team):
         require_finite(self.comm, self._offset, "The state")
 
     @collective()
+    def probe(self) -> None:
+        """Look downhill from y0 for a negative misfit, which a short run might never meet."""
+        misfit, state = self.model.misfit, self._offset
+        with self.phase("misfit"):
+            slope = misfit.gradient(state)
+            image = misfit.hessian(state)(slope[None])[0]
+        rate, curvature = total(self.comm, [slope @ slope, slope @ image])
+        if curvature > 0:
+            self._value(state - rate / curvature / 2 * slope)
+
+    @collective()
     def clear(self) -> None:
         """Start an empty basis."""
         self._bank, self._gram = StateBank(len(self._offset)), np.empty((0, 0))

@@ -1,0 +1,41 @@
+"""Whole problems for Clarabel, in dense algebra that shares no code with the package."""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+
+def minimise(Q, c, D, lower=None, upper=None, roots=None):
+    """The minimum of ``u'Qu/2 + c'u + |D u|_1`` within bounds, and a minimiser.
+
+    ``roots = (weights, R, r, delta)`` adds ``weights @ sqrt(delta**2 + (R u + r)**2)``.
+    """
+    weights, R, r, delta = roots or (np.empty(0), np.empty((0, len(c))), np.empty(0), 0.0)
+    n, m, k = len(c), len(D), len(weights)
+    sizes = np.abs(D).max(axis=1, initial=0.0)
+    unit, pad = D / sizes[:, None], np.zeros((m, k))
+    rows, right = [np.hstack([s * unit, -np.eye(m), pad]) for s in (1, -1)], [np.zeros(2 * m)]
+    for sign, bound in ((-1, lower), (1, upper)):
+        if bound is not None:
+            rows.append(sign * np.eye(n, n + m + k))
+            right.append(np.full(n, sign * bound))
+    cones = [clarabel.NonnegativeConeT(sum(map(len, right)))]
+    for i in range(k):
+        block = np.zeros((3, n + m + k))
+        block[0, n + m + i], block[2, :n] = -1, -R[i]
+        rows.append(block)
+        right.append([0, delta, r[i]])
+        cones.append(clarabel.SecondOrderConeT(3))
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+    scale = 1 / max(np.abs(c).max(), weights.max(initial=0.0), sizes.max(initial=0.0))
+    P = sp.triu(sp.block_diag([scale * Q, sp.csc_matrix((m + k, m + k))]), format="csc")
+    cost = scale * np.concatenate([c, sizes, weights])
+    A, b = sp.csc_matrix(np.vstack(rows)), np.concatenate(right)
+    solution = clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve()
+    assert "Solved" in str(solution.status)
+    # The value of a feasible point is never below the minimum, whatever the solver's tolerance.
+    u = np.clip(solution.x[:n], -np.inf if lower is None else lower, upper)
+    value = u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum()
+    return value + weights @ np.sqrt(delta**2 + (R @ u + r) ** 2), u

@@ -1,0 +1,79 @@
+"""Serial finite element matrices as arrays, to hand to `conic`."""
+
+import conic
+import numpy as np
+import ufl
+from cases import compat, fem, function
+
+
+def matrix(form, **options):
+    assembled = fem.petsc.assemble_matrix(fem.form(form, **options))
+    assembled.assemble()
+    return assembled.convert("dense").getDenseArray().copy()
+
+
+def vector(form, **options):
+    return fem.assemble_vector(fem.form(form, **options)).array.copy()
+
+
+def jump_matrix(U, weight=1.0, boundary=False):
+    """D with ``TV(u) = |D u|_1``, from DOLFINx's own facet integrals."""
+    p, q = ufl.TrialFunction(U), ufl.TestFunction(U)
+    weights = -np.triu(matrix(ufl.avg(weight) * ufl.jump(p) * ufl.jump(q) * ufl.dS), 1)
+    tails, heads = np.nonzero(weights)
+    eye = np.eye(len(weights))
+    D = weights[tails, heads, None] * (eye[tails] - eye[heads])
+    if boundary:
+        exposed = vector(weight * q * ufl.ds)
+        D = np.vstack([D, np.diag(exposed)[exposed > 0]])
+    return D
+
+
+def boundary_data(V, bcs):
+    values = np.full(len(function(V).x.array), np.nan)
+    compat.set_bcs(values, bcs)
+    return ~np.isnan(values), np.nan_to_num(values)
+
+
+def solution_map(A, B, b, V, bcs):
+    """K and y0 of ``A y = B u + b`` with boundary conditions."""
+    fixed, values = boundary_data(V, bcs)
+    inverse = np.linalg.inv(np.where(fixed[:, None], np.eye(len(A)), A))
+    return inverse @ (B * ~fixed[:, None]), inverse @ np.where(fixed, values, b)
+
+
+def pde_map(s):
+    """K and y0 for the pieces of a problem, whose control is zero."""
+    B = matrix(ufl.derivative(s.L, s.u))
+    return solution_map(matrix(s.a), B, vector(s.L), s.V, s.bcs)
+
+
+def form_misfit(misfit, y):
+    """H, g and F(0) of a quadratic functional, whose ``y`` is zero."""
+    gradient = ufl.derivative(misfit, y)
+    value = fem.assemble_scalar(fem.form(misfit))
+    return matrix(ufl.derivative(gradient, y)), vector(gradient), value
+
+
+def optimum(terms, D, bounds=(None, None)):
+    """min J, for terms ``((K, y0), (H, g, F0))`` and a jump matrix that includes alpha."""
+    Q = sum(K.T @ H @ K for (K, _), (H, _, _) in terms)
+    c = sum(K.T @ (H @ y0 + g) for (K, y0), (H, g, _) in terms)
+    offset = sum(y0 @ H @ y0 / 2 + g @ y0 + F0 for (_, y0), (H, g, F0) in terms)
+    return conic.minimise(Q, c, D, *bounds)[0] + offset
+
+
+def optimum_of(s):
+    return optimum([(pde_map(s), form_misfit(s.misfit, s.y))], s.alpha * jump_matrix(s.U))
+
+
+def assert_optimal(result, optimum):
+    assert result.converged
+    assert abs(result.objective - optimum) <= 3e-8 * optimum
+    assert_valid_gap(result, optimum)
+
+
+def assert_valid_gap(result, optimum):
+    assert np.isfinite(result.gap)
+    for row in (*result.history, result):
+        assert row.objective - optimum <= row.gap + 1e-9 * optimum

@@ -1,0 +1,21 @@
+"""True optimal values of J, on (-1, 1)^d with a P1 state; see `cases` for the problems.
+
+They come from Clarabel 0.11 on the whole problem as one sparse QP, and are good to 1e-9, relative.
+The key is the problem, the mesh (crossed n or box n) and the problem's keywords.
+"""
+
+TOLERANCE = 3e-8
+
+VALUES = {
+    "castle 8": ("castle", ("crossed", 8), {}, 8.4391052189e-02),
+    "castle 16": ("castle", ("crossed", 16), {}, 7.6071838294e-02),
+    "castle 64": ("castle", ("crossed", 64), {}, 7.2600448200e-02),
+    "castle small alpha": ("castle", ("crossed", 32), {"alpha": 1e-6}, 2.0773341901e-02),
+    "castle bounds": ("castle", ("crossed", 16), {"bounds": (-4, 12)}, 8.6833914235e-02),
+    "castle boundary": ("castle", ("crossed", 16), {"boundary": True}, 7.8135599621e-02),
+    "castle box": ("castle", ("box", 8), {}, 1.3910484212e-01),
+    "spheres": ("spheres", ("crossed", 32), {}, 6.1424307271e-05),
+    "spheres box": ("spheres", ("box", 8), {}, 4.6410019473e-05),
+    "convected": ("convected", ("crossed", 16), {}, 1.5026012656e-01),
+    "denoise": ("denoise", ("crossed", 32), {}, 8.5531010429e-02),
+}

@@ -1,0 +1,87 @@
+"""Choosing alpha."""
+
+import cases
+import numpy as np
+import pytest
+import ufl
+from cases import everywhere, function, solve
+
+import tv_dolfinx as tv
+
+
+@pytest.fixture
+def s():
+    return cases.poisson(cases.crossed(8))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (None, 2.5)},
+        {"bounds": (4.0, None)},
+        {"boundary": True},
+        {"boundary": True, "bounds": (0.5, None)},
+    ],
+)
+def test_the_optimum_starts_to_vary_just_below_the_critical_alpha(s, options):
+    problem = cases.problem_of(s, **options)
+    critical = tv.critical_alpha(problem)
+    assert not everywhere(s.u).any()
+    far, above, below = tv.alpha_path(problem, critical * np.array([1e3, 1.001, 0.999]))
+    assert np.ptp(everywhere(far.control)) == 0
+    np.testing.assert_allclose(everywhere(above.control), everywhere(far.control), atol=1e-10)
+    assert np.abs(everywhere(below.control) - everywhere(far.control)).max() > 1e-5
+
+
+def test_the_critical_alpha_of_a_step_in_closed_form():
+    U = tv.control_space(cases.crossed(4))
+    u, step = function(U), function(U, lambda x: 1.0 * (x[0] > 0))
+    problem = tv.TVProblem(tv.Identity(u), 0.5 * (u - step) ** 2 * ufl.dx, alpha=1.0)
+    assert tv.critical_alpha(problem) == pytest.approx(0.5, rel=1e-10)
+    step.x.array[:] = 3.0
+    assert tv.critical_alpha(problem) == 0
+
+
+def test_a_path_gives_the_cold_answers_in_the_given_order(s):
+    alphas = [1e-4, 1e-2, 1e-5, 1e-3]
+    results = tv.alpha_path(cases.problem_of(s), alphas)
+    np.testing.assert_array_equal(s.u.x.array, results[2].control.x.array)
+    for alpha, result in zip(alphas, results, strict=True):
+        cold = solve(cases.problem_of(s, alpha=alpha))
+        assert (result.alpha, result.objective) == pytest.approx((alpha, cold.objective), rel=1e-8)
+
+
+@pytest.fixture
+def noisy_sensors(s):
+    random, pde = np.random.default_rng(1), cases.pde_of(s)
+    s.u.interpolate(lambda x: 10 * cases.tower(x))
+    sensors = tv.PointMisfit(s.y, random.uniform(-1, 1, (300, 2)), np.zeros(300), std=0.02)
+    sensors.values = sensors.sample(pde.solve()) + random.normal(0, 0.02, 300)
+    return tv.TVProblem(pde, sensors, alpha=1.0)
+
+
+def test_the_discrepancy_principle_fits_to_the_noise(s, noisy_sensors):
+    result = tv.discrepancy_principle(noisy_sensors, np.sqrt(300), tolerance=1e-3)
+    assert np.sqrt(2 * result.misfit / 300) == pytest.approx(1, abs=1e-3)
+    assert noisy_sensors.alpha == result.alpha
+    assert cases.integral(abs(s.u - 10 * s.data) * ufl.dx) < cases.integral(10 * s.data * ufl.dx) / 3
+
+
+@pytest.mark.parametrize("level", [1e-3, 1e4])
+def test_a_noise_level_that_no_alpha_reaches(s, level):
+    problem = cases.problem_of(s)
+    with pytest.raises(tv.InputError, match="No alpha reaches noise_level"):
+        tv.discrepancy_principle(problem, level)
+    assert problem.alpha == 1e-4
+    assert not everywhere(s.u).any()
+
+
+def test_the_corner_of_the_l_curve_is_near_the_noise(s, noisy_sensors, folder):
+    curve = tv.l_curve(noisy_sensors)
+    assert (np.diff([result.misfit for result in curve.results]) < 0).all()
+    assert np.sqrt(2 * curve.corner.misfit / 300) == pytest.approx(1, abs=0.15)
+    np.testing.assert_array_equal(s.u.x.array, curve.corner.control.x.array)
+    assert tv.plot.l_curve(curve, folder / "curve.png").stat().st_size > 5000
+    with pytest.raises(tv.InputError, match="three"):
+        tv.l_curve(noisy_sensors, [1e8, 1e9, 1e10])

@@ -1,0 +1,283 @@
+"""Bounds, weights, submeshes, sensors, experiments, time, null spaces and user maps.
+
+One builder makes any mixture of them twice: for the package, and as dense matrices for Clarabel.
+"""
+
+import warnings
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import cases
+import dense
+import numpy as np
+import pytest
+import ufl
+from cases import WORLD, compat, constant, everywhere, function, mesh, serially, solve
+
+import tv_dolfinx as tv
+
+STEPS, DT = 4, 0.05
+
+
+@dataclass
+class Mix:
+    seed: int = 0
+    bounds: tuple = (None, None)
+    weighted: bool = False
+    boundary: bool = False
+    part: str = ""  # "cells" or "facets"
+    sensors: bool = False
+    experiments: bool = False
+    time: str = ""  # "source", "initial" or "both"
+    theta: float = 1.0
+    neumann: bool = False
+    own_map: bool = False
+    method: str = "regions"
+
+
+def profile(t):
+    return 1 + np.sin(9 * t)
+
+
+def pieces(mix, comm):
+    random = np.random.default_rng(mix.seed)
+    # In parallel the root owns the left of the mesh, and so none of a control on the right.
+    cells, points = cases.grid(6, jitter=0.5)
+    cells = cells[np.argsort(points[cells, 0].mean(axis=1))]
+    msh = cases.from_arrays(
+        comm, "triangle", cells, points, owners=lambda n: np.arange(n) * comm.size // max(n, 1)
+    )
+    s = cases.poisson(msh)
+    s.alpha, s.options, measure = 10 ** random.uniform(-4.5, -3), {}, ufl.dx
+    if mix.part:
+        dim = 2 if mix.part == "cells" else 1
+        locate = mesh.locate_entities if dim == 2 else mesh.locate_entities_boundary
+        entities = locate(msh, dim, lambda x: x[0] > 0.2)
+        submesh, entity_map = mesh.create_submesh(msh, dim, entities)[:2]
+        tags = mesh.meshtags(msh, dim, entities, np.ones(len(entities), dtype=np.int32))
+        measure = ufl.Measure("dx" if dim == 2 else "ds", domain=msh, subdomain_data=tags)(1)
+        s.U, s.options = tv.control_space(submesh), {"entity_maps": [entity_map]}
+        s.u = function(s.U)
+    s.a += ufl.dot(constant(msh, random.normal(size=2)), ufl.grad(s.w)) * s.v * ufl.dx
+    s.m, s.coupling = s.w * s.v * ufl.dx, s.u * s.v * measure
+    s.background = constant(msh, random.normal()) * s.v * ufl.dx
+    s.runs = []
+    for _ in range(1 + mix.experiments):
+        shift, gain = random.normal(0, 0.3), constant(msh, random.uniform(0.5, 2))
+        bc = cases.dirichlet(s.V, lambda x, c=shift: c * x[1], where=lambda x: x[0] < -0.99)
+        data = function(cases.space(msh, "DG", 0), lambda x, c=shift: np.sin(3 * x[0] + 9 * c) * x[1])
+        s.runs.append(
+            SimpleNamespace(y=function(s.V), bcs=[] if mix.neumann else [bc], gain=gain, data=data)
+        )
+    x = ufl.SpatialCoordinate(s.U.mesh)
+    s.weight = 1.5 + x[0] * x[1] if mix.weighted else None
+    s.points, s.values = random.uniform(-1, 1, (9, 2)), random.normal(0, 0.3, 9)
+    s.std = random.uniform(1, 3, 9)
+    s.triangles = points[cells]
+    return s
+
+
+class OwnMap:
+    """A user's wrapper, which the package knows only through the public protocol."""
+
+    def __init__(self, inner):
+        self.control, self.state = inner.control, inner.state
+        self.apply, self.adjoint = inner.apply, inner.adjoint
+
+
+def build(mix):
+    s, forwards, misfits = pieces(mix, WORLD), [], []
+    for run in s.runs:
+        L, common = run.gain * s.coupling + s.background, {"state": run.y, "bcs": run.bcs}
+        if mix.time:
+            forward = tv.TransientPDE(
+                s.m, s.a, s.background if mix.time == "initial" else L, control=s.u, dt=DT,
+                steps=STEPS, theta=mix.theta, profile=profile, **common, **s.options,
+                initial=None if mix.time == "source" else s.coupling if mix.part else s.u,
+            )  # fmt: skip
+            if not mix.own_map:
+                misfits.append((forward.at(2 * DT) - run.data) ** 2 * ufl.dx)
+        elif forwards:
+            forward = forwards[0].experiment(L, **common)
+        else:
+            null = [function(s.V, lambda x: 1 + 0 * x[0])] if mix.neumann else None
+            forward = tv.LinearPDE(s.a, L, control=s.u, nullspace=null, **common, **s.options)
+        forwards.append(forward)
+        misfit = (run.y - run.data) ** 2 * ufl.dx
+        misfits.append(tv.PointMisfit(run.y, s.points, s.values, std=s.std) if mix.sensors else misfit)
+    forwards = [OwnMap(forward) for forward in forwards] if mix.own_map else forwards
+    options = {"bounds": mix.bounds, "weight": s.weight, "boundary": mix.boundary}
+    return tv.TVProblem(forwards, sum(misfits), alpha=s.alpha, **options)
+
+
+def sensor_misfit(s):
+    """H, g and F(0), from barycentric coordinates."""
+    nodes, P = s.V.tabulate_dof_coordinates()[:, :2], np.zeros((len(s.points), len(s.y.x.array)))
+    frames = np.concatenate([s.triangles.transpose(0, 2, 1), np.ones((len(s.triangles), 1, 3))], 1)
+    for row, point in zip(P, s.points, strict=True):
+        coordinates = np.linalg.inv(frames) @ [*point, 1.0]
+        cell = coordinates.min(axis=1).argmax()
+        dofs = np.linalg.norm(nodes[:, None] - s.triangles[cell], axis=2).argmin(axis=0)
+        row[dofs] = coordinates[cell]
+    P, data = P / s.std[:, None], s.values / s.std
+    return P.T @ P, -P.T @ data, data @ data / 2
+
+
+def optimum(mix, comm):
+    s, terms = pieces(mix, comm), []
+    A, M, b = dense.matrix(s.a), dense.matrix(s.m), dense.vector(s.background)
+    B = dense.matrix(ufl.derivative(s.coupling, s.u), **s.options)
+    for run in s.runs:
+        source, misfit = run.gain.value * B, dense.form_misfit((run.y - run.data) ** 2 * ufl.dx, run.y)
+        if mix.time:
+            K, y0 = dense.solution_map(M, B, 0 * b, s.V, run.bcs)
+            if mix.time == "source":
+                K, y0 = 0 * K, dense.boundary_data(s.V, run.bcs)[1]
+            left, right = M + mix.theta * DT * A, M - (1 - mix.theta) * DT * A
+            for step in range(1, STEPS + 1):
+                amount = mix.theta * profile(step * DT) + (1 - mix.theta) * profile((step - 1) * DT)
+                load = right @ K + DT * amount * (mix.time != "initial") * source
+                K, y0 = dense.solution_map(left, load, right @ y0 + DT * b, s.V, run.bcs)
+                if step == 2 and not mix.own_map:
+                    terms.append(((K, y0), misfit))
+        elif mix.neumann:
+            means = M.sum(axis=1)[:, None]
+            inverse = np.linalg.inv(np.block([[A, means], [means.T, 0]]))[:-1, :-1]
+            K, y0 = inverse @ source, inverse @ b
+        else:
+            K, y0 = dense.solution_map(A, source, b, s.V, run.bcs)
+        terms.append(((K, y0), sensor_misfit(s) if mix.sensors else misfit))
+    D = dense.jump_matrix(s.U, 1.0 if s.weight is None else s.weight, mix.boundary)
+    return dense.optimum(terms, s.alpha * D, mix.bounds)
+
+
+def check(mix):
+    if mix.part and not compat.HAS_ENTITY_MAPS:
+        pytest.skip(cases.needs_submeshes.kwargs["reason"])
+    problem, best = build(mix), serially(lambda comm: optimum(mix, comm))
+    result = solve(problem, method=mix.method)
+    dense.assert_optimal(result, best)
+    values, (lower, upper) = everywhere(result.control), mix.bounds
+    assert lower is None or values.min() >= lower
+    assert upper is None or values.max() <= upper
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.ConvergenceWarning)
+        for max_it in (0, 1, 2):
+            dense.assert_valid_gap(solve(problem, method=mix.method, max_it=max_it), best)
+
+
+SINGLE = {
+    "two bounds": Mix(bounds=(-1.0, 2.0)),
+    "lower bound": Mix(bounds=(0.0, None)),
+    "upper bound": Mix(bounds=(None, -0.5)),
+    "weight": Mix(weighted=True),
+    "boundary": Mix(boundary=True),
+    "boundary at a bound": Mix(boundary=True, bounds=(0.0, 3.0)),
+    "boundary outside the bounds": Mix(boundary=True, bounds=(0.5, None)),
+    "subdomain": Mix(part="cells"),
+    "piece of the boundary": Mix(part="facets"),
+    "sensors": Mix(sensors=True),
+    "experiments": Mix(experiments=True),
+    "source in time": Mix(time="source", theta=0.5),
+    "initial value": Mix(time="initial"),
+    "neumann": Mix(neumann=True),
+    "own map": Mix(own_map=True),
+}
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_one_feature(name):
+    check(SINGLE[name])
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_mixture(seed):
+    random = np.random.default_rng([seed, 1])
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    method = pick("regions", "regions", "dinkelbach", "one-cut")
+    bounds = (pick(None, -2.0, 0.0), pick(None, 1.5)) if method == "regions" else (None, None)
+    flags = ("weighted", "boundary", "sensors", "experiments", "neumann", "own_map")
+    part = pick("", "", "cells", "facets")
+    check(
+        Mix(
+            seed, bounds, method=method, theta=pick(0.5, 1.0), part=part * compat.HAS_ENTITY_MAPS,
+            time=pick("", "", "", "source", "initial", "both"),
+            **{flag: bool(random.random() < 0.4) for flag in flags},
+        )
+    )  # fmt: skip
+
+
+def test_a_weight_may_be_a_number_or_a_function_and_may_change():
+    s = cases.poisson(cases.crossed(8))
+    plain = solve(cases.problem_of(s, alpha=3e-4)).objective
+    assert solve(cases.problem_of(s, weight=3)).objective == pytest.approx(plain, rel=1e-8)
+    weight = function(s.U, lambda x: 2 + x[0])
+    solver = tv.FCGCG(cases.problem_of(s, weight=weight), progress=False)
+    terms = lambda t: [(dense.pde_map(t), dense.form_misfit(t.misfit, t.y))]  # noqa: E731
+
+    def best(comm):
+        t = cases.poisson(cases.crossed(4 * 2, comm))
+        return dense.optimum(terms(t), 1e-4 * dense.jump_matrix(t.U, function(t.U, lambda x: 2 + x[0])))
+
+    dense.assert_optimal(solver.solve(), serially(best))
+    weight.x.array[:] = 3.0
+    assert solver.solve().objective == pytest.approx(plain, rel=1e-8)
+
+
+def test_only_the_observed_times_are_stored():
+    s = cases.poisson(cases.crossed(4))
+    heat = tv.TransientPDE(s.w * s.v * ufl.dx, s.a, s.L, state=s.y, control=s.u, dt=0.01, steps=50)
+    early, unobserved = heat.at(0.1), heat.at(0.3)
+    problem = tv.TVProblem(heat, (early - s.data) ** 2 * ufl.dx, alpha=1e-3)
+    result = solve(problem)
+    assert len(problem._model.forward.offset()) == len(cases.owned(s.y))
+    # Without boundary conditions the heat content is the time times the source.
+    for time, state in [(0.1, early), (0.3, unobserved), (0.5, result.state)]:
+        assert cases.integral(state * ufl.dx) == pytest.approx(time * cases.integral(s.u * ufl.dx))
+
+
+def test_rigid_motions_as_a_null_space():
+    s = cases.poisson(cases.irregular(4))
+    V = cases.space(s.msh, "Lagrange", 1, (2,))
+    y, w, v = function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.sym(ufl.grad(w)), ufl.grad(v)) * ufl.dx
+    motions = [lambda x: [1 + 0 * x[0], 0 * x[0]], lambda x: [0 * x[0], 1 + 0 * x[0]]]
+    motions = [function(V, lambda x, f=f: np.array(f(x))) for f in [*motions, lambda x: [-x[1], x[0]]]]
+    pde = tv.LinearPDE(a, s.u * ufl.div(v) * ufl.dx, state=y, control=s.u, nullspace=motions)
+    s.u.x.array[:] = 1.0
+    error = pde.solve() - ufl.SpatialCoordinate(s.msh)
+    assert cases.integral(ufl.inner(error, error) * ufl.dx) < 1e-24
+    assert tv.check_forward(pde)
+
+
+def test_a_petsc_null_space_is_accepted():
+    from petsc4py import PETSc
+
+    s = cases.poisson(cases.crossed(4))
+    s.bcs, null = [], PETSc.NullSpace().create(constant=True, comm=WORLD)
+    objectives = [
+        solve(tv.TVProblem(cases.pde_of(s, nullspace=given), s.misfit, alpha=1e-4)).objective
+        for given in (null, function(s.V, lambda x: 2 + 0 * x[0]))
+    ]
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-8)
+    assert cases.integral(s.y * ufl.dx) == pytest.approx(0, abs=1e-13)
+
+
+def test_check_forward_finds_a_wrong_adjoint_and_a_nonlinear_map():
+    s = cases.convected_parts(cases.crossed(4))
+    pde = cases.pde_of(s)
+    assert tv.check_forward(OwnMap(pde)).taylor_rates == pytest.approx([2] * 4, abs=1e-3)
+    wrong, bent = OwnMap(pde), OwnMap(pde)
+    wrong.adjoint = lambda load: 1.1 * pde.adjoint(load)
+    bent.apply = lambda u: pde.apply(u + 0.01 * u**2)
+    report = tv.check_forward(wrong)
+    assert not report
+    assert report.dot_product_error > 1e-3
+    assert report.taylor_rates[-1] < 1.2
+    assert tv.check_forward(bent).affinity_error > 1e-3
+    for forward, word in [(wrong, "transpose"), (bent, "affine")]:
+        with pytest.raises(tv.InputError, match=word):
+            solve(tv.TVProblem(forward, s.misfit, alpha=1e-3))

@@ -1,0 +1,42 @@
+"""A test of a forward map against its adjoint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.forward import ForwardMap, UserForward
+from ..common.model import forward_maps
+from .backend import BACKEND
+
+
+@dataclass(frozen=True)
+class ForwardCheck:
+    """The outcome of `check_forward`, true if it passed.
+
+    Attributes:
+        dot_product_error: The relative error in ``<K u, z> = <u, adjoint(z)>``.
+        affinity_error: The relative defect of ``apply`` from an affine map.
+        taylor_rates: The orders at which the first-order Taylor remainder of half the squared state
+            falls as the step is halved: 2 if the adjoint gives its gradient, otherwise about 1.
+        passed: Whether both errors are at most 1e-9 and the last rate is above 1.9.
+    """
+
+    dot_product_error: float
+    affinity_error: float
+    taylor_rates: tuple[float, ...]
+    passed: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+def check_forward(forward: ForwardMap) -> ForwardCheck:
+    """Run dot-product and Taylor tests on a forward map, with seeded random data. Collective."""
+    forward_maps(BACKEND, forward)
+    adapted = UserForward(BACKEND, forward)
+    dot, affinity, _ = adapted.errors()
+    remainders = np.maximum(adapted.taylor_remainders(), np.finfo(float).tiny)
+    rates = tuple(np.log2(remainders[:-1] / remainders[1:]).tolist())
+    return ForwardCheck(dot, affinity, rates, max(dot, affinity) <= adapted.TOLERANCE and rates[-1] > 1.9)

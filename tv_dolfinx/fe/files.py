@@ -1,0 +1,74 @@
+"""Files for ParaView."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..solvers.parallel import shared_errors
+from ..solvers.result import Result
+from . import compat
+from .backend import BACKEND
+
+
+def write_result(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result's control and state as XDMF, which ParaView opens. Collective.
+
+    The fields are called ``control`` and ``state``; several states, and the parts of a mixed one,
+    are numbered. States are interpolated at the mesh's nodes. If the control lives on a submesh,
+    they go to a second file, ``<name>_state.xdmf``.
+
+    Args:
+        result: The result.
+        path: A name that ends in ``.xdmf``. The data go to the ``.h5`` file beside it.
+    """
+    msh, path = BACKEND.space(result.control, "result.control").mesh, Path(path)
+    if path.suffix != ".xdmf":
+        raise InputError(f"path must end in .xdmf, not {str(path)!r}.")
+    with shared_errors(msh.comm, InputError, f"Writing to path {path}"):
+        if msh.comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+    control = result.control.copy()
+    control.name = "control"
+    by_mesh = {id(msh): [control]}
+    for field in _fields(result.state, "state"):
+        by_mesh.setdefault(id(field.function_space.mesh), []).append(field)
+    for number, fields in enumerate(by_mesh.values()):
+        suffix = ("", "_state")[number] if number < 2 else f"_state_{number}"
+        name = str(path.with_name(f"{path.stem}{suffix}.xdmf"))
+        with compat.io.XDMFFile(msh.comm, name, "w") as file:
+            file.write_information("tv_dolfinx format", "1")
+            file.write_mesh(fields[0].function_space.mesh)
+            for field in fields:
+                file.write_function(field)
+
+
+def _fields(state: Any, name: str) -> Iterator[Any]:
+    parts = state if isinstance(state, tuple) else mixed_parts(state)
+    for number, part in enumerate(parts):
+        yield from _fields(part, f"{name}_{number}")
+    if not parts:
+        field = state.copy() if BACKEND.is_dg0(state.function_space) else at_nodes(state)
+        field.name = name
+        yield field
+
+
+def mixed_parts(function: Any) -> tuple[Any, ...]:
+    """The parts of a function in a mixed space; none for a scalar or a plain vector."""
+    space = function.function_space
+    count = space.num_sub_spaces if space.dofmap.bs == 1 else 0
+    return tuple(function.sub(i).collapse() for i in range(count))
+
+
+def at_nodes(function: Any) -> Any:
+    """The Lagrange interpolant of a function, of the degree of its mesh."""
+    msh = function.function_space.mesh
+    degree = compat.coordinate_element(msh).degree
+    nodal = compat.fem.Function(compat.function_space(msh, "Lagrange", degree, function.ufl_shape))
+    nodal.interpolate(function)
+    nodal.x.scatter_forward()
+    return nodal

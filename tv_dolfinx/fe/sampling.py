@@ -1,0 +1,111 @@
+"""The matrix that evaluates a finite element function at points."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..common.matrix import Matrix
+from ..errors import InputError
+from ..graph.arrays import Floats, Ints, best_by
+from ..solvers.parallel import Layout
+from . import compat
+from .backend import BACKEND, num_owned
+
+_TOLERANCE = 1e-9  # How far outside a cell a point may be, relative to the mesh's extent.
+
+
+def locate(msh: Any, points: Floats) -> tuple[Ints, Ints]:
+    """The points that this rank answers for, and their cells. Collective.
+
+    A point that several cells share goes to one of them, chosen by position and so independently
+    of the partition.
+    """
+    comm, x = msh.comm, msh.geometry.x
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    nodes = compat.cell_nodes(msh)
+    extent = comm.allreduce(np.ptp(x, axis=0).max() if len(x) else 0.0, op=MPI.MAX)
+    rank, cell = np.full(len(points), np.inf), np.full(len(points), -1, dtype=np.int32)
+    if len(cells):
+        which, candidates = _containing(msh, cells, points, _TOLERANCE * extent)
+        ranks = x[nodes[candidates]].mean(axis=1) @ np.array([1.0, np.pi**-1, np.e**-3])
+        found, labels = np.unique(which, return_inverse=True)
+        best = best_by(-ranks, labels, len(found))
+        rank[found], cell[found] = ranks[best], candidates[best]
+    least = rank.copy()
+    comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    outside = np.flatnonzero(np.isinf(least))
+    if len(outside):
+        where = tuple(points[outside[0], : msh.geometry.dim].tolist())
+        others = f", as are {len(outside) - 1} more" if len(outside) > 1 else ""
+        raise InputError(f"points[{outside[0]}] = {where} is outside the mesh{others}.")
+    owner = np.where(rank == least, comm.rank, comm.size).astype(np.int64)
+    comm.Allreduce(MPI.IN_PLACE, owner, op=MPI.MIN)
+    mine = np.flatnonzero(owner == comm.rank)
+    return mine, cell[mine]
+
+
+def _containing(msh: Any, cells: Ints, points: Floats, tolerance: float) -> tuple[Ints, Ints]:
+    """All pairs of a point and a cell that holds it."""
+    x, nodes, element = msh.geometry.x, compat.cell_nodes(msh), compat.coordinate_element(msh)
+    if element.degree == 1:
+        which, candidates = compat.collision_candidates(msh, cells, points, tolerance)
+        held = compat.hull_distances(x[nodes[candidates]], points[which]) <= tolerance
+        return which[held], candidates[held]
+    # A curved cell can bulge out of the hull of its nodes, so ask its reference cell.
+    padding = 0.25 * np.ptp(x[nodes[cells]], axis=1).max()
+    which, candidates = compat.collision_candidates(msh, cells, points, padding)
+    gdim, simplex = msh.geometry.dim, compat.cell_type(msh).name in ("triangle", "tetrahedron")
+    held = np.zeros(len(which), dtype=np.bool_)
+    for pair, (point, cell) in enumerate(zip(points[which, :gdim], candidates, strict=True)):
+        try:
+            reference = element.pull_back(point[None].copy(), x[nodes[cell], :gdim].copy())[0]
+        except RuntimeError:  # Newton's method gives up far outside the cell.
+            continue
+        top = reference.sum() if simplex else reference.max()
+        held[pair] = reference.min() >= -1e-7 and top <= 1 + 1e-7
+    return which[held], candidates[held]
+
+
+def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
+    """One row for each component at each of this rank's points. Collective.
+
+    The entries are read off by evaluating sums of basis functions that share no cell, which works
+    for any element that DOLFINx can evaluate.
+    """
+    space, scratch = function.function_space, BACKEND.new(function)
+    size, width = space.dofmap.bs, int(np.prod(function.ufl_shape))
+    blocks = compat.cell_dofs(space)[cells]
+    dofs = (blocks[:, :, None] * size + np.arange(size)).reshape(len(cells), blocks.shape[1] * size)
+    colours = _colour(dofs)
+    entries = np.zeros((len(cells), dofs.shape[1], width))
+    for colour in np.unique(colours):
+        scratch.x.array[dofs[colours == colour]] = 1.0
+        values = np.reshape(scratch.eval(points, cells), (len(cells), width))
+        entries[colours == colour] = values[(colours == colour).any(axis=1)]
+        scratch.x.array[dofs] = 0.0
+    index_map = space.dofmap.index_map
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    columns = np.broadcast_to((numbers[dofs // size] * size + dofs % size)[..., None], entries.shape)
+    rows = np.broadcast_to(np.arange(len(cells) * width).reshape(-1, 1, width), entries.shape)
+    layout = Layout(space.mesh.comm, num_owned(space))
+    triplets = (entries.ravel(), (rows.ravel(), columns.ravel()))
+    return Matrix(scipy.sparse.csr_matrix(triplets, (len(cells) * width, layout.size)), layout)
+
+
+def _colour(dofs: Ints) -> Ints:
+    """A colour for each entry that is the same for equal dofs and differs within a row."""
+    distinct, numbers = np.unique(dofs, return_inverse=True)
+    rows = np.repeat(np.arange(len(dofs)), dofs.shape[1])
+    shape = (len(dofs), len(distinct))
+    incidence = scipy.sparse.csr_matrix((np.ones(dofs.size), (rows, numbers.ravel())), shape)
+    clashes = (incidence.T @ incidence).tocsr()
+    colours = np.full(len(distinct), -1)
+    for dof in range(len(distinct)):
+        taken = set(colours[clashes.indices[clashes.indptr[dof] : clashes.indptr[dof + 1]]].tolist())
+        colours[dof] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
+    return colours[numbers].reshape(dofs.shape)

@@ -1,0 +1,141 @@
+"""The `Backend` of FEniCS 2019."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import dolfin
+import numpy as np
+
+from ..common.backend import FormOptions, require_real_double
+from ..common.dual_graph import simplex_facet_measures
+from ..errors import InputError
+from ..graph.arrays import Floats, Ints, Mask
+from ..solvers.parallel import shared_errors
+
+
+class Dolfin:
+    """See `Backend`."""
+
+    # Later builds of dolfin use a copy of UFL called ufl_legacy.
+    ufl: ModuleType = sys.modules[type(dolfin.dx).__module__.partition(".")[0]]
+
+    def space(self, function: Any, name: str) -> Any:
+        require_real_double()
+        if not isinstance(function, dolfin.Function):
+            raise InputError(f"{name} must be a dolfin.Function, not {type(function).__name__}.")
+        if len(function.function_space().component()):
+            raise InputError(f"{name} must be a whole function, not a part: use deepcopy=True.")
+        return function.function_space()
+
+    def mesh(self, space: Any) -> Any:
+        return space.mesh()
+
+    def comm(self, space: Any) -> MPI.Comm:
+        comm: MPI.Comm = space.mesh().mpi_comm()
+        return comm
+
+    def dimension(self, space: Any) -> int:
+        return int(space.mesh().topology().dim())
+
+    def coordinates(self, space: Any) -> Floats:
+        return np.asarray(space.mesh().coordinates())
+
+    def is_dg0(self, space: Any) -> bool:
+        if not isinstance(space, dolfin.FunctionSpace) or len(space.component()):
+            return False
+        element = space.ufl_element()
+        return bool(element.value_shape() == () and element.degree() == 0 and element.family() != "Real")
+
+    def new(self, like: Any) -> Any:
+        return dolfin.Function(like.function_space(), name=like.name())
+
+    def constant(self, space: Any, value: float) -> Any:
+        return dolfin.Constant(value)
+
+    def read(self, function: Any) -> Floats:
+        return np.asarray(function.vector().get_local())
+
+    def write(self, function: Any, values: Floats) -> None:
+        function.vector().set_local(values)
+        function.vector().apply("insert")
+
+    def data(self, terminal: Any, space: Any) -> Floats:
+        if isinstance(terminal, dolfin.Function):
+            return self.read(terminal)
+        if isinstance(terminal, dolfin.Constant):
+            return np.asarray(terminal.values())
+        return np.asarray(terminal.compute_vertex_values(space.mesh()))
+
+    def aliases(self, terminal: Any, function: Any) -> bool:
+        return isinstance(terminal, dolfin.Function) and terminal.vector().id() == function.vector().id()
+
+    def compile(self, form: Any, options: FormOptions) -> Any:
+        if options.entity_maps or options.jit_options:
+            raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")
+        return dolfin.Form(form, form_compiler_parameters=options.form_compiler_options)
+
+    def scalar(self, compiled: Any) -> float:
+        return float(dolfin.assemble(compiled))
+
+    def vector(self, compiled: Any) -> Floats:
+        return np.asarray(dolfin.assemble(compiled).get_local())
+
+    def matrix(self, compiled: Any) -> Any:
+        tensor = dolfin.PETScMatrix(compiled.mesh().mpi_comm())
+        dolfin.assemble(compiled, tensor=tensor, keep_diagonal=_is_square(compiled))
+        return tensor.mat()
+
+    def dirichlet(self, bcs: list[Any], scratch: Any) -> tuple[Mask, Floats]:
+        space = scratch.function_space()
+        with shared_errors(self.comm(space)):
+            for bc in bcs:
+                if not isinstance(bc, dolfin.DirichletBC):
+                    raise InputError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+                if not space._cpp_object.contains(bc.function_space()):
+                    raise InputError("bcs must be conditions on the state's space or a part of it.")
+        # A fixed dof ends up the same whatever it was before.
+        outcomes = []
+        for before in (1.0, 0.0):
+            self.write(scratch, np.full(scratch.vector().local_size(), before))
+            for bc in bcs:
+                bc.apply(scratch.vector())
+            outcomes.append(self.read(scratch))
+        return outcomes[0] == outcomes[1], outcomes[1]
+
+    def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
+        msh, tdim = space.mesh(), self.dimension(space)
+        if not (weight is None or isinstance(weight, float)):
+            raise InputError("weight must be a number with dolfin; a weight function needs DOLFINx.")
+        if not msh.ufl_cell().is_simplex() or msh.geometry().degree() != 1:
+            raise InputError("tv_dolfinx.legacy needs a mesh of straight simplices.")
+        msh.init(tdim - 1)
+        msh.init_global(tdim - 1)
+        cells = self._cells(space)
+        local = np.asarray(msh.topology()(tdim, tdim - 1)()).reshape(-1, tdim + 1)[cells]
+        indices = np.asarray(msh.topology().global_indices(tdim - 1), dtype=np.int64)[local]
+        return indices, (weight or 1.0) * simplex_facet_measures(self._points(msh), msh.cells()[cells])
+
+    def midpoints(self, space: Any) -> Floats:
+        msh = space.mesh()
+        return np.asarray(self._points(msh)[msh.cells()[self._cells(space)]].mean(axis=1))
+
+    def _cells(self, space: Any) -> Ints:
+        """The cell of each owned dof."""
+        first, last = space.dofmap().ownership_range()
+        dofs = np.asarray(space.dofmap().entity_dofs(space.mesh(), self.dimension(space)))
+        return np.argsort(dofs)[: last - first]
+
+    def _points(self, msh: Any) -> Floats:
+        return np.pad(msh.coordinates(), ((0, 0), (0, 3 - msh.geometry().dim())))
+
+
+def _is_square(compiled: Any) -> bool:
+    return bool(compiled.function_space(0).id() == compiled.function_space(1).id())
+
+
+BACKEND = Dolfin()

@@ -1,0 +1,179 @@
+"""Ways to choose alpha. All are collective, and pass their other keywords on to `FCGCG`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import validation
+from .fcgcg import FCGCG
+from .limit import constant_limit
+from .protocols import Problem
+from .result import Result
+
+# How far below the critical alpha the discrepancy principle searches.
+_DEPTH = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class LCurve:
+    """The trade-off between misfit and TV along a path of alphas.
+
+    Attributes:
+        results: One for each alpha, from the largest alpha to the smallest.
+        corner: The one at which the curve of log TV against log misfit bends most.
+    """
+
+    results: tuple[Result, ...]
+    corner: Result
+
+
+def critical_alpha(problem: Problem) -> float:
+    """The smallest alpha whose optimum is constant (on each component of the mesh).
+
+    With ``boundary=True`` that constant is zero, or the bound nearest to zero. The value is zero if
+    a constant is optimal for every alpha. The user's functions are left as they are.
+    """
+    return constant_limit(problem._model)[0]
+
+
+def alpha_path(problem: Problem, alphas: Iterable[float], **options: Any) -> list[Result]:
+    """Solve for several alphas, from the largest down, each from the answer before.
+
+    The problem's alpha and the user's functions are left at the smallest.
+
+    Returns:
+        The results, in the order of ``alphas``.
+    """
+    values = [validation.positive(alpha, "Each alpha") for alpha in alphas]
+    with _search(problem, options) as solver:
+        results = {alpha: _solve(solver, alpha) for alpha in sorted(set(values), reverse=True)}
+    return [results[alpha] for alpha in values]
+
+
+def discrepancy_principle(
+    problem: Problem, noise_level: float, *, tolerance: float = 0.01, **options: Any
+) -> Result:
+    """Find the alpha at which the data are fitted to the noise: ``misfit = noise_level**2 / 2``.
+
+    The problem's alpha and the user's functions are left at the answer.
+
+    Args:
+        problem: The problem.
+        noise_level: The norm of the noise, as the misfit measures it. For n sensor values with
+            their ``std`` given, that is about ``sqrt(n)``.
+        tolerance: The relative error that is allowed in the norm of the residual.
+        **options: For `FCGCG`.
+
+    Raises:
+        InputError: If no alpha reaches the noise level.
+    """
+    level = validation.positive(noise_level, "noise_level")
+    tolerance = validation.positive(tolerance, "tolerance")
+    critical, largest = constant_limit(problem._model)
+    above = critical, _norm(largest) / level
+    if above[1] < 1 - tolerance or (critical == 0 and above[1] > 1 + tolerance):
+        raise InputError(
+            f"No alpha reaches noise_level = {level:.6g}: the best constant control, which every "
+            f"alpha above {critical:.3g} gives, leaves a residual of {_norm(largest):.6g}."
+        )
+    with _search(problem, options) as solver:
+        if above[1] <= 1 + tolerance:
+            return _solve(solver, critical or problem.alpha)
+        below, ratios = None, [above[1]]
+        while True:
+            result = _solve(solver, _next_alpha(above, below))
+            trial = result.alpha, _norm(result.misfit) / level
+            if abs(trial[1] - 1) <= tolerance:
+                return result
+            above, below = (trial, below) if trial[1] > 1 else (above, trial)
+            ratios.append(trial[1])
+            flat = len(ratios) > 4 and ratios[-3] - ratios[-1] < 0.01 * (ratios[-1] - 1)
+            hopeless = flat or result.alpha < _DEPTH * critical or not result.converged
+            if hopeless if below is None else above[0] < below[0] * (1 + 1e-9):
+                raise InputError(
+                    f"No alpha reaches noise_level = {level:.6g}: the residual gets no nearer than "
+                    f"{_norm(result.misfit):.6g}, at alpha = {result.alpha:.3g}. The noise is "
+                    "larger than stated, or the model or the bounds cannot fit the data."
+                )
+
+
+def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: Any) -> LCurve:
+    """Follow a path of alphas and find the corner of its L-curve.
+
+    The problem's alpha and the user's functions are left at the corner.
+
+    Args:
+        problem: The problem.
+        alphas: By default 16 values over the five decades below the critical alpha.
+        **options: For `FCGCG`.
+
+    Raises:
+        InputError: If fewer than three alphas give distinct, non-constant optima.
+    """
+    if alphas is None:
+        alphas = (critical_alpha(problem) or problem.alpha) * np.geomspace(0.5, 1e-5, 16)
+    values = {validation.positive(alpha, "Each alpha") for alpha in alphas}
+    with _search(problem, options) as solver:
+        results = tuple(_solve(solver, alpha) for alpha in sorted(values, reverse=True))
+        corner = _corner(results)
+    problem.alpha = corner.alpha
+    problem._model.publish(problem._model.values_of(corner.control))
+    return LCurve(results, corner)
+
+
+@contextmanager
+def _search(problem: Problem, options: dict[str, Any]) -> Iterator[FCGCG]:
+    """A solver, quiet by default; after an error the problem is as it was."""
+    solver = FCGCG(problem, **{"progress": False, **options})
+    alpha, restore = problem.alpha, problem._model.backup()
+    try:
+        yield solver
+    except Exception:
+        problem.alpha = alpha
+        restore()
+        raise
+
+
+def _solve(solver: FCGCG, alpha: float) -> Result:
+    solver.problem.alpha = alpha
+    return solver.solve()
+
+
+def _norm(misfit: float) -> float:
+    return float(np.sqrt(2 * misfit))
+
+
+def _next_alpha(above: tuple[float, float], below: tuple[float, float] | None) -> float:
+    """Step down until the level is bracketed, then interpolate in logarithms."""
+    if below is None:
+        return above[0] / 5
+    high, low = np.log(above[1]), np.log(max(below[1], 1e-300))
+    share = np.clip(high / (high - low), 0.15, 0.85)
+    return float(above[0] * (below[0] / above[0]) ** share)
+
+
+def _corner(results: tuple[Result, ...]) -> Result:
+    """The point of the largest curvature, measured by the circle through three neighbours."""
+    usable = [result for result in results if result.tv > 0 and result.misfit > 0]
+    points = np.log([[result.misfit, result.tv] for result in usable]).reshape(-1, 2)
+    # Points that nearly coincide would show the curvature of their rounding, not the curve's.
+    spacing = 0.01 * np.linalg.norm(points[0] - points[-1]) if usable else 0.0
+    kept: list[int] = []
+    for index, point in enumerate(points):
+        if not kept or np.linalg.norm(point - points[kept[-1]]) > spacing:
+            kept.append(index)
+    if len(kept) < 3:
+        raise InputError(
+            "alphas must hold at least three values whose optima differ and are not constant. "
+            "Choose them below critical_alpha(problem)."
+        )
+    first, second = np.diff(points[kept], axis=0)[:-1], np.diff(points[kept], axis=0)[1:]
+    turns = first[:, 1] * second[:, 0] - first[:, 0] * second[:, 1]
+    lengths = np.prod([np.linalg.norm(side, axis=1) for side in (first, second, first + second)], 0)
+    return usable[kept[1 + int(np.argmax(turns / lengths))]]
