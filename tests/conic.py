@@ -28,12 +28,15 @@ def minimise(Q, c, D, lower=None, upper=None, roots=None):
         cones.append(clarabel.SecondOrderConeT(3))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
     scale = 1 / max(np.abs(c).max(), weights.max(initial=0.0), sizes.max(initial=0.0))
     P = sp.triu(sp.block_diag([scale * Q, sp.csc_matrix((m + k, m + k))]), format="csc")
     cost = scale * np.concatenate([c, sizes, weights])
     A, b = sp.csc_matrix(np.vstack(rows)), np.concatenate(right)
-    solution = clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve()
+    for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # The tightest that it can reach.
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        solution = clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve()
+        if "Solved" in str(solution.status):
+            break
     assert "Solved" in str(solution.status)
     # The value of a feasible point is never below the minimum, whatever the solver's tolerance.
     u = np.clip(solution.x[:n], -np.inf if lower is None else lower, upper)

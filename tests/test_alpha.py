@@ -19,7 +19,7 @@ def s():
     [
         {},
         {"bounds": (None, 2.5)},
-        {"bounds": (4.0, None)},
+        {"bounds": (2.7, None)},
         {"boundary": True},
         {"boundary": True, "bounds": (0.5, None)},
     ],

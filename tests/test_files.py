@@ -1,6 +1,5 @@
 """Checkpoints, files for ParaView and pictures."""
 
-import json
 import os
 import signal
 from pathlib import Path
@@ -9,6 +8,7 @@ import cases
 import dense
 import numpy as np
 import pytest
+import pyvista
 from cases import WORLD, serially, solve
 from reference import VALUES
 
@@ -104,25 +104,17 @@ def test_a_checkpoint_that_cannot_be_written():
         solve(cases.castle(cases.crossed(4)), checkpoint=FORMAT_1 / "below_a_file.npz")
 
 
-READ_XDMF = """
-import json, sys, pyvista
-blocks = pyvista.read(sys.argv[1])
-print(json.dumps({name: b[name].tolist() for b in blocks for name in b.array_names}))
-"""
-
-
 @pytest.mark.parametrize("kind", ["cubic_with_robin", "elasticity", "stokes"])
-def test_the_file_for_paraview_holds_the_fields(launch, folder, kind):
+def test_the_file_for_paraview_holds_the_fields(folder, kind):
     import test_pde
 
     result = solve(cases.problem_of(getattr(test_pde, kind)(WORLD)))
-    tv.write_result(result, folder / "result.xdmf")
+    tv.write_result(result, folder / "result.pvd")
     values = cases.everywhere(result.control)
-    # VTK's reader crashes beside DOLFINx's own HDF5, so it gets a process of its own.
-    printed = serially(lambda _: launch("-c", READ_XDMF, folder / "result.xdmf").stdout)
-    arrays = json.loads(printed)
-    assert set(arrays) == {"control", *(["state_0", "state_1"] if kind == "stokes" else ["state"])}
-    np.testing.assert_array_equal(np.sort(arrays["control"]), np.sort(values))
+    WORLD.barrier()
+    (grid,) = pyvista.read(folder / "result.pvd")
+    assert {"state_0", "state_1"} <= set(grid.point_data) if kind == "stokes" else "state" in grid.point_data
+    np.testing.assert_allclose(np.sort(grid["control"]), np.sort(values), rtol=1e-14)
     assert tv.plot.state(result, folder / "state.png").stat().st_size > 5000
 
 

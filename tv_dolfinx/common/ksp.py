@@ -74,7 +74,7 @@ class LinearSolver:
         ]
         try:
             with self._checked():
-                self.ksp.matSolve(*dense)
+                self.ksp.getPC().getFactorMatrix().matSolve(*dense)
         finally:
             for matrix in dense:
                 matrix.destroy()
@@ -114,7 +114,7 @@ class LinearSolver:
                 self.ksp.setFromOptions()
             solution = self._run(load, False)
         residual, error = self._residual(load, solution, False)
-        self._direct = self.ksp.getType() == "preonly" and error < 2.5 * _ROUNDING
+        self._direct = self.ksp.getType() == "preonly" and self._factorises() and error < 1e-14
         if not self._direct:
             residual, _ = self._residual(load, self._refine(load, solution, False), False)
         # A factorisation with a pivot of rounding size answers, but leaves most of the load.
@@ -156,7 +156,7 @@ class LinearSolver:
                 raise SolverError(f"The KSP failed; check petsc_options. PETSc: {error}") from None
         if converged and self.ksp.getConvergedReason() < 0:
             failure = f"KSP ({self._describe()}) failed with {self._reason()}"
-            if self.ksp.getPC().getType() in ("lu", "cholesky") and "PC" in self._reason():
+            if self._factorises() and "PC" in self._reason():
                 raise SingularOperatorError(_SINGULAR.format(f", or too large: the {failure}"))
             raise SolverError(
                 f"The {failure} after {self.ksp.getIterationNumber()} iterations. Change "
@@ -176,6 +176,9 @@ class LinearSolver:
     def _norm(self, vector: Floats) -> float:
         largest = np.nan_to_num(np.abs(vector).max(initial=0.0), nan=np.inf, posinf=np.inf)
         return float(self._comm.allreduce(largest, op=MPI.MAX))
+
+    def _factorises(self) -> bool:
+        return self.ksp.getPC().getType() in ("lu", "cholesky")
 
     def _describe(self) -> str:
         return f"{self.ksp.getType()} with {self.ksp.getPC().getType()}"

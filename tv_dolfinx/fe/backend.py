@@ -13,7 +13,7 @@ from ..common.backend import FormOptions, require_real_double
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
 from ..solvers.parallel import shared_errors, total
-from . import compat, facets
+from . import compat, facets, submeshes
 from .compat import fem
 
 
@@ -81,6 +81,8 @@ class Dolfinx:
         return bool(np.may_share_memory(terminal.x.array, function.x.array))
 
     def compile(self, form: Any, options: FormOptions) -> Any:
+        if compat.HAS_ENTITY_MAPS:
+            submeshes.require_covered(form, options.entity_maps)
         return compat.compile_form(form, options)
 
     def scalar(self, compiled: Any) -> float:

@@ -39,4 +39,5 @@ def check_forward(forward: ForwardMap) -> ForwardCheck:
     dot, affinity, _ = adapted.errors()
     remainders = np.maximum(adapted.taylor_remainders(), np.finfo(float).tiny)
     rates = tuple(np.log2(remainders[:-1] / remainders[1:]).tolist())
-    return ForwardCheck(dot, affinity, rates, max(dot, affinity) <= adapted.TOLERANCE and rates[-1] > 1.9)
+    passed = max(dot, affinity) <= adapted.TOLERANCE and rates[-1] > 1.9
+    return ForwardCheck(float(dot), affinity, rates, bool(passed))

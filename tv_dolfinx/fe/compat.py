@@ -155,3 +155,19 @@ def hull_distances(hulls: Floats, points: Floats) -> Floats:
     return sizes * np.array([np.linalg.norm(distance(origin, hull)) for hull in scaled])
 
 
+def exterior_facets(topology: Any) -> Ints:
+    """The owned boundary facets of a C++ topology."""
+    return np.asarray(dolfinx.cpp.mesh.exterior_facet_indices(topology))
+
+
+def to_submesh(entity_maps: Any, submesh: Any, entities: Ints) -> Ints:
+    """The submesh's cell for each of its parent's entities, or -1; nothing if it is no submesh."""
+    if isinstance(entity_maps, dict):
+        for key, cells in entity_maps.items():
+            if cpp_object(key) is submesh:
+                return np.asarray(cells)[entities]
+    else:
+        for entity_map in map(cpp_object, entity_maps):
+            if entity_map.sub_topology is submesh.topology:
+                return np.asarray(entity_map.sub_topology_to_topology(entities, True))
+    return entities[:0]

@@ -15,23 +15,23 @@ from .backend import BACKEND
 
 
 def write_result(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write a result's control and state as XDMF, which ParaView opens. Collective.
+    """Write a result's control and state as VTK files, which ParaView and PyVista open. Collective.
 
     The fields are called ``control`` and ``state``; several states, and the parts of a mixed one,
     are numbered. States are interpolated at the mesh's nodes. If the control lives on a submesh,
-    they go to a second file, ``<name>_state.xdmf``.
+    they go to a second file, ``<name>_state.pvd``.
 
     Args:
         result: The result.
-        path: A name that ends in ``.xdmf``. The data go to the ``.h5`` file beside it.
+        path: A name that ends in ``.pvd``. The data go to ``.vtu`` files beside it.
     """
     msh, path = BACKEND.space(result.control, "result.control").mesh, Path(path)
-    if path.suffix != ".xdmf":
-        raise InputError(f"path must end in .xdmf, not {str(path)!r}.")
+    if path.suffix != ".pvd":
+        raise InputError(f"path must end in .pvd, not {str(path)!r}.")
     with shared_errors(msh.comm, InputError, f"Writing to path {path}"):
         if msh.comm.rank == 0:
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
+            path.write_bytes(b"")
     control = result.control.copy()
     control.name = "control"
     by_mesh = {id(msh): [control]}
@@ -39,12 +39,9 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
         by_mesh.setdefault(id(field.function_space.mesh), []).append(field)
     for number, fields in enumerate(by_mesh.values()):
         suffix = ("", "_state")[number] if number < 2 else f"_state_{number}"
-        name = str(path.with_name(f"{path.stem}{suffix}.xdmf"))
-        with compat.io.XDMFFile(msh.comm, name, "w") as file:
-            file.write_information("tv_dolfinx format", "1")
-            file.write_mesh(fields[0].function_space.mesh)
-            for field in fields:
-                file.write_function(field)
+        name = str(path.with_name(f"{path.stem}{suffix}.pvd"))
+        with compat.io.VTKFile(msh.comm, name, "w") as file:
+            file.write_function(fields)
 
 
 def _fields(state: Any, name: str) -> Iterator[Any]:

@@ -56,6 +56,7 @@ class Monitor:
     interrupted: bool = False
     _gradient_scale: float = 0.0
     _change: float = np.nan
+    _merit: float = np.inf
     _idle: int = 0
     _current: Iterate = field(init=False)
 
@@ -74,8 +75,12 @@ class Monitor:
         penalty, quadratic = self.alpha * tv, self.work.model.misfit.quadratic
         return allowed_slack(self.tolerance(misfit + penalty), misfit, penalty, quadratic)
 
-    def offer(self, values: Floats, misfit: float, tv: float) -> float:
-        """Take note of the iterate that was evaluated last, and return its `slack`."""
+    def offer(self, values: Floats, misfit: float, tv: float, excess: float = 0.0) -> float:
+        """Take note of the iterate that was evaluated last, and return its `slack`.
+
+        A method that descends on an overestimate of ``tv`` gives the ``excess``, by which its
+        progress is judged.
+        """
         iterate = Iterate(values, misfit, tv, misfit + self.alpha * tv)
         if self.history:
             volumes = self.work.model.volumes
@@ -86,9 +91,10 @@ class Monitor:
         if len(self.history) < 2:
             self.zero = _ZERO * self.work.state_energy()
         self._current = iterate
-        known = np.inf if self.best is None else self.best.objective
-        self._idle = 0 if iterate.objective < known * (1 - 1e-14) else self._idle + 1
-        if iterate.objective <= known * (1 + 1e-14):
+        merit = iterate.objective + self.alpha * excess
+        self._idle = 0 if merit < self._merit * (1 - 1e-14) else self._idle + 1
+        self._merit = min(self._merit, merit)
+        if self.best is None or iterate.objective <= self.best.objective * (1 + 1e-14):
             self.best = iterate
             if self.save is not None:
                 self.save(iterate)
