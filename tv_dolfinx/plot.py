@@ -11,6 +11,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -193,9 +194,11 @@ def _scene(
     def render(target: Path | None) -> None:
         pyvista = _require("pyvista")
         size = [_PANEL * len(panels), _PANEL + 40]
-        plotter = pyvista.Plotter(
-            shape=(1, len(panels)), off_screen=target is not None, window_size=size, border=False
-        )
+        # Without a display VTK warns, and then renders well without one.
+        with getattr(pyvista, "vtk_verbosity", nullcontext)("error"):
+            plotter = pyvista.Plotter(
+                shape=(1, len(panels)), off_screen=bool(target), window_size=size, border=False
+            )
         for place, (title, grid) in enumerate(panels.items()):
             plotter.subplot(0, place)
             _draw_panel(pyvista, plotter, title, grid, body if title == "jump" else None)
@@ -221,7 +224,7 @@ def _draw_panel(pyvista: Any, plotter: Any, title: str, grid: Grid, body: Grid |
     flat = high - low <= 1e-12 * (high - low).max()
     solid, mesh = whole.get_cell(0).dimension == 3, whole
     if body is not None:
-        outline = whole.extract_feature_edges(non_manifold_edges=False, manifold_edges=False)
+        outline = whole.extract_feature_edges(feature_edges=solid, manifold_edges=False)
         if outline.n_cells:
             plotter.add_mesh(outline, color="grey")
         mesh = _to_pyvista(pyvista, grid, title) if len(grid.types) else None
@@ -231,12 +234,14 @@ def _draw_panel(pyvista: Any, plotter: Any, title: str, grid: Grid, body: Grid |
             offsets = mesh.cell_centers().points - (low + high) / 2
             kept = np.flatnonzero((offsets[:, :2] < 0).any(axis=1))
             mesh = mesh.extract_cells(kept) if len(kept) else mesh
-        bar = {"title": title, "width": 0.7, "position_x": 0.15, "position_y": 0.02, "fmt": "%.3g"}
+        # Bars of equal title would be shared between panels, so each gets its own blank one.
+        bar = {"title": " " * len(plotter.scalar_bars) + " ", "fmt": "%.3g", "label_font_size": 18}
         plotter.add_mesh(
             mesh, scalars=title, cmap=_COLOURS[title], clim=limits, lighting=not flat.any(),
             line_width=12 if flat.sum() == 2 else 2, ambient=0.25,
-            scalar_bar_args={**bar, "title_font_size": 20, "label_font_size": 16},
+            scalar_bar_args={**bar, "width": 0.7, "position_x": 0.15, "position_y": 0.02},
         )  # fmt: skip
+    plotter.add_text(title, position="upper_edge", font_size=12)
     if flat.any():
         axis = int(np.flatnonzero(flat)[-1])
         (plotter.view_yz, plotter.view_xz, plotter.view_xy)[axis]()
@@ -244,4 +249,4 @@ def _draw_panel(pyvista: Any, plotter: Any, title: str, grid: Grid, body: Grid |
         plotter.camera.parallel_scale = 0.62 * (high - low).max()
     else:
         plotter.view_vector((1.0, 0.75, 0.6))
-    plotter.camera.SetWindowCenter(0.0, -0.12)
+    plotter.camera.SetWindowCenter(0.0, -0.06)

@@ -1,0 +1,128 @@
+"""The package on FEniCS 2019."""
+
+import sys
+from pathlib import Path
+
+import dolfin as df
+import numpy as np
+import pytest
+from reference import TOLERANCE, VALUES
+
+import tv_dolfinx
+from tv_dolfinx import legacy as tv
+
+TOWER = "fabs(x[0]) < 0.5 && fabs(x[1]) < 0.5"
+
+
+@pytest.fixture(params=["none", "shared_facet"])
+def ghosts(request):
+    df.parameters["ghost_mode"] = request.param
+    yield
+    df.parameters["ghost_mode"] = "none"
+
+
+def crossed(n):
+    return df.RectangleMesh(df.Point(-1, -1), df.Point(1, 1), n, n, "crossed")
+
+
+def sample(U, code):
+    return df.interpolate(df.Expression(code, degree=0), U)
+
+
+def build(kind, n, **options):
+    U, V = tv.control_space(msh := crossed(n)), df.FunctionSpace(msh, "P", 1)
+    u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
+    a, L, data = df.inner(df.grad(w), df.grad(v)) * df.dx, u * v * df.dx, sample(U, TOWER)
+    boundary, alpha = df.Constant(0), 1e-4
+    if kind == "denoise":
+        data = sample(U, f"({TOWER}) + 0.3 * sin(37 * x[0]) * cos(23 * x[1])")
+        return tv.TVProblem(tv.Identity(u), 0.5 * (u - data) ** 2 * df.dx, alpha=0.01)
+    if kind == "convected":
+        a += df.dot(df.Constant((3, 1)), df.grad(w)) * v * df.dx
+        L, boundary, alpha = (u + 1) * v * df.dx, df.Expression("(1 + x[0]) / 10", degree=1), 1e-3
+    if kind == "spheres":
+        a, alpha = a + 0.5 * w * v * df.dx, 1e-5
+    pde = tv.LinearPDE(a, L, state=y, control=u, bcs=[df.DirichletBC(V, boundary, "on_boundary")])
+    if kind == "spheres":
+        ball = "(pow(x[0] - {0}, 2) + pow(x[1] - {0}, 2) < {1})".format
+        u.assign(sample(U, f"{ball('1. / 3', 0.15)} + 2 * {ball('-1. / 3', 0.1)} - 1"))
+        data = pde.solve().copy(deepcopy=True)
+    return tv.TVProblem(pde, 0.5 * (y - data) ** 2 * df.dx, **{"alpha": alpha, **options})
+
+
+@pytest.mark.usefixtures("ghosts")
+@pytest.mark.parametrize(
+    "name", ["castle 16", "spheres", "convected", "castle bounds", "castle boundary", "denoise"]
+)
+def test_reference_values(name):
+    kind, (_, n), options, value = VALUES[name]
+    result = tv.FCGCG(build(kind, n, **options), progress=False).solve()
+    assert result.converged
+    assert result.objective == pytest.approx(value, rel=TOLERANCE)
+
+
+@pytest.mark.parametrize("method", ["dinkelbach", "one-cut"])
+def test_the_other_methods_and_engine(method):
+    result = tv.FCGCG(build("castle", 16), method=method, maxflow="pymaxflow").solve()
+    assert result.objective == pytest.approx(VALUES["castle 16"][-1], rel=TOLERANCE)
+    assert result.tv == pytest.approx(tv.total_variation(result.control))
+
+
+def test_a_checkpoint_of_dolfinx_opens():
+    path = Path(__file__).parents[1] / "data" / "castle_crossed_8_format_1.npz"
+    result = tv.FCGCG(build("castle", 8)).solve(path)
+    assert result.iterations == 0
+    assert result.objective == pytest.approx(VALUES["castle 8"][-1], rel=TOLERANCE)
+
+
+@pytest.mark.usefixtures("ghosts")
+def test_total_variation_in_closed_form():
+    for msh, area in [(df.UnitIntervalMesh(8), 1), (df.UnitCubeMesh(2, 2, 2), 1), (crossed(4), 2)]:
+        assert tv.total_variation(sample(tv.control_space(msh), "3 * (x[0] > 0.5)")) == pytest.approx(3 * area)
+    V = df.FunctionSpace(crossed(4), "P", 1)
+    slope = df.interpolate(df.Expression("3 * x[0] - 4 * x[1]", degree=1), V)
+    assert tv.total_variation(slope) == pytest.approx(20)
+
+
+def test_a_changed_expression_and_a_vector_state():
+    U, V = tv.control_space(msh := crossed(4)), df.VectorFunctionSpace(msh, "P", 2)
+    u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
+    stiffness = df.Expression("k", k=1.0, degree=0)
+    a, bc = stiffness * df.inner(df.grad(w), df.grad(v)) * df.dx, df.DirichletBC(V, (0, 0), "on_boundary")
+    pde = tv.LinearPDE(a, u * v[0] * df.dx, state=y, control=u, bcs=bc)
+    misfit = (y[0] - sample(U, TOWER)) ** 2 * df.dx
+    solver = tv.FCGCG(tv.TVProblem(pde, misfit, alpha=1e-3))
+    first = solver.solve()
+    stiffness.k, solver.problem.alpha = 2.0, 0.5e-3  # Twice the control has the same effect.
+    second = solver.solve()
+    assert (second.objective, second.tv) == pytest.approx((first.objective, 2 * first.tv))
+    assert second.misfit == pytest.approx(df.assemble(misfit))
+
+
+def test_bad_input():
+    U, V = tv.control_space(msh := crossed(4)), df.FunctionSpace(msh, "P", 1)
+    u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
+    a = df.inner(df.grad(w), df.grad(v)) * df.dx
+    with pytest.raises(tv_dolfinx.SingularOperatorError, match="singular"):
+        tv.LinearPDE(a, u * v * df.dx, state=y, control=u)
+    with pytest.raises(tv_dolfinx.InputError, match="affine"):
+        tv.LinearPDE(a, u**2 * v * df.dx, state=y, control=u)
+    with pytest.raises(tv_dolfinx.InputError, match="DG0"):
+        tv.Identity(y)
+    data = df.Function(U)
+    data.vector().set_local(np.full(data.vector().local_size(), np.nan if msh.mpi_comm().rank == 0 else 0.0))
+    data.vector().apply("insert")
+    with pytest.raises(tv_dolfinx.InputError, match="finite"):
+        tv.FCGCG(tv.TVProblem(tv.Identity(u), (u - data) ** 2 * df.dx, alpha=1.0)).solve()
+
+
+def test_dolfinx_was_never_imported():
+    assert "dolfinx" not in sys.modules
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_demo(launch, folder, ranks):
+    demo = Path(__file__).parents[2] / "demos" / "legacy_castle.py"
+    assert "7.6071838" in launch(demo, "--size", 1024, "--output", folder, ranks=ranks).stdout
+    assert (folder / "legacy_castle.png").exists()
