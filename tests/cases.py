@@ -50,6 +50,9 @@ def from_arrays(comm, cell, cells, points, degree=1, owners=None):
     if owners is not None and comm.size > 1:
         adjacency = getattr(dolfinx.graph, "adjacencylist", None) or dolfinx.graph.create_adjacencylist
         ranks = np.asarray(owners(len(cells)), dtype=np.int32).reshape(-1, 1)
+        if "ghost_mode" in options:  # Such releases find shared vertices through ghost cells.
+            rows = [[rank, *np.setdiff1d(ranks, rank)] for rank in ranks[:, 0]]
+            ranks = np.array(rows or np.empty((0, 1)), dtype=np.int32)
         options["partitioner"] = lambda *_: compat.cpp_object(adjacency(ranks))
     keyword = "e" if "e" in inspect.signature(mesh.create_mesh).parameters else "domain"
     return mesh.create_mesh(comm, cells, x=points, **{keyword: ufl.Mesh(element)}, **options)

@@ -113,8 +113,13 @@ def test_the_file_for_paraview_holds_the_fields(folder, kind):
     values = cases.everywhere(result.control)
     WORLD.barrier()
     (grid,) = pyvista.read(folder / "result.pvd")
-    assert {"state_0", "state_1"} <= set(grid.point_data) if kind == "stokes" else "state" in grid.point_data
     np.testing.assert_allclose(np.sort(grid["control"]), np.sort(values), rtol=1e-14)
+    name, state = ("state_1", result.state.sub(1)) if kind == "stokes" else ("state", result.state)
+    (grid,) = pyvista.read(folder / f"result_{name}.pvd")
+    sensors = tv.PointMisfit(result.state, grid.points, np.zeros((grid.n_points, *result.state.ufl_shape)))
+    expected = sensors.sample(result.state).reshape(grid.n_points, -1)[:, -int(np.prod(state.ufl_shape)) :]
+    written = grid[name].reshape(grid.n_points, -1)[:, : expected.shape[1]]
+    np.testing.assert_allclose(written, expected, atol=1e-12)
     assert tv.plot.state(result, folder / "state.png").stat().st_size > 5000
 
 

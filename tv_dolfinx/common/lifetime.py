@@ -53,7 +53,8 @@ class Holdings:
 
 
 def _sweep(comm: MPI.Comm) -> None:
-    peers = [h for h in _LIVING if h._comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)]
+    alike = (MPI.IDENT, MPI.CONGRUENT)
+    peers = [h for h in _LIVING if MPI.Comm.Compare(h._comm, comm) in alike]
     for holdings, in_use in zip(peers, total(comm, [not h._dropped for h in peers]), strict=True):
         if not in_use:
             holdings.destroy()

@@ -17,9 +17,8 @@ from .backend import BACKEND
 def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a result's control and state as VTK files, which ParaView and PyVista open. Collective.
 
-    The fields are called ``control`` and ``state``; several states, and the parts of a mixed one,
-    are numbered. States are interpolated at the mesh's nodes. If the control lives on a submesh,
-    they go to a second file, ``<name>_state.pvd``.
+    The control goes to ``path``, and the state, interpolated at the mesh's nodes, to
+    ``<name>_state.pvd``. Several states, and the parts of a mixed one, are numbered.
 
     Args:
         result: The result.
@@ -34,14 +33,10 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
             path.write_bytes(b"")
     control = result.control.copy()
     control.name = "control"
-    by_mesh = {id(msh): [control]}
-    for field in _fields(result.state, "state"):
-        by_mesh.setdefault(id(field.function_space.mesh), []).append(field)
-    for number, fields in enumerate(by_mesh.values()):
-        suffix = ("", "_state")[number] if number < 2 else f"_state_{number}"
-        name = str(path.with_name(f"{path.stem}{suffix}.pvd"))
-        with compat.io.VTKFile(msh.comm, name, "w") as file:
-            file.write_function(fields)
+    for field in (control, *_fields(result.state, "state")):
+        name = path if field is control else path.with_name(f"{path.stem}_{field.name}.pvd")
+        with compat.io.VTKFile(field.function_space.mesh.comm, str(name), "w") as file:
+            file.write_function(field)
 
 
 def _fields(state: Any, name: str) -> Iterator[Any]:

@@ -85,7 +85,7 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
     entries = np.zeros((len(cells), dofs.shape[1], width))
     for colour in np.unique(colours):
         scratch.x.array[dofs[colours == colour]] = 1.0
-        values = np.reshape(scratch.eval(points, cells), (len(cells), width))
+        values = _evaluate(scratch, points, cells)
         entries[colours == colour] = values[(colours == colour).any(axis=1)]
         scratch.x.array[dofs] = 0.0
     index_map = space.dofmap.index_map
@@ -95,6 +95,15 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
     layout = Layout(space.mesh.comm, num_owned(space))
     triplets = (entries.ravel(), (rows.ravel(), columns.ravel()))
     return Matrix(scipy.sparse.csr_matrix(triplets, (len(cells) * width, layout.size)), layout)
+
+
+def _evaluate(function: Any, points: Floats, cells: Ints) -> Floats:
+    """All components at each point. DOLFINx evaluates a mixed function only part by part."""
+    space = function.function_space
+    if space.num_sub_spaces and space.dofmap.bs == 1:
+        parts = (function.sub(i) for i in range(space.num_sub_spaces))
+        return np.hstack([_evaluate(part, points, cells) for part in parts])
+    return np.reshape(function.eval(points, cells), (len(cells), -1))
 
 
 def _colour(dofs: Ints) -> Ints:

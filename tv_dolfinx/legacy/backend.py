@@ -127,7 +127,9 @@ class Dolfin:
     def _cells(self, space: Any) -> Ints:
         """The cell of each owned dof."""
         first, last = space.dofmap().ownership_range()
-        dofs = np.asarray(space.dofmap().entity_dofs(space.mesh(), self.dimension(space)))
+        # A rank may own the dof of a ghost cell, and dolfin lists ghost cells only when asked.
+        cells = list(range(len(space.mesh().cells())))
+        dofs = np.asarray(space.dofmap().entity_dofs(space.mesh(), self.dimension(space), cells))
         return np.argsort(dofs)[: last - first]
 
     def _points(self, msh: Any) -> Floats:

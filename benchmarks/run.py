@@ -1,0 +1,160 @@
+"""Run the benchmarks, and print every run and every target with its ratio."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Runs = dict[str, dict[str, Any]]
+ROOT = Path(__file__).parents[1]
+
+
+def case(problem: str, mesh: str, cells: int, dim: int = 2, **more: Any) -> dict[str, Any]:
+    return {"problem": problem, "mesh": mesh, "dim": dim, "cells": cells, **more}
+
+
+PAPER = {"solver": {"method": "dinkelbach", "maxflow": "pymaxflow"}, "repeats": 1}
+MULTIGRID = {"options": {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg"}}, "repeats": 1}
+# A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
+# independent prototype. ``ranks`` and ``threads`` set up its process.
+RUNS: Runs = {
+    "castle 16k": case("castle", "unstructured", 16_000),
+    "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
+    "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
+    "castle 125k": case("castle", "unstructured", 125_000),
+    "castle 125k bounds": case("castle", "unstructured", 125_000, options={"bounds": (-4, 12)}),
+    "castle 125k path": case("castle", "unstructured", 125_000, task="path"),
+    "castle 125k paper": case("castle", "unstructured", 125_000, **PAPER),
+    "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
+    "castle 125k crossed": case("castle", "crossed", 123_904, reference=7.23482017e-02),
+    "castle 200k": case("castle", "unstructured", 200_000),
+    "castle 500k": case("castle", "unstructured", 500_000),
+    "castle 500k 1 thread": case("castle", "unstructured", 500_000, threads=1),
+    "castle 500k 2 ranks": case("castle", "unstructured", 500_000, ranks=2),
+    "castle 500k crossed": case("castle", "crossed", 495_616, reference=7.23193747e-02),
+    "castle 2M": case("castle", "unstructured", 2_000_000, repeats=1),
+    "spheres 500k": case("spheres", "unstructured", 500_000),
+    "spheres 500k crossed": case("spheres", "crossed", 495_616, reference=6.11898709e-05),
+    "l-shape 500k": case("l-shape", "unstructured", 500_000),
+    "alpha 1e-6 65k": case("castle", "unstructured", 65_000, alpha=1e-6),
+    "alpha 1e-6 65k crossed": case("castle", "crossed", 65_536, alpha=1e-6),
+    "castle box 52": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01),
+    "castle box 52 gamg": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01, **MULTIGRID),
+    "denoise 1M": {"task": "denoise", "cells": 1_000_000},
+}
+
+
+def ratio(top: str, bottom: str | None = None, key: str = "seconds", under: str = "") -> Callable[[Runs], float]:
+    return lambda runs: runs[top][key] / runs[bottom or top][under or key]
+
+
+def in_units(name: str) -> Callable[[Runs], float]:
+    return ratio(name, under="unit")
+
+
+def memory(name: str) -> Callable[[Runs], float]:
+    return ratio(name, key="megabytes", under="unit_megabytes")
+
+
+# Each target: what is measured, how, and its limit. A negative limit is a least value.
+TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
+    ("2D castle, 125,000 unstructured: forward solves", in_units("castle 125k"), 15),
+    ("2D castle, 500,000 unstructured: forward solves", in_units("castle 500k"), 5),
+    ("2D castle, 500,000 crossed: forward solves", in_units("castle 500k crossed"), 5),
+    ("2D spheres, 500,000 unstructured: forward solves", in_units("spheres 500k"), 7),
+    ("2D spheres, 500,000 crossed: forward solves", in_units("spheres 500k crossed"), 7),
+    ("graded L-shape with convection, 500,000: forward solves", in_units("l-shape 500k"), 7),
+    ("3D castle, box 52: forward solves", in_units("castle box 52"), 3),
+    ("alpha = 1e-6, 65,000 unstructured: forward solves", in_units("alpha 1e-6 65k"), 25),
+    ("alpha = 1e-6, 65,000 crossed: forward solves", in_units("alpha 1e-6 65k crossed"), 25),
+    ("speed-up over the paper's algorithm, 125,000", ratio("castle 125k paper", "castle 125k"), -100),
+    ("speed-up over Clarabel, 125,000", ratio("castle 125k clarabel", "castle 125k"), -1),
+    ("200,000 to 2,000,000 cells: time", ratio("castle 2M", "castle 200k"), 16),
+    ("200,000 to 2,000,000 cells: memory", ratio("castle 2M", "castle 200k", "megabytes"), 11),
+    ("memory over a forward solve's, 500,000", memory("castle 500k"), 2),
+    ("memory over a forward solve's, 2,000,000", memory("castle 2M"), 2),
+    ("memory over a forward solve's, box 52", memory("castle box 52"), 2),
+    ("two ranks over one, 500,000", ratio("castle 500k 2 ranks", "castle 500k"), 1),
+    ("bounds over none, 125,000", ratio("castle 125k bounds", "castle 125k"), 1.5),
+    ("20 alphas over the smallest alone, 125,000", ratio("castle 125k path", "castle 125k"), 5),
+    ("denoising over split Bregman, 1,000,000", ratio("denoise 1M", under="bregman_seconds"), 1),
+]
+PHASES = ("build", "setup", "pde", "misfit", "gram", "cuts", "dense", "other")
+
+
+def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
+    arguments = {**run, "cells": max(500, round(run["cells"] * scale))}
+    task, ranks = arguments.pop("task", "solve"), arguments.pop("ranks", 1)
+    reference = arguments.pop("reference", None)
+    env = {"TV_MESH_CACHE": str(output / "meshes"), **os.environ}
+    env.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1")
+    if "threads" in arguments:
+        env["NUMBA_NUM_THREADS"] = str(arguments.pop("threads"))
+    search = os.pathsep.join([str(Path(sys.executable).parent), env["PATH"]])
+    launcher = [shutil.which("mpiexec", path=search), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", "benchmarks.measure", task, json.dumps(arguments)]
+    printed = subprocess.check_output(command, env=env, cwd=ROOT, text=True, timeout=3600)
+    outcome = json.loads(printed.splitlines()[-1])
+    if not outcome.get("converged", True):
+        raise SystemExit(f"{run} did not converge: {outcome}")
+    if reference and scale == 1:
+        outcome["reference_error"] = abs(outcome["objective"] / reference - 1)
+        if outcome["reference_error"] > 3e-8:
+            raise SystemExit(f"{run} misses its reference value: {outcome}")
+    return outcome
+
+
+def row(name: str, run: dict[str, Any]) -> str:
+    def cell(value: float | None, width: int, digits: int = 0) -> str:
+        return " " * (width - 1) + "-" if value is None else f"{value:{width}.{digits}f}"
+
+    units = run["seconds"] / run["unit"] if "unit" in run else None
+    times = [cell(value, 8, 2) for value in (run["seconds"], run.get("unit"), units)]
+    counts = [cell(run.get(key), 7) for key in ("iterations", "pde_solves", "cuts", "regions", "megabytes")]
+    phases = [cell(run.get("timings", {}).get(phase), 7, 2) for phase in PHASES]
+    return f"{name:23}{run['cells']:8d}{''.join(times + counts + phases)}  {run['objective']:.9e}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="only the runs whose name ends with one of these")
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on every mesh's cells")
+    parser.add_argument("--output", type=Path, default=Path("out"), help="folder for bench.json")
+    args = parser.parse_args()
+    output = args.output.resolve()
+    output.mkdir(parents=True, exist_ok=True)
+    heads = [f"{h:>8}" for h in ("cells", "seconds", "unit", "ratio")]
+    heads += [f"{h:>7}" for h in ("its", "solves", "cuts", "regions", "MB", *PHASES)]
+    print(f"{'run':23}{''.join(heads)}  J", flush=True)
+    runs: Runs = {}
+    for name, run in RUNS.items():
+        if name.endswith(tuple(args.only) or ""):
+            runs[name] = measure(run, args.scale, output)
+            print(row(name, runs[name]), flush=True)
+    print(f"\n{'target':58}{'measured':>9}{'limit':>9}")
+    targets = []
+    for title, compute, limit in TARGETS:
+        try:
+            value = compute(runs)
+        except KeyError:
+            continue
+        holds = value <= limit if limit > 0 else value >= -limit
+        targets.append({"target": title, "measured": value, "limit": abs(limit), "holds": holds})
+        bound = f"{'<=' if limit > 0 else '>='} {abs(limit):g}"
+        print(f"{title:58}{value:9.2f}{bound:>9}  {'holds' if holds else 'MISSED'}")
+    machine = {"platform": platform.machine(), "cores": len(os.sched_getaffinity(0))}
+    report = {"machine": machine, "scale": args.scale, "runs": runs, "targets": targets}
+    (output / "bench.json").write_text(json.dumps(report, indent=1))
+    print(f"\nWrote {output / 'bench.json'}")
+
+
+if __name__ == "__main__":
+    main()
