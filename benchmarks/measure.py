@@ -6,8 +6,6 @@ the outcome as JSON.
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 import ctypes
 import gc
 import json
@@ -16,6 +14,8 @@ import sys
 import time
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -34,14 +34,23 @@ def reset_peak() -> None:
     Path("/proc/self/clear_refs").write_text("5")
 
 
-def peak_megabytes() -> float:
-    """The sum over the ranks of the process's peak resident memory since the last reset."""
+def peaks() -> list[float]:
+    """Each rank's peak resident memory since the last reset, in megabytes."""
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    return COMM.allreduce(int(kilobytes)) / 1024
+    return COMM.allgather(int(kilobytes) / 1024)
 
 
 def summary(result: tv.Result) -> dict[str, Any]:
-    names = ("objective", "gap", "converged", "iterations", "regions", "pde_solves", "cuts", "timings")
+    names = (
+        "objective",
+        "gap",
+        "converged",
+        "iterations",
+        "regions",
+        "pde_solves",
+        "cuts",
+        "timings",
+    )
     return {name: getattr(result, name) for name in names}
 
 
@@ -55,14 +64,15 @@ def solve(
     e, units, runs = Experiment(**case), [], []
     for _ in range(repeats):
         reset_peak()
-        units.append((e.forward_solve(), peak_megabytes()))
+        units.append((e.forward_solve(), sum(peaks())))
         reset_peak()
         started, busy = e.clock(), time.process_time()
         problem = e.problem(**options or {})
         built = e.clock()
         result = tv.FCGCG(problem, progress=False, **solver or {}).solve()
-        run = {"seconds": e.clock() - started, "megabytes": peak_megabytes(), **summary(result)}
+        run = {"seconds": e.clock() - started, "megabytes": sum(peaks()), **summary(result)}
         run["timings"] = {"build": built - started, **result.timings}
+        run["megabytes_by_rank"] = peaks()
         run["busy_seconds"] = COMM.allgather(time.process_time() - busy)
         runs.append(run)
         del problem, result
@@ -78,7 +88,10 @@ def path(**case: Any) -> dict[str, Any]:
     alphas = np.geomspace(tv.critical_alpha(e.problem()), e.alpha, 21)[1:]
     started = e.clock()
     results = tv.alpha_path(e.problem(), alphas)
-    totals = {name: sum(getattr(r, name) for r in results) for name in ("iterations", "pde_solves", "cuts")}
+    totals = {
+        name: sum(getattr(r, name) for r in results)
+        for name in ("iterations", "pde_solves", "cuts")
+    }
     totals["timings"] = {name: sum(r.timings[name] for r in results) for name in results[0].timings}
     return {"cells": e.cells, "seconds": e.clock() - started, **summary(results[-1]), **totals}
 
@@ -88,7 +101,7 @@ def clarabel(**case: Any) -> dict[str, Any]:
 
     e = Experiment(**case)
     reset_peak()
-    return {"cells": e.cells, **clarabel_qp(e, time_limit=600), "megabytes": peak_megabytes()}
+    return {"cells": e.cells, **clarabel_qp(e, time_limit=600), "megabytes": sum(peaks())}
 
 
 def denoise(cells: int) -> dict[str, Any]:
@@ -109,7 +122,7 @@ def denoise(cells: int) -> dict[str, Any]:
     problem = tv.TVProblem(tv.Identity(u), 0.5 * (u - data) ** 2 * ufl.dx, alpha=alpha)
     built = time.perf_counter()
     result = tv.FCGCG(problem, progress=False).solve()
-    run = {"seconds": time.perf_counter() - started, "megabytes": peak_megabytes(), **summary(result)}
+    run = {"seconds": time.perf_counter() - started, "megabytes": sum(peaks()), **summary(result)}
     run["timings"] = {"build": built - started, **result.timings}
 
     def objective(image: np.ndarray) -> float:

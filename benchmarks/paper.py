@@ -1,13 +1,13 @@
-"""Draw the figures of Cristinelli, Iglesias and Walter (arXiv:2310.19777) from real runs. Serial."""
+"""Draw the figures of Cristinelli, Iglesias and Walter (arXiv:2310.19777) from serial runs."""
 
 from __future__ import annotations
-
-from mpi4py import MPI
 
 import argparse
 import os
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
@@ -50,7 +50,11 @@ def run_experiment(problem: str, kind: str, dim: int, scale: float, output: Path
         results["dinkelbach"] = solver.solve()
         ours["iterations"] = results["dinkelbach"].iterations
         best = min(result.objective for result in results.values())
-        margins = [row.gap / (row.objective - best) for row in results["dinkelbach"].history if row.objective > best * (1 + 1e-12)]
+        margins = [
+            row.gap / (row.objective - best)
+            for row in results["dinkelbach"].history
+            if row.objective > best * (1 + 1e-12)
+        ]
         ours["least bound / residual"] = min(margins)
     compare(title, ours, reported)
     return results
@@ -107,7 +111,9 @@ def draw_comparison(cells: int, output: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on every mesh's cells")
-    parser.add_argument("--output", type=Path, default=Path("out/paper"), help="folder for the figures")
+    parser.add_argument(
+        "--output", type=Path, default=Path("out/paper"), help="folder for the figures"
+    )
     args = parser.parse_args()
     os.environ.setdefault("TV_MESH_CACHE", str(args.output.parent / "meshes"))
     print(f"{'':64}{'ours':>12}{'the paper':>11}")

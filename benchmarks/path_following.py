@@ -1,7 +1,7 @@
 """Smoothed TV on P1 controls, after Hafemeyer and Mannel (arXiv:2010.11628). Serial.
 
-It minimises  F(y) + alpha * integral of sqrt(delta + |grad u|^2) + gamma/2 * |u|^2 in H1  by Newton's
-method, while gamma and delta go to zero, each problem starting from the answer to the last.
+It minimises  F(y) + alpha * integral of sqrt(delta + |grad u|^2) + gamma/2 * |u|^2 in H1  by
+Newton's method, while gamma and delta go to zero, each problem starting from the last answer.
 
 This is a reimplementation of the idea, not of their code, and made as fast as we could: the Newton
 matrix is the primal-dual one of Chan, Golub and Mulet, which allows long steps along the path, and
@@ -96,12 +96,21 @@ def path_following(e: Experiment, last_delta: float = 1e-6) -> tuple[fem.Functio
             gradient = B.T @ solve(M @ y + g) + G.T @ (weights * unit).ravel() + gamma * h1 @ u
             outer = dual[:, None] * unit
             tensor = (np.eye(dim)[..., None] - (outer + outer.transpose(1, 0, 2)) / 2) / lengths
-            R = G.T @ sp.bmat([[sp.diags(weights * t) for t in row] for row in tensor]) @ G + gamma * h1
+            R = (
+                G.T @ sp.bmat([[sp.diags(weights * t) for t in row] for row in tensor]) @ G
+                + gamma * h1
+            )
             # The shift stands in for the misfit's Hessian on the smooth functions.
             preconditioner.update(R + 1e-4 * mass)
-            step = _cg(lambda d, R=R: R @ d + B.T @ solve(M @ solve(B @ d)), preconditioner, -gradient)
+            step = _cg(
+                lambda d, R=R: R @ d + B.T @ solve(M @ solve(B @ d)), preconditioner, -gradient
+            )
             state_step, value, length = solve(B @ step), objective(u, y, delta, gamma), 1.0
-            while length > 1e-8 and objective(u + length * step, y + length * state_step, delta, gamma) > value + 1e-4 * length * gradient @ step:
+            while (
+                length > 1e-8
+                and objective(u + length * step, y + length * state_step, delta, gamma)
+                > value + 1e-4 * length * gradient @ step
+            ):
                 length /= 2
             change = length * (G @ step).reshape(dim, -1)
             dual = unit + (change - dual * (unit * change).sum(axis=0)) / lengths
@@ -121,5 +130,7 @@ def path_following(e: Experiment, last_delta: float = 1e-6) -> tuple[fem.Functio
 
 def _cg(apply: Callable, preconditioner: Callable, load: np.ndarray) -> np.ndarray:
     shape = (len(load), len(load))
-    operator, inverse = (scipy.sparse.linalg.LinearOperator(shape, f, dtype=float) for f in (apply, preconditioner))
+    operator, inverse = (
+        scipy.sparse.linalg.LinearOperator(shape, f, dtype=float) for f in (apply, preconditioner)
+    )
     return scipy.sparse.linalg.cg(operator, load, rtol=0.05, M=inverse, maxiter=60)[0]

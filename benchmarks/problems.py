@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 import time
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -53,7 +53,9 @@ class Experiment:
             self.a += ufl.dot(ufl.as_vector([3.0, 1.0]), ufl.grad(w)) * v * ufl.dx
         if self._synthetic:
             self.a += 0.5 * w * v * ufl.dx
-            self.u.interpolate(lambda x: _ball(x[:dim], 1 / 3, 0.15) + 2 * _ball(x[:dim], -1 / 3, 0.1) - 1)
+            self.u.interpolate(
+                lambda x: _ball(x[:dim], 1 / 3, 0.15) + 2 * _ball(x[:dim], -1 / 3, 0.1) - 1
+            )
         else:
             self.data.interpolate(lambda x: 1.0 * (np.abs(x).max(axis=0) < 0.5))
         self._truth = self.u.x.array.copy()

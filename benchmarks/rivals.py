@@ -20,13 +20,18 @@ def sparse(form: Any) -> sp.csr_matrix:
     return sp.csr_matrix(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
 
 
-def state_matrices(e: Experiment) -> tuple[np.ndarray, sp.csr_matrix, sp.csr_matrix, np.ndarray, float]:
+def state_matrices(
+    e: Experiment,
+) -> tuple[np.ndarray, sp.csr_matrix, sp.csr_matrix, np.ndarray, float]:
     """The free dofs; on them the operator, and the misfit as ``y'My/2 + g'y + constant``."""
     e.y.x.array[:] = 0.0
     free = np.setdiff1d(np.arange(len(e.y.x.array)), e.bcs[0].dof_indices()[0])
     slope = ufl.derivative(e.misfit, e.y)
     A, M = (sparse(form)[free][:, free] for form in (e.a, ufl.derivative(slope, e.y)))
-    g, constant = fem.assemble_vector(fem.form(slope)).array[free], fem.assemble_scalar(fem.form(e.misfit))
+    g, constant = (
+        fem.assemble_vector(fem.form(slope)).array[free],
+        fem.assemble_scalar(fem.form(e.misfit)),
+    )
     return free, A, M, g, constant
 
 
@@ -37,7 +42,9 @@ def clarabel_qp(e: Experiment, time_limit: float) -> dict[str, Any]:
     free, A, M, g, constant = state_matrices(e)
     U = e.u.function_space
     B = sparse(ufl.derivative(e.L, e.u))[free]
-    edges = sp.triu(-sparse(ufl.jump(ufl.TrialFunction(U)) * ufl.jump(ufl.TestFunction(U)) * ufl.dS), 1).tocoo()
+    edges = sp.triu(
+        -sparse(ufl.jump(ufl.TrialFunction(U)) * ufl.jump(ufl.TestFunction(U)) * ufl.dS), 1
+    ).tocoo()
     cells, eye = sp.identity(B.shape[1], format="csr"), sp.identity(edges.nnz)
     D = cells[edges.row] - cells[edges.col]
     constraints = sp.bmat([[A, -B, None], [None, D, -eye], [None, -D, -eye]], format="csc")
@@ -50,7 +57,9 @@ def clarabel_qp(e: Experiment, time_limit: float) -> dict[str, Any]:
     # Its objective lacks the constant and is about six times J, so this is our tolerance on J.
     settings.tol_gap_abs = settings.tol_gap_rel = 1e-9
     started = time.perf_counter()
-    solver = clarabel.DefaultSolver(P, cost, constraints, np.zeros(constraints.shape[0]), cones, settings)
+    solver = clarabel.DefaultSolver(
+        P, cost, constraints, np.zeros(constraints.shape[0]), cones, settings
+    )
     solution = solver.solve()
     return {
         "seconds": time.perf_counter() - started,

@@ -27,13 +27,9 @@ MULTIGRID = {"options": {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg"}}
 # independent prototype. ``ranks`` and ``threads`` set up its process.
 RUNS: Runs = {
     "castle 16k": case("castle", "unstructured", 16_000),
-    "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
-    "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 125k": case("castle", "unstructured", 125_000),
     "castle 125k bounds": case("castle", "unstructured", 125_000, options={"bounds": (-4, 12)}),
     "castle 125k path": case("castle", "unstructured", 125_000, task="path"),
-    "castle 125k paper": case("castle", "unstructured", 125_000, **PAPER),
-    "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
     "castle 125k crossed": case("castle", "crossed", 123_904, reference=7.23482017e-02),
     "castle 200k": case("castle", "unstructured", 200_000),
     "castle 500k": case("castle", "unstructured", 500_000),
@@ -47,12 +43,19 @@ RUNS: Runs = {
     "alpha 1e-6 65k": case("castle", "unstructured", 65_000, alpha=1e-6),
     "alpha 1e-6 65k crossed": case("castle", "crossed", 65_536, alpha=1e-6),
     "castle box 52": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01),
-    "castle box 52 gamg": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01, **MULTIGRID),
+    "castle box 28": case("castle", "crossed", 131_712, dim=3),
+    "castle box 28 gamg": case("castle", "crossed", 131_712, dim=3, **MULTIGRID),
     "denoise 1M": {"task": "denoise", "cells": 1_000_000},
+    "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
+    "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
+    "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
+    "castle 125k paper": case("castle", "unstructured", 125_000, **PAPER),
 }
 
 
-def ratio(top: str, bottom: str | None = None, key: str = "seconds", under: str = "") -> Callable[[Runs], float]:
+def ratio(
+    top: str, bottom: str | None = None, key: str = "seconds", under: str = ""
+) -> Callable[[Runs], float]:
     return lambda runs: runs[top][key] / runs[bottom or top][under or key]
 
 
@@ -75,7 +78,11 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ("3D castle, box 52: forward solves", in_units("castle box 52"), 3),
     ("alpha = 1e-6, 65,000 unstructured: forward solves", in_units("alpha 1e-6 65k"), 25),
     ("alpha = 1e-6, 65,000 crossed: forward solves", in_units("alpha 1e-6 65k crossed"), 25),
-    ("speed-up over the paper's algorithm, 125,000", ratio("castle 125k paper", "castle 125k"), -100),
+    (
+        "speed-up over the paper's algorithm, 125,000",
+        ratio("castle 125k paper", "castle 125k"),
+        -100,
+    ),
     ("speed-up over Clarabel, 125,000", ratio("castle 125k clarabel", "castle 125k"), -1),
     ("200,000 to 2,000,000 cells: time", ratio("castle 2M", "castle 200k"), 16),
     ("200,000 to 2,000,000 cells: memory", ratio("castle 2M", "castle 200k", "megabytes"), 11),
@@ -118,7 +125,10 @@ def row(name: str, run: dict[str, Any]) -> str:
 
     units = run["seconds"] / run["unit"] if "unit" in run else None
     times = [cell(value, 8, 2) for value in (run["seconds"], run.get("unit"), units)]
-    counts = [cell(run.get(key), 7) for key in ("iterations", "pde_solves", "cuts", "regions", "megabytes")]
+    counts = [
+        cell(run.get(key), 7)
+        for key in ("iterations", "pde_solves", "cuts", "regions", "megabytes")
+    ]
     phases = [cell(run.get("timings", {}).get(phase), 7, 2) for phase in PHASES]
     return f"{name:23}{run['cells']:8d}{''.join(times + counts + phases)}  {run['objective']:.9e}"
 

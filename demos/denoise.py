@@ -4,9 +4,9 @@ With `Identity` there is no PDE: the misfit is a form in the control itself. Whe
 zero, nothing is known, and total variation alone fills the hole.
 """
 
-from mpi4py import MPI
-
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -62,7 +62,9 @@ if pieces is not None:
     for row, column, values in pieces:
         restored[row, column] = values
     figure = Figure(figsize=(9, 4.8), layout="constrained")
-    for axes, title, image in zip(figure.subplots(1, 2), ("data", "restored"), (noisy, restored), strict=True):
+    for axes, title, image in zip(
+        figure.subplots(1, 2), ("data", "restored"), (noisy, restored), strict=True
+    ):
         axes.imshow(image, cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
     args.output.mkdir(parents=True, exist_ok=True)

@@ -44,7 +44,12 @@ tv.plot.anisotropy(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), args.output / 
 
 # On crossed meshes the disc's perimeter tends to the integral of phi around it, not to 2 pi r.
 angles = (np.arange(200) + 0.5) * np.pi / 800
-limit = 2 * np.pi * RADIUS * tv.anisotropy(period, np.column_stack([np.cos(angles), np.sin(angles)])).mean()
+limit = (
+    2
+    * np.pi
+    * RADIUS
+    * tv.anisotropy(period, np.column_stack([np.cos(angles), np.sin(angles)])).mean()
+)
 say(f"Euclidean perimeter {2 * np.pi * RADIUS:.4f}; with the octagon's phi {limit:.4f}")
 say("    cells  perimeter")
 for cells in (args.size // 64, args.size // 16, args.size // 4, args.size, 4 * args.size):

@@ -55,7 +55,9 @@ tv.write_result(result, args.output / "pollutant.pvd")
 tv.plot.state(result, args.output / "pollutant_state.png")
 
 # Draw the cells at their midpoints, with the true sources and the sensors on top.
-pieces = MPI.COMM_WORLD.gather(np.column_stack([u.function_space.tabulate_dof_coordinates(), u.x.array]))
+pieces = MPI.COMM_WORLD.gather(
+    np.column_stack([u.function_space.tabulate_dof_coordinates(), u.x.array])
+)
 if pieces is not None:
     cells = np.vstack(pieces)
     figure = Figure(figsize=(9, 4.3), layout="constrained")

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 import argparse
 import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -61,7 +61,11 @@ def cube_mesh(comm: MPI.Comm, kind: str, dim: int, cells: int) -> Any:
 
 
 def gmsh_mesh(
-    comm: MPI.Comm, draw: Callable[[Any], object], dim: int, size: Callable[[float, float, float], float], name: str
+    comm: MPI.Comm,
+    draw: Callable[[Any], object],
+    dim: int,
+    size: Callable[[float, float, float], float],
+    name: str,
 ) -> Any:
     """A Delaunay mesh of what ``draw(gmsh.model.occ)`` draws, with the cell size ``size(x, y, z)``.
 

@@ -1,9 +1,9 @@
 """Meshes and problems for the tests, on every supported DOLFINx."""
 
-from mpi4py import MPI
-
 import inspect
 from types import SimpleNamespace
+
+from mpi4py import MPI
 
 import basix
 import dolfinx
@@ -48,7 +48,9 @@ def from_arrays(comm, cell, cells, points, degree=1, owners=None):
     if "ghost_mode" in inspect.signature(mesh.create_mesh).parameters:
         options["ghost_mode"] = mesh.GhostMode.none
     if owners is not None and comm.size > 1:
-        adjacency = getattr(dolfinx.graph, "adjacencylist", None) or dolfinx.graph.create_adjacencylist
+        adjacency = (
+            getattr(dolfinx.graph, "adjacencylist", None) or dolfinx.graph.create_adjacencylist
+        )
         ranks = np.asarray(owners(len(cells)), dtype=np.int32).reshape(-1, 1)
         if "ghost_mode" in options:  # Such releases find shared vertices through ghost cells.
             rows = [[rank, *np.setdiff1d(ranks, rank)] for rank in ranks[:, 0]]

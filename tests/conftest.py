@@ -1,9 +1,9 @@
-from mpi4py import MPI
-
 import os
 import shutil
 import tempfile
 from pathlib import Path
+
+from mpi4py import MPI
 
 import pytest
 from hypothesis import settings
@@ -47,7 +47,9 @@ def launch():
         OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
         OMPI_MCA_rmaps_base_oversubscribe="1",
         PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
-        PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parent), env.get("PYTHONPATH")])),
+        PYTHONPATH=os.pathsep.join(
+            filter(None, [str(Path(__file__).parent), env.get("PYTHONPATH")])
+        ),
     )
     env.pop("DISPLAY", None)
     env.pop("WAYLAND_DISPLAY", None)

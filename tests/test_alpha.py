@@ -65,7 +65,9 @@ def test_the_discrepancy_principle_fits_to_the_noise(s, noisy_sensors):
     result = tv.discrepancy_principle(noisy_sensors, np.sqrt(300), tolerance=1e-3)
     assert np.sqrt(2 * result.misfit / 300) == pytest.approx(1, abs=1e-3)
     assert noisy_sensors.alpha == result.alpha
-    assert cases.integral(abs(s.u - 10 * s.data) * ufl.dx) < cases.integral(10 * s.data * ufl.dx) / 3
+    assert (
+        cases.integral(abs(s.u - 10 * s.data) * ufl.dx) < cases.integral(10 * s.data * ufl.dx) / 3
+    )
 
 
 @pytest.mark.parametrize("level", [1e-3, 1e4])

@@ -14,13 +14,17 @@ import tv_dolfinx as tv
 
 
 def bent(msh):
-    msh.geometry.x[:, : msh.geometry.dim] += 0.1 * np.sin(2 * msh.geometry.x.sum(axis=1))[:, None] ** 2
+    msh.geometry.x[:, : msh.geometry.dim] += (
+        0.1 * np.sin(2 * msh.geometry.x.sum(axis=1))[:, None] ** 2
+    )
     return msh
 
 
 def surface(comm, _):
     cells, points = cases.grid(4)
-    return cases.from_arrays(comm, "triangle", cells, np.column_stack([points, points.prod(axis=1)]))
+    return cases.from_arrays(
+        comm, "triangle", cells, np.column_stack([points, points.prod(axis=1)])
+    )
 
 
 def curved(comm, _=None):

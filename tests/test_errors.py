@@ -102,7 +102,9 @@ def test_forms_that_do_not_fit(s):
         with refused(s, words):
             tv.LinearPDE(a, L, state=s.y, control=s.u, bcs=s.bcs)
     with refused(s, "bcs"):
-        tv.LinearPDE(s.a, s.L, state=s.y, control=s.u, bcs=[cases.dirichlet(other.ufl_function_space())])
+        tv.LinearPDE(
+            s.a, s.L, state=s.y, control=s.u, bcs=[cases.dirichlet(other.ufl_function_space())]
+        )
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "jacobi"}])
@@ -218,7 +220,14 @@ def test_a_weight_that_is_not_positive_on_one_rank(s, value):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "newton"}, {"maxflow": 3}, {"rtol": -1}, {"atol": np.nan}, {"max_it": 1.5}, {"callback": 1}],
+    [
+        {"method": "newton"},
+        {"maxflow": 3},
+        {"rtol": -1},
+        {"atol": np.nan},
+        {"max_it": 1.5},
+        {"callback": 1},
+    ],
 )
 def test_bad_keywords_of_the_solver(s, options):
     with refused(s, next(iter(options))):

@@ -65,7 +65,9 @@ def pieces(mix, comm):
     for _ in range(1 + mix.experiments):
         shift, gain = random.normal(0, 0.3), constant(msh, random.uniform(0.5, 2))
         bc = cases.dirichlet(s.V, lambda x, c=shift: c * x[1], where=lambda x: x[0] < -0.99)
-        data = function(cases.space(msh, "DG", 0), lambda x, c=shift: np.sin(3 * x[0] + 9 * c) * x[1])
+        data = function(
+            cases.space(msh, "DG", 0), lambda x, c=shift: np.sin(3 * x[0] + 9 * c) * x[1]
+        )
         s.runs.append(
             SimpleNamespace(y=function(s.V), bcs=[] if mix.neumann else [bc], gain=gain, data=data)
         )
@@ -104,7 +106,9 @@ def build(mix):
             forward = tv.LinearPDE(s.a, L, control=s.u, nullspace=null, **common, **s.options)
         forwards.append(forward)
         misfit = (run.y - run.data) ** 2 * ufl.dx
-        misfits.append(tv.PointMisfit(run.y, s.points, s.values, std=s.std) if mix.sensors else misfit)
+        misfits.append(
+            tv.PointMisfit(run.y, s.points, s.values, std=s.std) if mix.sensors else misfit
+        )
     forwards = [OwnMap(forward) for forward in forwards] if mix.own_map else forwards
     options = {"bounds": mix.bounds, "weight": s.weight, "boundary": mix.boundary}
     return tv.TVProblem(forwards, sum(misfits), alpha=s.alpha, **options)
@@ -128,7 +132,10 @@ def optimum(mix, comm):
     A, M, b = dense.matrix(s.a), dense.matrix(s.m), dense.vector(s.background)
     B = dense.matrix(ufl.derivative(s.coupling, s.u), **s.options)
     for run in s.runs:
-        source, misfit = run.gain.value * B, dense.form_misfit((run.y - run.data) ** 2 * ufl.dx, run.y)
+        source, misfit = (
+            run.gain.value * B,
+            dense.form_misfit((run.y - run.data) ** 2 * ufl.dx, run.y),
+        )
         if mix.time:
             K, y0 = dense.solution_map(M, B, 0 * b, s.V, run.bcs)
             if mix.time == "source":
@@ -220,7 +227,9 @@ def test_a_weight_may_be_a_number_or_a_function_and_may_change():
 
     def best(comm):
         t = cases.poisson(cases.crossed(4 * 2, comm))
-        return dense.optimum(terms(t), 1e-4 * dense.jump_matrix(t.U, function(t.U, lambda x: 2 + x[0])))
+        return dense.optimum(
+            terms(t), 1e-4 * dense.jump_matrix(t.U, function(t.U, lambda x: 2 + x[0]))
+        )
 
     dense.assert_optimal(solver.solve(), serially(best))
     weight.x.array[:] = 3.0
@@ -245,7 +254,9 @@ def test_rigid_motions_as_a_null_space():
     y, w, v = function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(ufl.sym(ufl.grad(w)), ufl.grad(v)) * ufl.dx
     motions = [lambda x: [1 + 0 * x[0], 0 * x[0]], lambda x: [0 * x[0], 1 + 0 * x[0]]]
-    motions = [function(V, lambda x, f=f: np.array(f(x))) for f in [*motions, lambda x: [-x[1], x[0]]]]
+    motions = [
+        function(V, lambda x, f=f: np.array(f(x))) for f in [*motions, lambda x: [-x[1], x[0]]]
+    ]
     pde = tv.LinearPDE(a, s.u * ufl.div(v) * ufl.dx, state=y, control=s.u, nullspace=motions)
     s.u.x.array[:] = 1.0
     error = pde.solve() - ufl.SpatialCoordinate(s.msh)

@@ -27,7 +27,9 @@ def test_a_checkpoint_holds_the_best_iterate(folder):
     path = folder / "deep" / "run.npz"
     with pytest.warns(tv.ConvergenceWarning):
         first = solve(cases.castle(cases.crossed(16)), max_it=2, checkpoint=path)
-    resumed = solve(cases.castle(cases.crossed(16, ghost_mode=cases.GHOSTS[1])), path, checkpoint=path)
+    resumed = solve(
+        cases.castle(cases.crossed(16, ghost_mode=cases.GHOSTS[1])), path, checkpoint=path
+    )
     assert resumed.history[0].objective == pytest.approx(first.objective, rel=1e-12)
     dense.assert_optimal(resumed, VALUES["castle 16"][-1])
     assert os.listdir(path.parent) == ["run.npz"]
@@ -116,8 +118,12 @@ def test_the_file_for_paraview_holds_the_fields(folder, kind):
     np.testing.assert_allclose(np.sort(grid["control"]), np.sort(values), rtol=1e-14)
     name, state = ("state_1", result.state.sub(1)) if kind == "stokes" else ("state", result.state)
     (grid,) = pyvista.read(folder / f"result_{name}.pvd")
-    sensors = tv.PointMisfit(result.state, grid.points, np.zeros((grid.n_points, *result.state.ufl_shape)))
-    expected = sensors.sample(result.state).reshape(grid.n_points, -1)[:, -int(np.prod(state.ufl_shape)) :]
+    sensors = tv.PointMisfit(
+        result.state, grid.points, np.zeros((grid.n_points, *result.state.ufl_shape))
+    )
+    expected = sensors.sample(result.state).reshape(grid.n_points, -1)[
+        :, -int(np.prod(state.ufl_shape)) :
+    ]
     written = grid[name].reshape(grid.n_points, -1)[:, : expected.shape[1]]
     np.testing.assert_allclose(written, expected, atol=1e-12)
     assert tv.plot.state(result, folder / "state.png").stat().st_size > 5000

@@ -80,7 +80,9 @@ def test_engines_agree_on_a_graph_large_enough_for_threads(seed):
     ours, theirs = PushRelabel(graph), PyMaxflow(graph)
     for strips in (1, 3, 7):
         labels, count = graph.pieces(x * strips // n)
-        supply = 0.2 * np.sin(x / random.uniform(9, 20)) * np.cos(y / 13) + random.normal(0, 0.1, n * n)
+        supply = 0.2 * np.sin(x / random.uniform(9, 20)) * np.cos(y / 13) + random.normal(
+            0, 0.1, n * n
+        )
         gains = [engine.cut(supply, labels, count).gain for engine in (ours, theirs)]
         assert gains[1].sum() > 0
         np.testing.assert_allclose(*gains, atol=1e-9)
@@ -144,7 +146,9 @@ def test_the_dense_problem_matches_a_conic_solver(random):
     free = slice(random.choice([None, -1]))
     domain = Domain(graph, lower, upper, free.stop and size - 1)
     u = domain.project(np.round(random.normal(size=size)))
-    u = minimise_on_graph(domain, regularised(hessian, np.ones(size)), gradient + hessian @ u, u, 1e-12)
+    u = minimise_on_graph(
+        domain, regularised(hessian, np.ones(size)), gradient + hessian @ u, u, 1e-12
+    )
     np.testing.assert_array_equal(u, domain.project(u))
     bounds = [bound if np.isfinite(bound) else None for bound in (lower, upper)]
     best, _ = conic.minimise(hessian[free, free], gradient[free], jumps(graph)[:, free], *bounds)

@@ -29,7 +29,9 @@ def test_the_default_reaches_every_reference_value(name):
 
 @methods
 @pytest.mark.parametrize("maxflow", ["pymaxflow", "push-relabel"])
-@pytest.mark.parametrize("name", ["castle 16", "castle box", "spheres", "convected", "castle boundary"])
+@pytest.mark.parametrize(
+    "name", ["castle 16", "castle box", "spheres", "convected", "castle boundary"]
+)
 def test_every_method_and_engine_reaches_the_reference(name, method, maxflow):
     problem, value = reference_problem(name)
     dense.assert_optimal(solve(problem, method=method, maxflow=maxflow), value)
@@ -131,7 +133,7 @@ def test_a_disconnected_domain_has_a_constant_for_each_part(method):
 
 
 def test_one_pymaxflow_cut_proves_a_large_run_optimal_again():
-    """Nothing of the package is used after the solve: SciPy gives the adjoint, DOLFINx the graph."""
+    """The proof uses nothing of the package: SciPy gives the adjoint, DOLFINx the graph."""
     import maxflow
     import scipy.sparse.linalg
 
@@ -155,7 +157,11 @@ def test_one_pymaxflow_cut_proves_a_large_run_optimal_again():
         q = -B.T @ factors.solve(dense.vector(ufl.derivative(s.misfit, s.y))[free]) / s.alpha
         form = ufl.jump(ufl.TrialFunction(s.U)) * ufl.jump(ufl.TestFunction(s.U)) * ufl.dS
         edges = scipy.sparse.triu(-sparse(form), 1).tocoo()
-        tails, heads, capacity = edges.row.astype(int), edges.col.astype(int), edges.data * (1 + 1e-7)
+        tails, heads, capacity = (
+            edges.row.astype(int),
+            edges.col.astype(int),
+            edges.data * (1 + 1e-7),
+        )
         network = maxflow.Graph[float]()
         nodes = network.add_nodes(len(u))
         network.add_edges(tails, heads, capacity, capacity)
@@ -200,12 +206,15 @@ def test_the_methods_agree_on_a_log_cosh_misfit(steepness):
     s.misfit = ufl.ln(ufl.cosh(k * (s.y - s.data))) / k * ufl.dx
     objectives = [solve(cases.problem_of(s), method=method).objective for method in METHODS]
     assert objectives == pytest.approx([objectives[0]] * 3, rel=1e-8)
-    assert objectives[-1] == pytest.approx(cases.integral(s.misfit) + 1e-4 * tv.total_variation(s.u))
+    assert objectives[-1] == pytest.approx(
+        cases.integral(s.misfit) + 1e-4 * tv.total_variation(s.u)
+    )
 
 
 @pytest.mark.parametrize("maxflow", ["pymaxflow", "push-relabel"])
 @pytest.mark.parametrize(
-    "options", [{}, {"bounds": (0.1, 0.8)}, {"boundary": True}, {"boundary": True, "bounds": (0, None)}]
+    "options",
+    [{}, {"bounds": (0.1, 0.8)}, {"boundary": True}, {"boundary": True, "bounds": (0, None)}],
 )
 def test_inpainting_matches_a_conic_solver(options, maxflow):
     def parts(comm):

@@ -24,7 +24,9 @@ def cubic_with_robin(comm):
     s.a += 2 * s.w * s.v * ufl.ds
     s.L = ((2 + x[0]) * s.u + x[1]) * s.v * ufl.dx + s.v * ufl.ds
     s.bcs, s.alpha = [], 1e-3
-    s.misfit = (s.y - x[0] * x[1]) ** 2 * ufl.ds + ufl.inner(ufl.grad(s.y), ufl.grad(s.y)) / 50 * ufl.dx
+    s.misfit = (s.y - x[0] * x[1]) ** 2 * ufl.ds + ufl.inner(
+        ufl.grad(s.y), ufl.grad(s.y)
+    ) / 50 * ufl.dx
     return s
 
 
@@ -54,7 +56,10 @@ def stokes(comm):
     (w, p), (v, q), s.y = ufl.TrialFunctions(s.V), ufl.TestFunctions(s.V), function(s.V)
     s.a = (ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w)) * ufl.dx
     s.L = s.u * v[1] * ufl.dx
-    walls, velocities = cases.boundary_facets(s.msh, lambda x: x[1] < 0.99), s.V.sub(0).collapse()[0]
+    walls, velocities = (
+        cases.boundary_facets(s.msh, lambda x: x[1] < 0.99),
+        s.V.sub(0).collapse()[0],
+    )
     dofs = fem.locate_dofs_topological((s.V.sub(0), velocities), 1, walls)
     s.bcs = [fem.dirichletbc(function(velocities), dofs, s.V.sub(0))]
     velocity, pressure = ufl.split(s.y)
@@ -62,7 +67,14 @@ def stokes(comm):
     return s
 
 
-KINDS = [convected, cubic_with_robin, observed_in_part, elasticity, stokes]
+def helmholtz(comm):
+    """Symmetric with a positive diagonal, but indefinite."""
+    s = cases.poisson(cases.irregular(6, comm))
+    s.a -= 17 * s.w * s.v * ufl.dx
+    return s
+
+
+KINDS = [convected, helmholtz, cubic_with_robin, observed_in_part, elasticity, stokes]
 
 
 @pytest.mark.parametrize("build", KINDS)
@@ -91,7 +103,10 @@ def test_the_adjoint_is_the_transpose(build):
         ("castle 16", {"ksp_type": "cg", "pc_type": "gamg"}),
         ("castle 16", {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3}),
         ("convected", {"ksp_type": "gmres", "pc_type": "bjacobi"}),
-        ("convected", {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
+        (
+            "convected",
+            {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        ),
     ],
 )
 def test_the_users_solver_is_used_and_the_gap_stays_true(name, options):
@@ -104,7 +119,9 @@ def test_the_users_solver_is_used_and_the_gap_stays_true(name, options):
 def test_two_problems_keep_their_own_options():
     s, before = cases.poisson(cases.crossed(8)), PETSc.Options().getAll()
     first, second = (
-        cases.pde_of(s, petsc_options={"ksp_type": kind, "pc_type": "jacobi"}, petsc_options_prefix="a_")
+        cases.pde_of(
+            s, petsc_options={"ksp_type": kind, "pc_type": "jacobi"}, petsc_options_prefix="a_"
+        )
         for kind in ("cg", "bcgs")
     )
     default = cases.pde_of(s)

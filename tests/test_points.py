@@ -26,7 +26,9 @@ def test_points_in_the_bulge_of_a_curved_cell():
     y = function(cases.space(curved(WORLD), "Lagrange", 2), linear)
     flat = np.column_stack([np.linspace(-0.99, 0.99, 9), np.full(9, -0.999)])
     points = np.pad(flat + 0.3 * flat[:, ::-1] ** 2, ((0, 0), (0, 1)))
-    np.testing.assert_allclose(tv.PointMisfit(y, points, np.zeros(9)).sample(y), linear(points.T), atol=1e-7)
+    np.testing.assert_allclose(
+        tv.PointMisfit(y, points, np.zeros(9)).sample(y), linear(points.T), atol=1e-7
+    )
     with pytest.raises(tv.InputError, match="outside"):
         tv.PointMisfit(y, points - np.array([0, 0.01, 0]), np.zeros(9))
 

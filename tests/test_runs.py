@@ -79,7 +79,9 @@ def test_ctrl_c_leaves_the_best_iterate(s, method, presses):
         result = solver.solve()
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert result.objective == pytest.approx(min(row.objective for row in result.history))
-    assert result.objective == pytest.approx(cases.integral(s.misfit) + 1e-4 * tv.total_variation(s.u))
+    assert result.objective == pytest.approx(
+        cases.integral(s.misfit) + 1e-4 * tv.total_variation(s.u)
+    )
     dense.assert_valid_gap(result, OPTIMUM)
     solver.callback = None
     dense.assert_optimal(solver.solve(), OPTIMUM)

@@ -72,7 +72,9 @@ def one_diagonal(normals):
 def test_anisotropy_matches_the_closed_forms(n, dim, options, phi):
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     msh = create(cases.MPI.COMM_SELF if n == 1 else WORLD, *[n] * dim, **options)
-    normals = np.vstack([np.random.default_rng(0).normal(size=(20, dim)), np.eye(dim), np.ones(dim)])
+    normals = np.vstack(
+        [np.random.default_rng(0).normal(size=(20, dim)), np.eye(dim), np.ones(dim)]
+    )
     normals /= np.linalg.norm(normals, axis=1)[:, None]
     np.testing.assert_allclose(tv.anisotropy(msh, normals), phi(normals), atol=1e-8, rtol=0)
 

@@ -78,7 +78,9 @@ def test_a_checkpoint_of_dolfinx_opens():
 @pytest.mark.usefixtures("ghosts")
 def test_total_variation_in_closed_form():
     for msh, area in [(df.UnitIntervalMesh(8), 1), (df.UnitCubeMesh(2, 2, 2), 1), (crossed(4), 2)]:
-        assert tv.total_variation(sample(tv.control_space(msh), "3 * (x[0] > 0.5)")) == pytest.approx(3 * area)
+        assert tv.total_variation(
+            sample(tv.control_space(msh), "3 * (x[0] > 0.5)")
+        ) == pytest.approx(3 * area)
     V = df.FunctionSpace(crossed(4), "P", 1)
     slope = df.interpolate(df.Expression("3 * x[0] - 4 * x[1]", degree=1), V)
     assert tv.total_variation(slope) == pytest.approx(20)
@@ -88,7 +90,10 @@ def test_a_changed_expression_and_a_vector_state():
     U, V = tv.control_space(msh := crossed(4)), df.VectorFunctionSpace(msh, "P", 2)
     u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
     stiffness = df.Expression("k", k=1.0, degree=0)
-    a, bc = stiffness * df.inner(df.grad(w), df.grad(v)) * df.dx, df.DirichletBC(V, (0, 0), "on_boundary")
+    a, bc = (
+        stiffness * df.inner(df.grad(w), df.grad(v)) * df.dx,
+        df.DirichletBC(V, (0, 0), "on_boundary"),
+    )
     pde = tv.LinearPDE(a, u * v[0] * df.dx, state=y, control=u, bcs=bc)
     misfit = (y[0] - sample(U, TOWER)) ** 2 * df.dx
     solver = tv.FCGCG(tv.TVProblem(pde, misfit, alpha=1e-3))
@@ -110,7 +115,9 @@ def test_bad_input():
     with pytest.raises(tv_dolfinx.InputError, match="DG0"):
         tv.Identity(y)
     data = df.Function(U)
-    data.vector().set_local(np.full(data.vector().local_size(), np.nan if msh.mpi_comm().rank == 0 else 0.0))
+    data.vector().set_local(
+        np.full(data.vector().local_size(), np.nan if msh.mpi_comm().rank == 0 else 0.0)
+    )
     data.vector().apply("insert")
     with pytest.raises(tv_dolfinx.InputError, match="finite"):
         tv.FCGCG(tv.TVProblem(tv.Identity(u), (u - data) ** 2 * df.dx, alpha=1.0)).solve()

@@ -8,17 +8,19 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from ..errors import InputError
 from ..solvers.parallel import anywhere
 from .backend import Backend, FormOptions
 
-_LINEAR = frozenset(
-    "Sum Indexed IndexSum ComponentTensor ListTensor Grad ReferenceGrad ReferenceValue Variable "
-    "PositiveRestricted NegativeRestricted Conj Real CellAvg FacetAvg".split()
-)
+_LINEAR = {
+    "CellAvg", "ComponentTensor", "Conj", "FacetAvg", "Grad", "Indexed", "IndexSum", "ListTensor",
+    "NegativeRestricted", "PositiveRestricted", "Real", "ReferenceGrad", "ReferenceValue", "Sum",
+    "Variable",
+}  # fmt: skip
 
 
 def require_form(backend: Backend, form: Any, rank: int, name: str) -> None:

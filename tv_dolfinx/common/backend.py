@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Protocol
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from ..errors import InputError, InstallationError
 from ..graph.arrays import Floats, Ints, Mask

@@ -93,7 +93,9 @@ def total_variation(backend: Backend, u: Any) -> float:
         raise InputError(f"u must be scalar, and DG0 or continuous, not {space.ufl_element()}.")
     require_finite(backend.comm(space), backend.read(u), "u")
     length = ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u)))
-    return backend.scalar(backend.compile(length * ufl.dx(domain=backend.mesh(space)), FormOptions()))
+    return backend.scalar(
+        backend.compile(length * ufl.dx(domain=backend.mesh(space)), FormOptions())
+    )
 
 
 def cell_volumes(backend: Backend, space: Any) -> Floats:
@@ -109,6 +111,6 @@ def simplex_facet_measures(vertices: Floats, cells: Ints) -> Floats:
     for facet in range(corners if corners > 2 else 0):
         origin, *others = (cells[:, k] for k in range(corners) if k != facet)
         spans = [vertices.take(other, axis=0) - vertices.take(origin, axis=0) for other in others]
-        normal = spans[0] if corners == 3 else np.cross(*spans) / 2
+        normal = spans[0] if corners == 3 else np.cross(spans[0], spans[1]) / 2
         measures[:, facet] = np.sqrt(np.einsum("ij,ij->i", normal, normal))
     return measures

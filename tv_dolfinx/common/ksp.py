@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import SingularOperatorError, SolverError
@@ -54,6 +55,7 @@ class LinearSolver:
         self.ksp = self._holdings.keep(PETSc.KSP().create(matrix.comm))
         self._direct = False
         try:
+            self._examine()
             self._set_up(options, prefix, dimension)
         except BaseException:
             self.close()
@@ -83,7 +85,8 @@ class LinearSolver:
     def solve_transposed(self, load: Floats) -> Floats:
         return self._solve(load, not self._symmetric)
 
-    def _set_up(self, options: dict[str, Any], prefix: str, dimension: int) -> None:
+    def _examine(self) -> None:
+        """Find out what the entries show: the sizes of the rows, symmetry, plain singularity."""
         indptr, indices, data = self._matrix.getValuesCSR()
         require_finite(self._comm, data, "The operator a")
         shape = (len(indptr) - 1, self._matrix.getSize()[1])
@@ -94,24 +97,27 @@ class LinearSolver:
             raise SingularOperatorError(_SINGULAR.format(": some of its rows are zero"))
         if self._norm(self._multiply(np.ones(shape[0]), False) / self._row_sizes) < 1e-14:
             raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
-        probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, shape[0])
+        self._probe = probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, shape[0])
         asymmetry = self._multiply(probe, False) - self._multiply(probe, True)
         self._symmetric = self._norm(asymmetry / self._row_sizes) < 2e-15
         self._matrix.getDiagonal(self._x)
-        positive = not anywhere(self._comm, (self._x.array_r <= 0).any())
+        self._positive = not anywhere(self._comm, (self._x.array_r <= 0).any())
 
+    def _set_up(self, options: dict[str, Any], prefix: str, dimension: int) -> None:
         self.ksp.setOperators(self._matrix)
         self.ksp.setOptionsPrefix(prefix)
         database = PETSc.Options(prefix)
         names = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
         chosen = {name for name in names if name in options or database.hasName(name)}
-        defaults = _defaults(chosen, self._symmetric, positive, dimension)
+        defaults = _defaults(chosen, self._symmetric, self._positive, dimension)
         defaults = {name: value for name, value in defaults.items() if not database.hasName(name)}
-        load = probe * self._row_sizes
+        load = self._probe * self._row_sizes
         # Nested solvers read their options during the first solve.
         with _options_set(database, defaults | options):
             with self._checked(converged=False):
                 self.ksp.setFromOptions()
+                if defaults.get("pc_type") == "cholesky":
+                    self._factorise_if_definite()
             solution = self._run(load, False)
         residual, error = self._residual(load, solution, False)
         self._direct = self.ksp.getType() == "preonly" and self._factorises() and error < 1e-14
@@ -120,6 +126,18 @@ class LinearSolver:
         # A factorisation with a pivot of rounding size answers, but leaves most of the load.
         if self._norm(residual / self._row_sizes) > 1e-4:
             raise SingularOperatorError(_SINGULAR.format(" to working precision"))
+
+    def _factorise_if_definite(self) -> None:
+        """Try Cholesky without pivoting, which is faster, and go back to LU if a pivot is wrong."""
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp.setUp()
+        factor = self.ksp.getPC().getFactorMatrix()
+        if factor.getMumpsInfog(1) < 0 or factor.getMumpsInfog(12) > 0:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, False)
+            self.ksp.reset()
+            self.ksp.setOperators(self._matrix)
+            self.ksp.getPC().setType("lu")
+            self.ksp.getPC().setFactorSolverType("mumps")
 
     def _solve(self, load: Floats, transposed: bool) -> Floats:
         solution = self._run(load, transposed)
@@ -189,9 +207,7 @@ class LinearSolver:
         return f"reason {' or '.join(names)} ({code})"
 
 
-def _defaults(
-    chosen: set[str], symmetric: bool, positive: bool, dimension: int
-) -> dict[str, Any]:
+def _defaults(chosen: set[str], symmetric: bool, positive: bool, dimension: int) -> dict[str, Any]:
     """Options that fill in what the user has not ``chosen``."""
     # Two passes of refinement at this tolerance reach rounding.
     defaults: dict[str, Any] = {"ksp_rtol": 1e-8}

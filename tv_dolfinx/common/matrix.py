@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
-from mpi4py import MPI
 
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import kernel
@@ -57,7 +58,9 @@ class Matrix:
     def indicator_images(self, labels: Ints, count: int) -> Floats:
         """The product with the indicator of each label in ``range(count)``, in one pass."""
         rows, images = self._rows, np.zeros((count, self._rows.shape[0]))
-        _sum_columns(rows.indptr, rows.indices, rows.data, self._with_ghosts(labels[None])[0], images)
+        _sum_columns(
+            rows.indptr, rows.indices, rows.data, self._with_ghosts(labels[None])[0], images
+        )
         return images
 
     def transposed_dot(self, vector: Floats) -> Floats:
@@ -75,7 +78,8 @@ class Matrix:
     def _exchange(self, items: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
         width = int(np.prod(items.shape[1:]))
         result = np.empty((received.sum(), *items.shape[1:]), dtype=items.dtype)
-        self._comm.Alltoallv((np.ascontiguousarray(items), sent * width), (result, received * width))
+        outgoing = np.ascontiguousarray(items), (sent * width).tolist()
+        self._comm.Alltoallv(outgoing, (result, (received * width).tolist()))
         return result
 
 

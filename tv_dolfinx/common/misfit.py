@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from ..graph.arrays import Floats
 from ..solvers.parallel import require_finite, total
@@ -72,7 +73,12 @@ class FormTerm(Term):
     _quadratic = False
 
     def __init__(
-        self, backend: Backend, comm: MPI.Comm, form: Any, functions: list[Any], options: FormOptions
+        self,
+        backend: Backend,
+        comm: MPI.Comm,
+        form: Any,
+        functions: list[Any],
+        options: FormOptions,
     ) -> None:
         self._backend, self._comm, self._functions = backend, comm, functions
         self._local = not any("interior" in i.integral_type() for i in form.integrals())

@@ -53,7 +53,9 @@ class Stack:
 
     def adjoint(self, load: Floats) -> Floats:
         loads = (load[where] for where in self.slices)
-        first, *others = [f._adjoint([next(loads) for _ in which], which) for f, which in self.parts]
+        first, *others = [
+            f._adjoint([next(loads) for _ in which], which) for f, which in self.parts
+        ]
         return sum(others, first)
 
     def _join(self, outputs: Callable[[Forward, list[int]], list[Floats]]) -> Floats:

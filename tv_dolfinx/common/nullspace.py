@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats
@@ -71,7 +72,7 @@ class NullSpace:
         return self._without(solutions, right, self._weighted)
 
     def _without(self, block: Floats, directions: Floats, tests: Floats) -> Floats:
-        """``block`` less the combination of ``directions`` that makes it orthogonal to ``tests``."""
+        """``block`` less the sum of ``directions`` that makes it orthogonal to ``tests``."""
         pairing = total(self._comm, tests @ directions.T)
         amounts = np.linalg.solve(pairing, total(self._comm, tests @ block.T))
         projected: Floats = block - amounts.T @ directions

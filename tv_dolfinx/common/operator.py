@@ -103,7 +103,9 @@ class Operator:
             return solver.solve(loads)
 
         solutions = (
-            solve(block) if self._nullspace is None else self._nullspace.solve(solve, block, transposed)
+            solve(block)
+            if self._nullspace is None
+            else self._nullspace.solve(solve, block, transposed)
         )
         solutions[:, self._fixed_dofs] = 0.0
         return solutions
@@ -163,7 +165,9 @@ class Source:
             require_finite(self._comm, self.constant, self._name)
             self._form_watch.accept()
         if self._coupling is not None and self._watch.stale():
-            self.matrix = Matrix.consume(self._comm, self._backend.matrix(self._coupling), self._name)
+            self.matrix = Matrix.consume(
+                self._comm, self._backend.matrix(self._coupling), self._name
+            )
             self._watch.accept()
             self.revision += 1
 
@@ -203,5 +207,3 @@ def mass_form(backend: Backend, space: Any) -> Any:
     ufl = backend.ufl
     measure = ufl.dx(domain=backend.mesh(space))
     return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure
-
-

@@ -82,8 +82,13 @@ class FactorisedForward(Forward):
     def _require_state_space(self, form: Any, name: str) -> None:
         space = self.state.ufl_function_space()
         for other in (argument.ufl_function_space() for argument in form.arguments()):
-            if other.ufl_element() != space.ufl_element() or other.ufl_domain() != space.ufl_domain():
-                raise InputError(f"The test and trial functions of {name} must be in the state's space.")
+            if (
+                other.ufl_element() != space.ufl_element()
+                or other.ufl_domain() != space.ufl_domain()
+            ):
+                raise InputError(
+                    f"The test and trial functions of {name} must be in the state's space."
+                )
 
 
 class LinearPDE(FactorisedForward):

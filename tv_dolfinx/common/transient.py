@@ -94,7 +94,13 @@ class TransientPDE(FactorisedForward):
         fixed = self._dirichlet.fixed
         operators = [
             Operator(
-                backend, m + implicit * a, state, fixed, options, petsc_options, petsc_options_prefix
+                backend,
+                m + implicit * a,
+                state,
+                fixed,
+                options,
+                petsc_options,
+                petsc_options_prefix,
             )
         ]
         if initial is not None:
@@ -122,7 +128,9 @@ class TransientPDE(FactorisedForward):
     def _refresh(self) -> object:
         self._require_open()
         sources = [source for source in (self._load, self._initial) if source is not None]
-        for part in (*self._operators, *sources, self._dirichlet):
+        parts: list[Operator | Source] = [*self._operators, *sources]
+        self._dirichlet.refresh()
+        for part in parts:
             part.refresh()
         if self._watch.stale():
             matrix = self._backend.matrix(self._explicit_form)
@@ -137,7 +145,6 @@ class TransientPDE(FactorisedForward):
             samples = np.array([float(self._profile(t)) if self._profile else 1.0 for t in times])
         require_finite(self._comm, samples, "profile")
         self._amounts = self._dt * (self._theta * samples[1:] + (1 - self._theta) * samples[:-1])
-        parts = (*self._operators, *sources)
         return [part.revision for part in parts], self._amounts.tobytes()
 
     def _solve(self, operator: int, block: Floats, transposed: bool = False) -> Floats:

@@ -44,7 +44,9 @@ def anisotropy(cell_mesh: Any, normals: npt.ArrayLike) -> Floats:
     with shared_errors(comm):
         directions = np.atleast_2d(np.asarray(normals, dtype=np.float64))
         if directions.shape[1:] != (dim,) or not np.isfinite(directions).all():
-            raise InputError(f"normals must be finite, of shape (n, {dim}), not {directions.shape}.")
+            raise InputError(
+                f"normals must be finite, of shape (n, {dim}), not {directions.shape}."
+            )
     gathered = GatheredGraph(BACKEND, space)
     indices, measures = map(gathered.layout.gather, BACKEND.facets(space, None))
     vertices = np.array(basix.topology(compat.cell_type(cell_mesh))[dim - 1])

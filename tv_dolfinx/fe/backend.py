@@ -5,9 +5,10 @@ from __future__ import annotations
 from types import ModuleType
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
-from mpi4py import MPI
 
 from ..common.backend import FormOptions, require_real_double
 from ..errors import InputError
@@ -29,7 +30,9 @@ class Dolfinx:
     def space(self, function: Any, name: str) -> Any:
         require_real_double()
         if not isinstance(function, fem.Function):
-            raise InputError(f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}.")
+            raise InputError(
+                f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}."
+            )
         space = function.function_space
         if len(space.component()):
             raise InputError(f"{name} must be a whole function, not a part: use collapse().")

@@ -6,7 +6,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI  # noqa: F401 - The binary wheel needs MPI loaded before DOLFINx.
 
 import basix
@@ -14,6 +13,7 @@ import dolfinx
 import dolfinx.fem.petsc
 import dolfinx.io
 import dolfinx.plot
+import numpy as np
 
 from ..common.backend import FormOptions
 from ..errors import InstallationError
@@ -126,7 +126,9 @@ def evaluator(expression: Any, points: Floats, msh: Any) -> Callable[[Ints], Flo
     return lambda cells: compiled.eval(*arguments, cells).reshape(len(cells), len(points), -1)
 
 
-def collision_candidates(msh: Any, cells: Ints, points: Floats, padding: float) -> tuple[Ints, Ints]:
+def collision_candidates(
+    msh: Any, cells: Ints, points: Floats, padding: float
+) -> tuple[Ints, Ints]:
     """Pairs of a point and one of ``cells`` whose padded bounding box holds it."""
     build = getattr(_geometry, "bb_tree", _geometry.BoundingBoxTree)
     tree = build(msh, msh.topology.dim, entities=cells, padding=padding)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 from dataclasses import dataclass
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np

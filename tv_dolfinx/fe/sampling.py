@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -90,7 +90,9 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
         scratch.x.array[dofs] = 0.0
     index_map = space.dofmap.index_map
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    columns = np.broadcast_to((numbers[dofs // size] * size + dofs % size)[..., None], entries.shape)
+    columns = np.broadcast_to(
+        (numbers[dofs // size] * size + dofs % size)[..., None], entries.shape
+    )
     rows = np.broadcast_to(np.arange(len(cells) * width).reshape(-1, 1, width), entries.shape)
     layout = Layout(space.mesh.comm, num_owned(space))
     triplets = (entries.ravel(), (rows.ravel(), columns.ravel()))
@@ -115,6 +117,8 @@ def _colour(dofs: Ints) -> Ints:
     clashes = (incidence.T @ incidence).tocsr()
     colours = np.full(len(distinct), -1)
     for dof in range(len(distinct)):
-        taken = set(colours[clashes.indices[clashes.indptr[dof] : clashes.indptr[dof + 1]]].tolist())
+        taken = set(
+            colours[clashes.indices[clashes.indptr[dof] : clashes.indptr[dof + 1]]].tolist()
+        )
         colours[dof] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
     return colours[numbers].reshape(dofs.shape)

@@ -43,7 +43,7 @@ def _entities(integral: Any, msh: Any, dim: int) -> Ints:
     """The owned entities of dimension ``dim`` that an integral touches, as far as tags tell."""
     topology, kind, tags = msh.topology, integral.integral_type(), integral.subdomain_data()
     own_dim = topology.dim - (kind != "cell")
-    if integral.subdomain_id() != "everywhere" and not hasattr(tags, "indices") or dim < own_dim:
+    if (integral.subdomain_id() != "everywhere" and not hasattr(tags, "indices")) or dim < own_dim:
         return np.empty(0, dtype=np.int32)
     topology.create_connectivity(own_dim, topology.dim)
     entities = np.arange(topology.index_map(own_dim).size_local, dtype=np.int32)

@@ -41,8 +41,8 @@ _index: Any = np.uint32
 class Network(NamedTuple):
     """A flow on a graph, with the arcs of node i in ``first[i]:first[i + 1]``.
 
-    An edge is two arcs, each the other's ``sister``, with opposite flows. A negative capacity closes
-    an arc in both directions without losing its flow.
+    An edge is two arcs, each the other's ``sister``, with opposite flows. A negative capacity
+    closes an arc in both directions without losing its flow.
     """
 
     first: Ints

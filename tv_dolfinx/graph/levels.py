@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from .arrays import Floats, Mask
@@ -25,7 +27,7 @@ def simple_sets(graph: Graph, values: Floats) -> tuple[float, list[tuple[float, 
         levels = np.unique(values[whole])
         constants[component] = levels[0]
         holes_of: dict[bytes, list[bytes]] = {}
-        for below, level in zip(levels[:-1], levels[1:], strict=True):
+        for below, level in pairwise(levels):
             # The coarea formula splits the function into the pieces of its level sets. A piece is
             # the sum of the complements of its holes, less one for each hole but the first.
             for piece in _pieces(graph, whole & (values >= level)):
@@ -36,7 +38,7 @@ def simple_sets(graph: Graph, values: Floats) -> tuple[float, list[tuple[float, 
                 for simple in holes_of[key]:
                     weights[simple] = weights.get(simple, 0.0) + float(level - below)
     constant = float(constants.min())
-    for component in np.flatnonzero(constants > constant):
+    for component in np.flatnonzero(constants > constant).tolist():
         weights[_pack(components == component)] = float(constants[component] - constant)
     return constant, [(weight, _unpack(key, graph.num_nodes)) for key, weight in weights.items()]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class PushRelabel(Engine):
         # A task is a run of regions. Cutting before and after each mark sets large ones apart.
         after = np.searchsorted(starts, marks, side="right")
         ends = np.unique(np.concatenate([after - 1, after, [len(active)]]))
-        tasks = [starts[a : b + 1] for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        tasks = [starts[a : b + 1] for a, b in pairwise(ends)]
         if starts[-1] < 2 * _TASK_SIZE or num_threads() == 1:
             settle(starts)
         else:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, Mask
 from .jit import kernel
 from .weighted import Graph
 
@@ -27,7 +27,7 @@ def route(graph: Graph, supply: Floats, roots: Ints) -> tuple[Floats, Floats]:
 
 @kernel
 def _route(
-    tails: Ints, heads: Ints, order: Ints, is_root: Ints, supply: Floats, flow: Floats
+    tails: Ints, heads: Ints, order: Ints, is_root: Mask, supply: Floats, flow: Floats
 ) -> None:
     size = len(supply)
     leader = np.arange(size)

@@ -14,8 +14,8 @@ try:
     import dolfin
 except ImportError as error:
     raise InstallationError(
-        f"tv_dolfinx.legacy needs FEniCS 2019, but dolfin cannot be imported ({error}). Get it with "
-        "`apt install python3-dolfin` or `conda install -c conda-forge fenics`."
+        f"tv_dolfinx.legacy needs FEniCS 2019, but dolfin cannot be imported ({error}). Get it "
+        "with `apt install python3-dolfin` or `conda install -c conda-forge fenics`."
     ) from error
 
 from ..common import dual_graph, forward, pde, problem

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 import sys
 from types import ModuleType
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfin
 import numpy as np
@@ -49,7 +49,9 @@ class Dolfin:
         if not isinstance(space, dolfin.FunctionSpace) or len(space.component()):
             return False
         element = space.ufl_element()
-        return bool(element.value_shape() == () and element.degree() == 0 and element.family() != "Real")
+        return bool(
+            element.value_shape() == () and element.degree() == 0 and element.family() != "Real"
+        )
 
     def new(self, like: Any) -> Any:
         return dolfin.Function(like.function_space(), name=like.name())
@@ -72,7 +74,10 @@ class Dolfin:
         return np.asarray(terminal.compute_vertex_values(space.mesh()))
 
     def aliases(self, terminal: Any, function: Any) -> bool:
-        return isinstance(terminal, dolfin.Function) and terminal.vector().id() == function.vector().id()
+        return (
+            isinstance(terminal, dolfin.Function)
+            and terminal.vector().id() == function.vector().id()
+        )
 
     def compile(self, form: Any, options: FormOptions) -> Any:
         if options.entity_maps or options.jit_options:
@@ -110,7 +115,9 @@ class Dolfin:
     def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
         msh, tdim = space.mesh(), self.dimension(space)
         if not (weight is None or isinstance(weight, float)):
-            raise InputError("weight must be a number with dolfin; a weight function needs DOLFINx.")
+            raise InputError(
+                "weight must be a number with dolfin; a weight function needs DOLFINx."
+            )
         if not msh.ufl_cell().is_simplex() or msh.geometry().degree() != 1:
             raise InputError("tv_dolfinx.legacy needs a mesh of straight simplices.")
         msh.init(tdim - 1)
@@ -118,7 +125,9 @@ class Dolfin:
         cells = self._cells(space)
         local = np.asarray(msh.topology()(tdim, tdim - 1)()).reshape(-1, tdim + 1)[cells]
         indices = np.asarray(msh.topology().global_indices(tdim - 1), dtype=np.int64)[local]
-        return indices, (weight or 1.0) * simplex_facet_measures(self._points(msh), msh.cells()[cells])
+        return indices, (weight or 1.0) * simplex_facet_measures(
+            self._points(msh), msh.cells()[cells]
+        )
 
     def midpoints(self, space: Any) -> Floats:
         msh = space.mesh()

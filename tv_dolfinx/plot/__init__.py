@@ -77,7 +77,9 @@ def l_curve(curve: LCurve, path: PathLike = None) -> Path | None:
         axes, corner = figure.subplots(), curve.corner
         points = [(r.misfit, r.tv) for r in curve.results if r.tv > 0 and r.misfit > 0]
         axes.loglog(*zip(*points, strict=True), "o-", ms=4)
-        axes.plot(corner.misfit, corner.tv, "r*", ms=14, label=f"corner: alpha = {corner.alpha:.3g}")
+        axes.plot(
+            corner.misfit, corner.tv, "r*", ms=14, label=f"corner: alpha = {corner.alpha:.3g}"
+        )
         axes.set(xlabel="misfit", ylabel="total variation")
         axes.legend()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,12 +45,12 @@ class AtomMethod(Method):
 
         values = coarsened(self.domain, values, _MAX_START_REGIONS).expand()
         levels = np.unique(values)
-        for below, level in zip(levels[:-1], levels[1:], strict=True):
+        for below, level in pairwise(levels):
             self._insert(np.where(values >= level, 0, -1), np.ones(1))
             self.weights[-1] = level - below
 
-    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
-        _, gradient = self.work.evaluate(self._coefficients()) if self.weights.any() else at_zero
+    def run(self, monitor: Monitor) -> None:
+        _, gradient = self.work.evaluate(self._coefficients())
         q, _ = monitor.scaled(gradient)
         while True:
             self._correct(monitor.alpha, q)
@@ -57,7 +58,7 @@ class AtomMethod(Method):
             q, noise = monitor.scaled(gradient)
             values = self._values()
             tv = self.domain.graph.total_variation(values)
-            slack = monitor.offer(values, misfit, tv, self.perimeters @ self.weights - tv)
+            slack = monitor.offer(values, misfit, tv, float(self.perimeters @ self.weights) - tv)
             problem = CutProblem(self.domain, self.components, q, noise)
             problem.pairing = float(problem.supply @ values - 2 * problem.stray * np.ptp(values))
             sets, certificate, tighten = self._propose(problem, 1 + slack)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from ..graph.arrays import Floats, Ints
@@ -10,7 +12,8 @@ from ..graph.arrays import Floats, Ints
 class StateBank:
     """A growing list of vectors in one array, for matrix products without copies."""
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, threads: int = 1) -> None:
+        self._threads = threads
         self._storage = np.empty((0, length))
         self._rows: Ints = np.empty(0, dtype=np.int64)
 
@@ -51,4 +54,9 @@ class StateBank:
 
     def products(self, block: Floats) -> Floats:
         """The dot products of each vector (rows) with each row of ``block`` (columns)."""
-        return (self._storage[: len(self)] @ block.T)[self._rows]
+        vectors = self._storage[: len(self)]
+        if self._threads == 1 or block.ndim == 1 or len(vectors) * block.size < 1e8:
+            return (vectors @ block.T)[self._rows]
+        parts = (np.array_split(array, self._threads, axis=1) for array in (vectors, block))
+        with ThreadPoolExecutor(self._threads) as pool:
+            return np.sum(list(pool.map(lambda a, b: a @ b.T, *parts)), axis=0)[self._rows]

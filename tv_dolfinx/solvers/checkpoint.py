@@ -69,7 +69,15 @@ def _load(path: Path) -> tuple[Floats, Floats]:
             if version == VERSION:
                 control = np.asarray(file["control"], dtype=np.float64)
                 midpoints = np.asarray(file["midpoints"], dtype=np.float64)
-    except (OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        zipfile.BadZipFile,
+    ) as error:
         raise CheckpointError(
             f"checkpoint {path} is truncated, damaged or another kind of file: {error}"
         ) from error

@@ -196,13 +196,13 @@ class FCGCG:
         engine.num_cuts, engine.seconds = 0, 0.0
         try:
             work.begin()
-            at_zero = work.evaluate(None)
             work.probe()
-            monitor.scaled(at_zero[1])
             if self._method is None:
+                if self._answer.any():  # Sets the scale of rounding, which a good start hides.
+                    work.evaluate(None)
                 kind = SeparableMethod if model.separable and method == "regions" else None
                 self._method = (kind or _METHODS[method])(work, engine, self._answer)
-            self._method.run(monitor, at_zero)
+            self._method.run(monitor)
         except KeyboardInterrupt:
             if work.comm.size > 1:
                 raise

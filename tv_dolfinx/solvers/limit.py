@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..graph.arrays import Floats, sum_by
@@ -31,7 +33,7 @@ def _limit(work: Workspace, domain: Domain) -> tuple[float, float]:
     work.extend(labels, count)
     scale = np.abs(work.evaluate(None)[1]).sum()
     values = np.clip(np.zeros(count), domain.lower, domain.upper)
-    # With a ground, every component has a boundary to pay for, unless it is a closed surface.
+    # Whatever is joined to the ground pays for any value but the one nearest to zero.
     grounded = np.arange(count) == (-1 if domain.ground is None else labels[domain.ground])
     free = Domain(graph.quotient(labels, count), domain.lower, domain.upper)
     sizes = np.bincount(labels).astype(np.float64)
@@ -44,7 +46,7 @@ def _limit(work: Workspace, domain: Domain) -> tuple[float, float]:
         q = -work.evaluate(values)[1]
         values = minimise_in_basis(
             work, 1.0, values, sum_by(labels, q, count), sizes,
-            lambda *quadratic: minimise_on_graph(free, *quadratic, slack=0.0), lambda _: 0.0, adjust,
+            partial(minimise_on_graph, free, slack=0.0), lambda _: 0.0, adjust,
         )  # fmt: skip
     misfit, gradient = work.evaluate(values)
     supply = -gradient

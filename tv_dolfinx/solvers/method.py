@@ -32,8 +32,8 @@ class Method(ABC):
         """Build the basis for a start."""
 
     @abstractmethod
-    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
-        """Iterate until the monitor stops. ``at_zero`` is the zero control's evaluation."""
+    def run(self, monitor: Monitor) -> None:
+        """Iterate until the monitor stops."""
 
 
 def coarsened(domain: Domain, values: Floats, limit: int) -> Regions:

@@ -54,7 +54,6 @@ class Monitor:
     zero: float = 0.0
     reason: str = ""
     interrupted: bool = False
-    _gradient_scale: float = 0.0
     _change: float = np.nan
     _merit: float = np.inf
     _idle: int = 0
@@ -62,10 +61,9 @@ class Monitor:
 
     def scaled(self, gradient: Floats) -> tuple[Floats, float]:
         """The supplies q of a gradient, and the size below which a sum of them is rounding."""
-        q = gradient / -self.alpha
-        self._gradient_scale = max(self._gradient_scale, float(np.abs(q).sum()))
         weights = self.work.model.domain.graph.weights
-        return q, ROUNDING * (self._gradient_scale + (weights[0] if len(weights) else 0.0))
+        scale = self.work.gradient_scale / self.alpha + (weights[0] if len(weights) else 0.0)
+        return gradient / -self.alpha, ROUNDING * scale
 
     def tolerance(self, objective: float) -> float:
         return max(self.atol, self.rtol * objective)

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
-from mpi4py import MPI
 
 from ..errors import InputError, TVError
 from ..graph.arrays import Floats
@@ -91,7 +92,7 @@ class Layout:
 
     def scatter(self, whole: npt.NDArray[Any] | None, dtype: npt.DTypeLike) -> npt.NDArray[Any]:
         """This rank's part of the root's array, whose entries past ``size`` are ignored."""
-        source = None
+        source: Any = None
         if self.comm.rank == 0:
             assert whole is not None
             source = (np.ascontiguousarray(whole[: self.size], dtype=dtype), self.counts)

@@ -109,7 +109,9 @@ def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising
     graph = domain.graph
     edges = graph.crossing(rising)
     jumps, rates = graph.jumps(values, edges), graph.jumps(rising, edges)
-    gain = _pull(domain, slope, values) @ rising - graph.weights[edges] @ np.abs(rates * (jumps == 0))
+    gain = _pull(domain, slope, values) @ rising - graph.weights[edges] @ np.abs(
+        rates * (jumps == 0)
+    )
     closing = jumps * rates < 0
     room = min(
         (-jumps[closing] / rates[closing]).min(initial=np.inf),

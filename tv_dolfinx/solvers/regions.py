@@ -15,10 +15,11 @@ from .newton import minimise_in_basis
 from .quotient import minimise_on_graph
 from .slivers import bundle_slivers
 
-
 #: Beyond this many regions the dense matrices outgrow both time and memory.
 MAX_REGIONS = 12_000
 _MAX_START_REGIONS = 1_000
+# A split that gains less than this share of the best one waits: it is not worth its solves yet.
+_URGENT = 0.01
 
 
 class RegionMethod(Method):
@@ -28,8 +29,9 @@ class RegionMethod(Method):
         self.regions = coarsened(self.domain, values, _MAX_START_REGIONS)
         self.work.extend(self.regions.labels, self.regions.count)
 
-    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
-        self.settle(monitor, at_zero)
+    def run(self, monitor: Monitor) -> None:
+        _, gradient = self.work.evaluate(self.regions.values)
+        self._correct(monitor.alpha, monitor.scaled(gradient)[0], 0.0)
         while True:
             misfit, gradient = self.work.evaluate(self.regions.values)
             q, noise = monitor.scaled(gradient)
@@ -41,17 +43,12 @@ class RegionMethod(Method):
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, regions.count, tighten):
                 return
-            if not self._split(cut.inside):
+            urgent = cut.gain >= _URGENT * cut.gain.max()
+            if not self._split(cut.inside & urgent.take(regions.labels)):
                 monitor.certify(tighten())
                 monitor.reason = "too many regions"
                 return
             self._correct(monitor.alpha, q, slack)
-
-    def settle(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
-        """Minimise over the current regions, whose values date from other data or none."""
-        values = self.regions.values
-        _, gradient = self.work.evaluate(values) if values.any() else at_zero
-        self._correct(monitor.alpha, monitor.scaled(gradient)[0], 0.0)
 
     def _split(self, inside: Mask) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""

@@ -21,7 +21,7 @@ class SeparableMethod(Method):
     def _start(self, values: Floats) -> None:
         self.values = values
 
-    def run(self, monitor: Monitor, at_zero: tuple[float, Floats]) -> None:
+    def run(self, monitor: Monitor) -> None:
         self._radius = np.inf
         while True:
             misfit, gradient = self.work.evaluate_control(self.values)
@@ -55,7 +55,9 @@ class SeparableMethod(Method):
         mass = np.maximum(mass, 0.0)
         # Bounds on a separable problem only clip its unconstrained answer.
         load = q + mass * self.values
-        target = self.domain.project(minimise_separable(self.engine, mass, load, self.domain.ground))
+        target = self.domain.project(
+            minimise_separable(self.engine, mass, load, self.domain.ground)
+        )
         if not quadratic:
             target, _, length = line_search(
                 self.work.misfit_of_control,

@@ -13,7 +13,9 @@ _SIZE, _CONTACT = 1e-3, 0.1
 _WORTHWHILE = 32
 
 
-def bundle_slivers(pieces: Graph, parents: Ints, values: Floats, rising: Mask, sizes: Ints) -> tuple[Ints, int]:
+def bundle_slivers(
+    pieces: Graph, parents: Ints, values: Floats, rising: Mask, sizes: Ints
+) -> tuple[Ints, int]:
     """Give one label to the slivers of a region that lean on the same neighbour.
 
     A sliver is a small piece along a neighbouring region, towards whose value it pulls. It marks a
@@ -44,6 +46,8 @@ def bundle_slivers(pieces: Graph, parents: Ints, values: Floats, rising: Mask, s
     sliver = (pairs[best] // count == np.arange(count)) & (fresh > 0)
     sliver &= contact[best] >= _CONTACT * sum_by(here, weights, count)
     sliver &= sizes <= _SIZE * sizes.sum()
-    keys = np.where(sliver, parents.astype(np.int64) * count + pairs[best] % count, -1 - np.arange(count))
+    keys = np.where(
+        sliver, parents.astype(np.int64) * count + pairs[best] % count, -1 - np.arange(count)
+    )
     distinct, labels = np.unique(keys, return_inverse=True)
     return labels, len(distinct)

@@ -17,7 +17,7 @@ def minimise_weights(hessian: Floats, gradient: Floats, start: Floats, num_free:
     """Minimise ``gradient @ d + d @ hessian @ d / 2`` with ``(start + d)[num_free:] >= 0``.
 
     The normal map is ``z -> f'(P z) + diag(hessian) * (z - P z)``, where P projects onto the
-    constraints. It is piecewise linear, so a Newton step that keeps the signs of z lands on its zero.
+    constraints. It is piecewise linear, so a Newton step that keeps the signs of z is exact.
     """
     free, diagonal = np.arange(len(start)) < num_free, hessian.diagonal()
     positive = free | (start > 0) | (gradient < 0)

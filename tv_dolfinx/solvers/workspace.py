@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import CallbackError, MisfitError
 from ..graph.arrays import Floats, Ints
+from ..graph.jit import num_threads
 from .bank import StateBank
 from .parallel import anywhere, require_finite, shared_errors, total
 from .protocols import BlockOperator, Model
@@ -29,6 +30,7 @@ class Workspace(Team):
 
     Attributes:
         seconds: The time spent in each phase.
+        gradient_scale: The largest 1-norm of a gradient so far, which sets the size of rounding.
     """
 
     def __init__(self, model: Model) -> None:
@@ -36,11 +38,12 @@ class Workspace(Team):
         self.model = model
         self.seconds: dict[str, float] = defaultdict(float)
         self.callback: Callback | None = None
+        self.gradient_scale = 0.0
         self._offset = self._state = np.empty(0)
         self._bank = StateBank(0)
         self._gram = np.empty((0, 0))
-        # Blocks amortise the pass over the factors; beyond 32 states they only cost memory.
-        self._block = 32
+        # A block shares one pass over the factors and the bank, and takes several copies' memory.
+        self._block = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -69,7 +72,8 @@ class Workspace(Team):
     @collective()
     def clear(self) -> None:
         """Start an empty basis."""
-        self._bank, self._gram = StateBank(len(self._offset)), np.empty((0, 0))
+        threads = num_threads() if self.comm.size == 1 else 1
+        self._bank, self._gram = StateBank(len(self._offset), threads), np.empty((0, 0))
 
     def extend(self, labels: Ints, count: int) -> None:
         """Add the indicators of the labels in ``range(count)`` to the basis."""
@@ -191,7 +195,9 @@ class Workspace(Team):
         require_finite(self.comm, load, "The misfit's gradient")
         with self.phase("pde"):
             gradient = self.model.forward.adjoint(load)
-        return value, self._gather(gradient)
+        gradient = self._gather(gradient)
+        self.gradient_scale = max(self.gradient_scale, float(np.abs(gradient).sum()))
+        return value, gradient
 
     def _gather(self, local: Floats) -> Floats:
         whole = self.layout.gather(local)
