@@ -72,6 +72,8 @@ def forward_maps(backend: Backend, forward: Any) -> list[Forward]:
                 "forward must be a LinearPDE, TransientPDE, Identity or an object with control, "
                 f"state, apply and adjoint, not {type(given).__name__}."
             )
+        if not isinstance(given, Identity) and given.state is given.control:
+            raise InputError("state and control must be two functions; or use Identity(u).")
         maps.append(given if isinstance(given, Forward) else UserForward(backend, given))
     if not maps or any(other.control is not maps[0].control for other in maps):
         raise InputError("forward must hold at least one map, all with the same control function.")

@@ -94,14 +94,19 @@ def cell_dofs(space: Any) -> Ints:
     return _table(space.dofmap.list, space.dofmap.dof_layout.num_dofs)
 
 
+def _only(owner: Any, name: str) -> Any:
+    """``owner.<name>``, or in releases that have a list ``<name>s`` instead, its entry."""
+    several = getattr(owner, f"{name}s", None)
+    return getattr(owner, name) if several is None or callable(several) else several[0]
+
+
 def coordinate_element(msh: Any) -> Any:
-    return msh.geometry.cmaps[0] if hasattr(msh.geometry, "cmaps") else msh.geometry.cmap
+    return _only(msh.geometry, "cmap")
 
 
 def cell_nodes(msh: Any) -> Ints:
     """The geometry nodes of each local cell, vertices first, one cell to a row."""
-    geometry = msh.geometry
-    dofmap = geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
+    dofmap = _only(msh.geometry, "dofmap")
     if isinstance(dofmap, np.ndarray):
         return dofmap
     return _table(dofmap, coordinate_element(msh).create_dof_layout().num_dofs)
@@ -109,9 +114,7 @@ def cell_nodes(msh: Any) -> Ints:
 
 def cell_type(msh: Any) -> Any:
     """The mesh's cell as a Basix cell type."""
-    topology = msh.topology
-    kind = topology.cell_type if hasattr(topology, "cell_type") else topology.cell_types[0]
-    return getattr(_basix.CellType, kind.name)
+    return getattr(_basix.CellType, _only(msh.topology, "cell_type").name)
 
 
 def quadrature(cell: Any, degree: int) -> tuple[Floats, Floats]:

@@ -23,7 +23,8 @@ from ..graph.maxflow import Engine
 from . import checkpoint, validation
 from .atoms import DinkelbachMethod, OneCutMethod
 from .method import Method
-from .monitor import Iterate, Monitor
+from .monitor import Monitor
+from .outcome import Outcome
 from .parallel import require_finite, shared_errors
 from .protocols import Problem
 from .regions import RegionMethod
@@ -40,7 +41,7 @@ _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
 _ADVICE = {
     "max_it": "Raise max_it, or call solve() again to go on.",
     "stalled": "Rounding allows no more progress: raise rtol, atol or alpha.",
-    "too many regions": "The solution has more regions than dense algebra allows: raise alpha.",
+    "too many regions": "There is no room for the states and matrices of more: raise alpha.",
 }
 
 
@@ -120,7 +121,7 @@ class FCGCG:
             with _one_blas_thread(), _patient_interrupt(monitor):
                 with work.phase("setup"):
                     values = self._prepare(monitor, start)
-                report = work.lead(lambda: self._run(monitor, values))
+                outcome = work.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
                     published = model.publish(model.layout.scatter(self._answer, np.float64))
         except BaseException:
@@ -130,9 +131,8 @@ class FCGCG:
         timings = {name: work.seconds[name] for name in _PHASES}
         elapsed = time.perf_counter() - started
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
-        result = _conclude(
-            monitor, *published, report, model.forward.num_solves - solves, work.comm.bcast(timings)
-        )
+        solves = model.forward.num_solves - solves
+        result = outcome.conclude(*published, solves, work.comm.bcast(timings))
         if not result.converged:
             warnings.warn(
                 f"Not converged ({result.reason}): J = {result.objective:.10g} is within "
@@ -157,7 +157,8 @@ class FCGCG:
             if model.domain.bounded and method != "regions":
                 raise InputError(f'method="{method}" cannot take bounds. Use method="regions".')
         if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
-            self._work.callback = self.callback = self.callback or (lambda record: False)
+            # Calling back is collective, so a rank without a callback takes part with an idle one.
+            self.callback = self.callback or (lambda record: False)
 
     def _prepare(self, monitor: Monitor, start: Any) -> Floats | None:
         """Read the data, and return the cell values of an explicit start on the root."""
@@ -183,8 +184,8 @@ class FCGCG:
         require_finite(model.layout.comm, local, "start")
         return model.layout.gather(local)
 
-    def _run(self, monitor: Monitor, start: Floats | None) -> dict[str, Any]:
-        """The root's part of a run. Returns the figures that every rank needs."""
+    def _run(self, monitor: Monitor, start: Floats | None) -> Outcome:
+        """The root's part of a run."""
         work, model = self._work, self.problem._model
         domain, (method, maxflow) = model.domain, self._names
         if start is not None or self._answer is None:
@@ -208,57 +209,21 @@ class FCGCG:
                 raise
             self._engine, self._method, monitor.reason = None, None, "interrupted"
         work.seconds["cuts"] += engine.seconds
-        tv = domain.graph.total_variation(self._answer) if monitor.best is None else monitor.best.tv
-        best = monitor.best or Iterate(self._answer, np.nan, tv, np.nan)
-        self._answer = best.values
-        regions = domain.graph.pieces(best.values)[1]
-        return {
-            "tv": tv, "objective": best.objective, "lower": monitor.lower, "zero": monitor.zero,
-            "reason": monitor.reason, "history": tuple(monitor.history), "regions": regions,
-            "cuts": engine.num_cuts, "tolerances": (monitor.rtol, monitor.atol),
-        }  # fmt: skip
-
-
-def _conclude(
-    monitor: Monitor,
-    control: Any,
-    state: Any,
-    misfit: float,
-    report: dict[str, Any],
-    solves: int,
-    timings: dict[str, float],
-) -> Result:
-    """Judge the answer by its own forward solve, which the stored states played no part in."""
-    objective = misfit + monitor.alpha * report["tv"]
-    drift = abs(objective - report["objective"])
-    gap = objective
-    if np.isfinite(drift):
-        gap = min(objective, max(0.0, report["objective"] - report["lower"]) + drift)
-    rtol, atol = report["tolerances"]
-    reason = report["reason"]
-    if gap <= max(atol, rtol * objective):
-        reason = "tolerance"
-    elif objective <= report["zero"]:
-        reason = "zero objective"
-    elif reason in ("tolerance", "zero objective"):
-        reason = "stalled"
-    return Result(
-        control=control,
-        state=state,
-        objective=objective,
-        misfit=misfit,
-        tv=report["tv"],
-        alpha=monitor.alpha,
-        gap=gap,
-        converged=reason in ("tolerance", "zero objective"),
-        reason=reason,
-        iterations=max(0, len(report["history"]) - 1),
-        regions=report["regions"],
-        history=report["history"],
-        pde_solves=solves,
-        cuts=report["cuts"],
-        timings=timings,
-    )
+        if monitor.best is not None:
+            self._answer = monitor.best.values
+        return Outcome(
+            alpha=monitor.alpha,
+            rtol=monitor.rtol,
+            atol=monitor.atol,
+            objective=np.nan if monitor.best is None else monitor.best.objective,
+            tv=domain.graph.total_variation(self._answer),
+            regions=domain.graph.pieces(self._answer)[1],
+            lower=monitor.lower,
+            zero=monitor.zero,
+            reason=monitor.reason,
+            history=tuple(monitor.history),
+            cuts=engine.num_cuts,
+        )
 
 
 @cache

@@ -63,7 +63,7 @@ class RegionMethod(Method):
             np.bincount(pieces),
         )
         pieces, parents, total = bundles[pieces], one_by(bundles, parents, bundled), bundled
-        if total > MAX_REGIONS:
+        if total > min(MAX_REGIONS, self.work.room):
             return False
         # The largest piece of a region keeps its label, and gets its state by subtraction.
         heirs = best_by(np.bincount(pieces), parents, count)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import socket
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -39,6 +41,8 @@ class Workspace(Team):
         self.seconds: dict[str, float] = defaultdict(float)
         self.callback: Callback | None = None
         self.gradient_scale = 0.0
+        hosts = self.comm.allgather(socket.gethostname())
+        self._ranks_here = hosts.count(hosts[self.comm.rank])
         self._offset = self._state = np.empty(0)
         self._bank = StateBank(0)
         self._gram = np.empty((0, 0))
@@ -74,6 +78,12 @@ class Workspace(Team):
         """Start an empty basis."""
         threads = num_threads() if self.comm.size == 1 else 1
         self._bank, self._gram = StateBank(len(self._offset), threads), np.empty((0, 0))
+
+    @property
+    def room(self) -> float:
+        """About how many states fit into two thirds of this machine's memory."""
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return memory / max(1.0, 12 * len(self._offset) * self._ranks_here)
 
     def extend(self, labels: Ints, count: int) -> None:
         """Add the indicators of the labels in ``range(count)`` to the basis."""

@@ -1,0 +1,62 @@
+"""The root's findings at the end of a run, and the verdict on them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .result import Iteration, Result
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The figures of a run that go from the root to every rank.
+
+    Attributes:
+        objective: J at the best iterate, from the stored states; NaN if none was evaluated.
+        lower: The best lower bound on min J.
+        zero: The objective that counts as zero.
+    """
+
+    alpha: float
+    rtol: float
+    atol: float
+    objective: float
+    tv: float
+    regions: int
+    lower: float
+    zero: float
+    reason: str
+    history: tuple[Iteration, ...]
+    cuts: int
+
+    def conclude(
+        self, control: Any, state: Any, misfit: float, pde_solves: int, timings: dict[str, float]
+    ) -> Result:
+        """Judge the answer by the ``misfit`` of its own forward solve, not the stored states'."""
+        objective = gap = misfit + self.alpha * self.tv
+        if not math.isnan(self.objective):
+            gap = min(gap, abs(self.objective - self.lower) + abs(objective - self.objective))
+        proofs = {
+            "tolerance": gap <= max(self.atol, self.rtol * objective),
+            "zero objective": objective <= self.zero,
+        }
+        unproven = "stalled" if self.reason in proofs else self.reason
+        return Result(
+            control=control,
+            state=state,
+            objective=objective,
+            misfit=misfit,
+            tv=self.tv,
+            alpha=self.alpha,
+            gap=gap,
+            converged=any(proofs.values()),
+            reason=next((reason for reason, holds in proofs.items() if holds), unproven),
+            iterations=max(0, len(self.history) - 1),
+            regions=self.regions,
+            history=self.history,
+            pde_solves=pde_solves,
+            cuts=self.cuts,
+            timings=timings,
+        )
