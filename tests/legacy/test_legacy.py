@@ -133,3 +133,17 @@ def test_the_demo(launch, folder, ranks):
     demo = Path(__file__).parents[2] / "demos" / "legacy_castle.py"
     assert "7.6071838" in launch(demo, "--size", 1024, "--output", folder, ranks=ranks).stdout
     assert (folder / "legacy_castle.png").exists()
+
+
+@pytest.mark.serial
+@pytest.mark.scripts
+def test_the_example_in_the_manual(launch, folder):
+    from manual import PAGES, examples
+
+    code = "\n".join(examples(page, legacy=True) for page in PAGES)
+    assert "Result: converged" in launch("-c", code, cwd=folder).stdout
+
+
+def test_the_public_names():
+    names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
+    assert set(tv.__all__) == names

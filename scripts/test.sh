@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Usage: test.sh PYTHON [FOLDER]
+# Runs pytest serially and then on three ranks, each with a time limit.
+set -euo pipefail
+python=$1 tests=${2:-tests}
+cd "$(dirname "$0")/.."
+PATH=$(dirname "$(command -v "$python")"):$PATH
+PATH=$(realpath "${PATH%%:*}"):$PATH
+
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Forms are compiled without optimisation, which halves the time of a first run.
+export XDG_CONFIG_HOME=$PWD/tests/config
+# Three ranks may have to share fewer cores, so a waiting rank must give way; and may run as root.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
+export OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_rmaps_base_oversubscribe=1
+export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+
+logs=$(mktemp -d)
+trap 'rm -r "$logs"' EXIT
+limit=(timeout --kill-after 10 1200)
+pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
+
+echo "== $tests, serially"
+status=0
+"${limit[@]}" "${pytest[@]}" -m scripts >"$logs/scripts" 2>&1 &
+"${limit[@]}" "${pytest[@]}" -m "not scripts" || status=$?
+wait $! || status=$?
+cat "$logs/scripts"
+[ $status -eq 0 ] || exit $status
+
+echo "== $tests, on three ranks"
+# After a failure the ranks may be out of step, so the first one ends the run.
+"${limit[@]}" mpiexec -n 3 bash -c \
+  'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$logs" "${pytest[@]}" ||
+  status=$?
+if [ $status -eq 0 ]; then cat "$(ls "$logs"/rank-* | head -1)"; else tail -n 80 "$logs"/rank-*; fi
+exit $status

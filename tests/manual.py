@@ -1,0 +1,20 @@
+"""The Python examples in the README and the docs."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, legacy=False):
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return "\n".join(block for block in blocks if ("import dolfin as" in block) == legacy)
+
+
+def run_all():
+    """Each page continues the README's script."""
+    for page in PAGES[1:]:
+        if examples(page):
+            print("==", page.name, flush=True)
+            exec(compile(examples(PAGES[0]) + "\n" + examples(page), page.name, "exec"), {})

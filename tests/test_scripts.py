@@ -1,0 +1,82 @@
+"""The demos, the manual and the benchmarks, at small sizes."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from cases import compat
+from manual import ROOT
+
+pytestmark = [pytest.mark.serial, pytest.mark.scripts]
+needs_new_dolfinx = pytest.mark.skipif(
+    not hasattr(compat.dolfinx.mesh, "EntityMap"), reason="written for DOLFINx 0.10 or later"
+)
+
+DEMOS = {
+    "castle": ["--size", 1024, "--method", "one-cut"],
+    "spheres": ["--size", 1000, "--dim", 3, "--mesh", "unstructured"],
+    "denoise": ["--size", 2000],
+    "mesh_anisotropy": ["--size", 1000],
+    "pollutant": ["--size", 1500],
+    "heater": ["--size", 800],
+    "initial_temperature": ["--size", 300],
+}
+
+
+def test_every_demo_is_run():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
+        *DEMOS,
+        "support",
+        "legacy_castle",
+    }
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[needs_new_dolfinx] * (name == "heater")) for name in DEMOS]
+)
+def test_a_demo_converges_and_draws(launch, folder, name, ranks):
+    done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=ranks)
+    assert "Not converged" not in done.stderr
+    assert (folder / f"{name}.png").stat().st_size > 5000
+    assert name != "castle" or "7.6071838" in done.stdout
+
+
+def test_denoising_a_picture_that_the_user_names(launch, folder):
+    from PIL import Image
+
+    Image.fromarray(np.tile(np.uint8([[0] * 10 + [255] * 20]), (8, 1))).convert("RGB").save(
+        folder / "a.png"
+    )
+    demo = ROOT / "demos" / "denoise.py"
+    printed = launch(demo, "--image", folder / "a.png", "--alpha", 1, "--output", folder).stdout
+    assert float(re.findall(r"tv +(\S+),", printed)[0]) == pytest.approx(8 * (1 - 1 / 10 - 1 / 20))
+    assert "--image" in launch(demo, "--image", folder / "none.png", check=False).stderr
+
+
+@needs_new_dolfinx
+def test_every_example_in_the_readme_and_the_docs(launch, folder):
+    done = launch(
+        "-W", "error::RuntimeWarning", "-c", "import manual; manual.run_all()", cwd=folder
+    )
+    assert "Result: converged" in done.stdout
+
+
+def test_the_site_builds_without_warnings(launch, folder):
+    pytest.importorskip("myst_parser", reason="the site needs the dev extra")
+    launch("-m", "sphinx", "-W", "-q", ROOT / "docs", folder)
+    assert "discrepancy_principle" in (folder / "api.html").read_text()
+
+
+@needs_new_dolfinx
+def test_the_benchmark_and_its_rivals_agree(launch, folder):
+    names = ["castle 16k", "castle 16k clarabel"]
+    launch("-m", "benchmarks.run", *names, "--scale", 0.03, "--output", folder, cwd=ROOT)
+    ours, theirs = (json.loads((folder / "bench.json").read_text())["runs"][name] for name in names)
+    assert ours["objective"] == pytest.approx(theirs["objective"], rel=3e-8)
+    code = (
+        "from mpi4py import MPI; from benchmarks.path_following import *; "
+        "print(path_following(Experiment('castle', 'unstructured', 2, 500))[1][-1].objective)"
+    )
+    assert float(launch("-c", code, cwd=ROOT).stdout) == pytest.approx(ours["objective"], rel=0.03)
