@@ -132,6 +132,27 @@ def test_two_problems_keep_their_own_options():
     assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.parametrize("options", [None, {"pc_factor_mat_solver_type": "mumps"}])
+@pytest.mark.parametrize("density", [0.0, 0.05, 1.0])
+def test_a_block_of_solves_equals_its_single_solves(options, density):
+    s, random = cases.convected_parts(cases.crossed(6)), np.random.default_rng(WORLD.rank)
+    pde = cases.pde_of(s, petsc_options=options)
+    assert pde.solver.comm.size == (WORLD.size if options else 1)
+    solver, shape = pde._operators[0].solver, (5, len(cases.owned(s.y)))
+    block = random.normal(size=shape) * (random.random(shape) < density)
+    block[[0, 3]] = 0.0
+    together = solver.solve(block)
+    np.testing.assert_allclose(together, [solver.solve(row[None])[0] for row in block], atol=1e-13)
+
+
+def test_options_in_the_database_are_honoured():
+    database = PETSc.Options("mine_")
+    database["ksp_type"] = "cg"
+    pde = cases.pde_of(cases.poisson(cases.crossed(4)), petsc_options_prefix="mine_")
+    del database["ksp_type"]
+    assert (pde.solver.getType(), pde.solver.comm.size) == ("cg", WORLD.size)
+
+
 def test_closing():
     s = cases.poisson(cases.crossed(4))
     with cases.pde_of(s) as pde:
@@ -154,7 +175,9 @@ def test_hundreds_of_dropped_problems_on_two_ranks(launch):
 def build_solve_and_drop(count):
     """Each problem takes a dozen of MPICH's 2048 communicators; the ranks collect out of step."""
     for number in range(count):
-        problem = cases.castle(cases.crossed(2))
+        s = cases.poisson(cases.crossed(2))
+        options = {"pc_factor_mat_solver_type": "mumps"} if number % 5 else None
+        problem = tv.TVProblem(cases.pde_of(s, petsc_options=options), s.misfit, alpha=1e-4)
         assert solve(problem).converged
         if number % 2:
             problem.cycle = problem

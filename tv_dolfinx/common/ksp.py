@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -69,21 +69,37 @@ class LinearSolver:
         if len(block) == 1 or not self._direct:
             return np.stack([self._solve(row, False) for row in block])
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, len(block)))
-        dense = [
-            PETSc.Mat().createDense(sizes, array=array.T, comm=self._matrix.comm)
-            for array in (block, solutions)
-        ]
-        try:
-            with self._checked():
-                self.ksp.getPC().getFactorMatrix().matSolve(*dense)
-        finally:
-            for matrix in dense:
-                matrix.destroy()
+        with ExitStack() as cleanup, self._checked():
+            loads = self._sparse(block, cleanup) or self._dense(block, cleanup)
+            self.ksp.getPC().getFactorMatrix().matSolve(loads, self._dense(solutions, cleanup))
         return solutions
 
     def solve_transposed(self, load: Floats) -> Floats:
         return self._solve(load, not self._symmetric)
+
+    def _dense(self, block: Floats, cleanup: ExitStack) -> Any:
+        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, len(block)))
+        columns = PETSc.Mat().createDense(sizes, array=block.T, comm=self._matrix.comm)
+        cleanup.callback(columns.destroy)
+        return columns
+
+    def _sparse(self, block: Floats, cleanup: ExitStack) -> Any:
+        """Mostly empty loads in the form for which serial MUMPS skips most of its first sweep."""
+        if self._comm.size > 1 or self.ksp.getPC().getFactorSolverType() != "mumps":
+            return None
+        places, width = np.flatnonzero(block != 0), block.shape[1]
+        if not 0 < len(places) < block.size / 4:
+            return None
+        indptr = np.searchsorted(places, width * np.arange(len(block) + 1))
+        csr = indptr.astype(PETSc.IntType), (places % width).astype(PETSc.IntType)
+        rows = PETSc.Mat().createAIJ(
+            block.shape, csr=(*csr, block.take(places)), comm=self._matrix.comm
+        )
+        cleanup.callback(rows.destroy)
+        columns = PETSc.Mat().createTranspose(rows)
+        cleanup.callback(columns.destroy)
+        cleanup.callback(self.ksp.getPC().getFactorMatrix().setMumpsIcntl, 20, 0)  # Dense again.
+        return columns
 
     def _examine(self) -> None:
         """Find out what the entries show: the sizes of the rows, symmetry, plain singularity."""

@@ -17,6 +17,7 @@ from .backend import Backend, FormOptions
 from .ksp import LinearSolver
 from .matrix import Matrix
 from .nullspace import NullSpace
+from .replicated import ReplicatedSolver, worth_replicating
 
 _SERIAL_NUMBERS = itertools.count()
 
@@ -58,13 +59,13 @@ class Operator:
         self._petsc_options = dict(petsc_options or {})
         self._prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
         self._nullspace = None if nullspace is None else self._read(nullspace, options)
-        self._solver: LinearSolver | None = None
+        self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
         self.revision, self.users = 0, 0
         self.refresh()
 
     @property
-    def solver(self) -> LinearSolver:
+    def solver(self) -> LinearSolver | ReplicatedSolver:
         assert self._solver is not None
         return self._solver
 
@@ -78,10 +79,7 @@ class Operator:
         matrix.zeroRowsColumns(rows, diag=1.0)
         if self._nullspace is not None:
             self._nullspace.pin(matrix)
-        self._solver = LinearSolver(
-            self._comm, self._backend.mesh(self._space), matrix, self._petsc_options, self._prefix,
-            self._backend.dimension(self._space),
-        )  # fmt: skip
+        self._solver = self._factorise(matrix)
         if self._nullspace is not None:
             self._nullspace.find_left(self._solver.solve_transposed)
         self._watch.accept()
@@ -109,6 +107,14 @@ class Operator:
         )
         solutions[:, self._fixed_dofs] = 0.0
         return solutions
+
+    def _factorise(self, matrix: Any) -> LinearSolver | ReplicatedSolver:
+        comm, options, prefix = self._comm, self._petsc_options, self._prefix
+        mesh, dimension = self._backend.mesh(self._space), self._backend.dimension(self._space)
+        configured = options or any(name.startswith(prefix) for name in PETSc.Options().getAll())
+        if not anywhere(comm, configured) and worth_replicating(comm, matrix, dimension):
+            return ReplicatedSolver(comm, matrix, prefix, dimension)
+        return LinearSolver(comm, mesh, matrix, options, prefix, dimension)
 
     def _read(self, nullspace: Any, options: FormOptions) -> NullSpace:
         backend, size = self._backend, len(self.fixed)

@@ -29,7 +29,7 @@ class FactorisedForward(Forward):
 
     @property
     def solver(self) -> Any:
-        """The ``PETSc.KSP`` that solves the PDE."""
+        """The ``PETSc.KSP`` that solves the PDE; a serial one if each rank has the factors."""
         self._require_open()
         return self._operators[0].solver.ksp
 
