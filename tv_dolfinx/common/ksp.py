@@ -233,7 +233,8 @@ def _defaults(chosen: set[str], symmetric: bool, positive: bool, dimension: int)
     if chosen or not PETSc.Sys.hasExternalPackage("mumps"):
         return defaults
     defaults["pc_factor_mat_solver_type"] = "mumps"
-    if symmetric and positive:
+    # On the large fronts of 3D, MUMPS's Cholesky was slower than its LU despite half the flops.
+    if symmetric and positive and dimension <= 2:
         defaults["pc_type"] = "cholesky"
     if not positive:  # Saddle points delay pivots, which needs workspace.
         defaults["mat_mumps_icntl_14"] = 200

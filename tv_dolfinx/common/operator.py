@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Mask
-from ..solvers.parallel import anywhere, require_finite
+from ..solvers.parallel import anywhere, require_finite, total
 from . import analysis
 from .analysis import Watch
 from .backend import Backend, FormOptions
@@ -112,8 +114,10 @@ class Operator:
         comm, options, prefix = self._comm, self._petsc_options, self._prefix
         mesh, dimension = self._backend.mesh(self._space), self._backend.dimension(self._space)
         configured = options or any(name.startswith(prefix) for name in PETSc.Options().getAll())
-        if not anywhere(comm, configured) and worth_replicating(comm, matrix, dimension):
-            return ReplicatedSolver(comm, matrix, prefix, dimension)
+        if not anywhere(comm, configured):
+            matrix = _without_zeros(comm, matrix)
+            if worth_replicating(comm, matrix, dimension):
+                return ReplicatedSolver(comm, matrix, prefix, dimension)
         return LinearSolver(comm, mesh, matrix, options, prefix, dimension)
 
     def _read(self, nullspace: Any, options: FormOptions) -> NullSpace:
@@ -207,6 +211,21 @@ class Dirichlet:
             self._actions[id(form)] = backend.compile(action, options)
         backend.write(self._scratch, self.values)
         return backend.vector(self._actions[id(form)])
+
+
+def _without_zeros(comm: MPI.Comm, matrix: Any) -> Any:
+    """Replace a matrix that stores many zeros, since a factorisation fills in around them too."""
+    indptr, indices, data = matrix.getValuesCSR()
+    kept = (data != 0) | (
+        indices == np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(indptr))
+    )
+    if total(comm, kept.sum() - 0.9 * len(kept)) >= 0:
+        return matrix
+    indptr = np.concatenate([[0], np.cumsum(kept)])[indptr].astype(PETSc.IntType)
+    csr = indptr, indices[kept], data[kept]
+    pruned = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    matrix.destroy()
+    return pruned
 
 
 def mass_form(backend: Backend, space: Any) -> Any:
