@@ -58,10 +58,12 @@ def solve(
     repeats: int = 3,
     solver: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
+    time_limit: float | None = None,
     **case: Any,
 ) -> dict[str, Any]:
     """Forward solves and whole optimisations in turn; the median of each."""
     e, units, runs = Experiment(**case), [], []
+    callback = (lambda row: row.time > time_limit) if time_limit else None
     for _ in range(repeats):
         reset_peak()
         units.append((e.forward_solve(), sum(peaks())))
@@ -69,7 +71,7 @@ def solve(
         started, busy = e.clock(), time.process_time()
         problem = e.problem(**options or {})
         built = e.clock()
-        result = tv.FCGCG(problem, progress=False, **solver or {}).solve()
+        result = tv.FCGCG(problem, progress=False, callback=callback, **solver or {}).solve()
         run = {"seconds": e.clock() - started, "megabytes": sum(peaks()), **summary(result)}
         run["timings"] = {"build": built - started, **result.timings}
         run["megabytes_by_rank"] = peaks()

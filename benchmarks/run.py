@@ -21,7 +21,12 @@ def case(problem: str, mesh: str, cells: int, dim: int = 2, **more: Any) -> dict
     return {"problem": problem, "mesh": mesh, "dim": dim, "cells": cells, **more}
 
 
-PAPER = {"solver": {"method": "dinkelbach", "maxflow": "pymaxflow"}, "repeats": 1}
+# A run that meets its time limit is stopped, so a speed-up over it is a lower bound.
+PAPER = {
+    "solver": {"method": "dinkelbach", "maxflow": "pymaxflow"},
+    "repeats": 1,
+    "time_limit": 600,
+}
 MULTIGRID = {"options": {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg"}}, "repeats": 1}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
@@ -110,7 +115,7 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", task, json.dumps(arguments)]
     printed = subprocess.check_output(command, env=env, cwd=ROOT, text=True, timeout=3600)
     outcome = json.loads(printed.splitlines()[-1])
-    if not outcome.get("converged", True):
+    if not outcome.get("converged", True) and "time_limit" not in run:
         raise SystemExit(f"{run} did not converge: {outcome}")
     if reference and scale == 1:
         outcome["reference_error"] = abs(outcome["objective"] / reference - 1)
@@ -130,7 +135,8 @@ def row(name: str, run: dict[str, Any]) -> str:
         for key in ("iterations", "pde_solves", "cuts", "regions", "megabytes")
     ]
     phases = [cell(run.get("timings", {}).get(phase), 7, 2) for phase in PHASES]
-    return f"{name:23}{run['cells']:8d}{''.join(times + counts + phases)}  {run['objective']:.9e}"
+    value = f"{run['objective']:.9e}" + ("" if run.get("converged", True) else " (stopped)")
+    return f"{name:23}{run['cells']:8d}{''.join(times + counts + phases)}  {value}"
 
 
 def main() -> None:
