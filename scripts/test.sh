@@ -8,7 +8,7 @@ PATH=$(dirname "$(command -v "$python")"):$PATH
 PATH=$(realpath "${PATH%%:*}"):$PATH
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-# Forms are compiled without optimisation, which halves the time of a first run.
+# Forms are compiled without optimisation, which shortens a first run.
 export XDG_CONFIG_HOME=$PWD/tests/config
 # Three ranks may have to share fewer cores, so a waiting rank must give way; and may run as root.
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
