@@ -13,10 +13,10 @@ git clone --quiet "$checkout" source
 cp source/tests/{cases,reference}.py .
 rm -rf source
 
-for package in "$(echo dist/*.whl)[binary]" "$(echo dist/*.tar.gz)[binary]" \
-  "tv_dolfinx[binary] @ git+file://$checkout"; do
+for package in dist/*.whl dist/*.tar.gz "git+file://$checkout"; do
   "$python" -m venv --clear venv
   venv/bin/pip install --quiet "$package" pytest
+  venv/bin/pip install --quiet "tv_dolfinx[binary]"  # Adds the extra to what is installed.
   timeout 600 venv/bin/mpiexec -n 2 venv/bin/python -c '
 import importlib.util, pathlib, sys
 import cases, reference, tv_dolfinx
