@@ -32,7 +32,7 @@ pieces = msh.mpi_comm().gather((msh.coordinates()[msh.cells()], values))
 if pieces is not None:
     print(result)
     corners, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    figure = Figure(figsize=(5.5, 4.5), layout="constrained")
+    figure = Figure(figsize=(5.8, 4.5), layout="compressed")
     axes = figure.subplots(subplot_kw={"aspect": "equal"})
     triangles = np.arange(3 * len(values)).reshape(-1, 3)
     figure.colorbar(axes.tripcolor(*corners.reshape(-1, 2).T, triangles, facecolors=values))

@@ -52,10 +52,10 @@ def _draw_panel(plotter: Any, title: str, grid: Arrays, body: Arrays | None) -> 
             plotter.add_mesh(outline, color="grey")
         mesh = _mesh(grid) if len(grid["types"]) else None
     if mesh is not None:
-        if solid:  # Remove the quarter that faces the camera.
-            offsets = mesh.cell_centers().points - (low + high) / 2
-            kept = np.flatnonzero((offsets[:, :2] < 0).any(axis=1))
-            mesh = mesh.extract_cells(kept) if len(kept) else mesh
+        if solid:  # Remove the half that faces the camera, along the body's diagonal.
+            width, depth, _ = high - low
+            half = mesh.clip(normal=(depth, -width, 0.0), origin=(low + high) / 2)
+            mesh = half if half.n_cells else mesh
         # Bars of equal title would be shared between panels, so each gets a blank one of its own.
         bar = {"title": " " * (len(plotter.scalar_bars) + 1), "fmt": "%.3g", "label_font_size": 18}
         plotter.add_mesh(
@@ -74,7 +74,7 @@ def _draw_panel(plotter: Any, title: str, grid: Arrays, body: Arrays | None) -> 
         plotter.enable_parallel_projection()
         plotter.camera.parallel_scale = 0.64 * (high - low).max()
     else:
-        plotter.view_vector((1.0, 0.75, 0.6))
+        plotter.view_vector((1.0, -0.75, 0.6))
         plotter.camera.zoom(0.93)
     plotter.camera.SetWindowCenter(0.0, -0.06)
 
