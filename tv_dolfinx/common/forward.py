@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..graph.arrays import Floats, Ints
+from ..solvers.attributes import Guarded
 from ..solvers.parallel import anywhere, require_finite, shared_errors, total
 from .backend import Backend, require_control
 
@@ -35,18 +36,21 @@ class ForwardMap(Protocol):
         """The matrix transpose of K applied to ``load``. No mass matrix is involved."""
 
 
-class Forward(ABC):
+class Forward(Guarded, ABC):
     """A forward map with one or more outputs, of which a problem observes some.
 
     Output 0 is ``state``. Every method is collective.
     """
 
     _backend: Backend
+    _read_only = ("state", "control")
+    state: Any
+    control: Any
 
     def __init__(self, state: Any, control: Any) -> None:
         self._comm = self._backend.comm(require_control(self._backend, control))
         self._backend.space(state, "state")
-        self.state, self.control = state, control
+        vars(self).update(state=state, control=control)  # An experiment starts as a copy.
         self._outputs = [state]
         self._num_solves = 0
 

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 from ..errors import InputError
 from ..solvers import validation
+from ..solvers.attributes import Guarded
 from ..solvers.parallel import anywhere, shared_errors
 from .forward import Identity
 from .model import FormModel, forward_maps
 
 
-class TVProblem:
+class TVProblem(Guarded):
     """Minimise ``misfit + alpha * TV(u)`` over the piecewise constant control. Collective.
 
     Args:

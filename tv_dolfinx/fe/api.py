@@ -7,6 +7,7 @@ from typing import Any
 from ..common import dual_graph, forward, pde, problem, transient
 from ..common.backend import require_real_double
 from ..errors import InputError
+from ..solvers.attributes import Guarded
 from . import compat
 from .backend import BACKEND
 
@@ -28,7 +29,7 @@ def total_variation(u: Any) -> float:
     return dual_graph.total_variation(BACKEND, u)
 
 
-class DualGraph:
+class DualGraph(Guarded):
     """The graph with a node for each cell and an edge for each interior facet. Collective.
 
     Args:
@@ -38,6 +39,8 @@ class DualGraph:
         num_nodes: The global number of cells.
         num_edges: The global number of interior facets.
     """
+
+    _read_only = ("num_nodes", "num_edges")
 
     def __init__(self, U: Any) -> None:
         gathered = dual_graph.GatheredGraph(BACKEND, U)

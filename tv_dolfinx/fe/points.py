@@ -12,12 +12,13 @@ from ..common.analysis import checksum
 from ..common.misfit import Parts, Term
 from ..errors import InputError
 from ..graph.arrays import Floats
+from ..solvers.attributes import Guarded
 from ..solvers.parallel import anywhere, shared_errors, total
 from .backend import BACKEND
 from .sampling import locate, sampling_matrix
 
 
-class PointMisfit(Term):
+class PointMisfit(Guarded, Term):
     """Half the weighted sum of ``(y(point) - value)**2`` over sensors. Collective.
 
     Every rank passes all sensors. It can be added to other misfits with ``+``.
@@ -35,6 +36,8 @@ class PointMisfit(Term):
     Raises:
         InputError: If the arrays do not fit or are not finite, or a point is outside the mesh.
     """
+
+    _settable = ("values",)
 
     def __init__(
         self,
