@@ -1,9 +1,14 @@
 """Compilation of the inner loops with Numba."""
 
+import functools
+import math
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from . import quotas
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -22,6 +27,10 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+@functools.cache
 def num_threads() -> int:
     """The cores that this process was given, or ``NUMBA_NUM_THREADS`` if that is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if "NUMBA_NUM_THREADS" in os.environ:
+        return threads
+    return math.ceil(min(threads, quotas.cores()))  # Numba sees the affinity, but no quota.
