@@ -1,8 +1,9 @@
 """Checkpoint files. The root reads and writes them; cells are identified by their midpoints.
 
 Format 1 is a NumPy ``.npz`` archive, whose entries carry checksums: ``format`` ("tv_dolfinx
-checkpoint"), ``version``, ``alpha``, ``objective``, ``control`` (one value for each cell) and
-``midpoints`` (three coordinates for each cell, in the same order). Nothing in it is pickled.
+checkpoint"), ``version``, ``alpha``, ``objective``, ``control`` (one value for each cell),
+``midpoints`` (three coordinates for each cell, in the same order) and optionally ``labels`` (an
+integer for each cell, to tell apart those with one midpoint). Nothing in it is pickled.
 
 It is not HDF5 because h5py's wheel fails to import after the binary wheel's ``dolfinx.fem.petsc``,
 whose own HDF5 takes over its symbols.
@@ -10,77 +11,124 @@ whose own HDF5 takes over its symbols.
 
 from __future__ import annotations
 
+import io
+import math
 import os
 import zipfile
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import CheckpointError
-from ..graph.arrays import Floats
+from ..graph.arrays import Floats, Ints
 
 FORMAT = "tv_dolfinx checkpoint"
 VERSION = 1
 
+_SMALL = 4096  # The bytes that an array's header, or a single item, may take.
+_HEADERS = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
 
-def write(path: Path, midpoints: Floats, control: Floats, alpha: float, objective: float) -> None:
+
+def label_cells(nodes: Ints) -> Ints:
+    """A hash of each row of node numbers, whatever their order. Stored, so it must not change."""
+    mixed = nodes.astype(np.uint64) + np.uint64(1)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        mixed *= np.uint64(factor)
+        mixed ^= mixed >> np.uint64(31)
+    labels: Ints = mixed.sum(axis=1).view(np.int64)
+    return labels
+
+
+def write(
+    path: Path,
+    midpoints: Floats,
+    control: Floats,
+    alpha: float,
+    objective: float,
+    labels: Ints | None = None,
+) -> None:
     """Replace ``path`` in one step, so that a killed run leaves the previous file whole."""
-    partial = path.with_name(path.name + ".partial")
+    partial = path.parent / f"{path.name}.partial"
+    optional: dict[str, Any] = {} if labels is None else {"labels": labels}
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb") as stream:
             np.savez(
                 stream, format=FORMAT, version=VERSION, alpha=alpha, objective=objective,
-                control=control[: len(midpoints)], midpoints=midpoints,
+                control=control[: len(midpoints)], midpoints=midpoints, **optional,
             )  # fmt: skip
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, path)
     except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
         raise CheckpointError(f"checkpoint {path} cannot be written: {error}") from error
 
 
-def read(path: Path, midpoints: Floats) -> Floats:
-    """The stored control, in the order of ``midpoints``."""
-    control, stored = _load(path)
-    if len(stored) != len(midpoints):
-        raise CheckpointError(
-            f"checkpoint {path} is for another mesh: it has {len(stored)} cells, "
-            f"the control has {len(midpoints)}."
-        )
-    distances, order = KDTree(stored).query(midpoints)
-    tolerance = 1e-9 * np.ptp(midpoints, axis=0).max() + 1e-14 * np.abs(midpoints).max()
-    if distances.max() > tolerance or len(np.unique(order)) != len(order):
-        raise CheckpointError(
-            f"checkpoint {path} is for another mesh: its cells are not where the control's are."
-        )
+def read(path: Path, midpoints: Floats, labels: Ints | None = None) -> Floats:
+    """The stored control, in the order of ``midpoints``, whose ties ``labels`` break."""
+    control, stored, stored_labels = _load(path, len(midpoints))
+    elsewhere = f"checkpoint {path} is for another mesh: its cells are not where the control's are."
+    tree, rounding = KDTree(stored), 1e-14 * np.abs(midpoints).max()
+    distances, nearest = tree.query(midpoints, k=2)
+    if distances[:, 0].max() > 1e-9 * np.ptp(midpoints, axis=0).max() + rounding:
+        raise CheckpointError(elsewhere)
+    # The order of a cell's nodes, and so the rounding of their mean, varies with the partition.
+    reach = 2 * distances[:, 0] + rounding
+    order = np.where(distances[:, 1] > reach, nearest[:, 0], -1)
+
+    if labels is not None and stored_labels is not None:
+        tied = np.flatnonzero(order < 0)
+        known, cells, counts = np.unique(stored_labels, return_index=True, return_counts=True)
+        place = np.searchsorted(known, labels[tied]).clip(max=len(known) - 1)
+        near = np.linalg.norm(stored[cells[place]] - midpoints[tied], axis=1) <= reach[tied]
+        found = near & (known[place] == labels[tied]) & (counts[place] == 1)
+        order[tied[found]] = cells[place[found]]
+
+    taken = np.zeros(len(stored), dtype=np.bool_)
+    taken[order[order >= 0]] = True
+    for cell in np.flatnonzero(order < 0):
+        free = [i for i in tree.query_ball_point(midpoints[cell], reach[cell]) if not taken[i]]
+        if not free:
+            raise CheckpointError(elsewhere)
+        if np.ptp(control[free]) > 0:
+            raise CheckpointError(
+                f"checkpoint {path} has different values for cells that share the midpoint "
+                f"{midpoints[cell]}, and cannot tell which is which: it has no labels, or the "
+                "mesh's nodes were numbered otherwise. Start without it."
+            )
+        order[cell], taken[free[0]] = free[0], True
+    if not taken.all():
+        raise CheckpointError(elsewhere)
     matched: Floats = control[order]
     return matched
 
 
-def _load(path: Path) -> tuple[Floats, Floats]:
+def _load(path: Path, cells: int) -> tuple[Floats, Floats, Ints | None]:
     if not path.is_file():
         raise CheckpointError(f"checkpoint {path} does not exist.")
     try:
-        with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as file:
-            ours = "format" in file.files and str(file["format"]) == FORMAT
-            version = int(file["version"]) if ours else 0
-            if version == VERSION:
-                control = np.asarray(file["control"], dtype=np.float64)
-                midpoints = np.asarray(file["midpoints"], dtype=np.float64)
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        ValueError,
-        TypeError,
-        RuntimeError,
-        zipfile.BadZipFile,
-    ) as error:
+        with zipfile.ZipFile(path) as archive:
+            return _contents(archive, path, cells)
+    except (CheckpointError, MemoryError):
+        raise
+    except Exception as error:  # Damage can trip zipfile, zlib and NumPy's parser in any way.
         raise CheckpointError(
             f"checkpoint {path} is truncated, damaged or another kind of file: {error}"
         ) from error
+
+
+def _contents(archive: zipfile.ZipFile, path: Path, cells: int) -> tuple[Any, Any, Any]:
+    names = archive.namelist()
+    ours = "format.npy" in names and str(_entry(archive, "format", (), "U")) == FORMAT
+    version = int(_entry(archive, "version", (), "iu")) if ours else 0
     if version > VERSION:
         raise CheckpointError(
             f"checkpoint {path} has format version {version}, newer than this release's "
@@ -88,7 +136,39 @@ def _load(path: Path) -> tuple[Floats, Floats]:
         )
     if version != VERSION:
         raise CheckpointError(f"{path} is not a tv_dolfinx checkpoint.")
-    shaped = control.ndim == 1 and midpoints.shape == (len(control), 3)
-    if not (shaped and np.isfinite(control).all() and np.isfinite(midpoints).all()):
-        raise CheckpointError(f"checkpoint {path} is damaged: its arrays are ragged or not finite.")
-    return control, midpoints
+    shape = _stated_shape(archive, "control", "fiu")
+    if len(shape) == 1 and shape != (cells,):
+        raise CheckpointError(
+            f"checkpoint {path} is for another mesh: it has {shape[0]} cells, "
+            f"the control has {cells}."
+        )
+    control = _entry(archive, "control", (cells,), "fiu").astype(np.float64)
+    midpoints = _entry(archive, "midpoints", (cells, 3), "fiu").astype(np.float64)
+    if not (np.isfinite(control).all() and np.isfinite(midpoints).all()):
+        raise ValueError("its arrays are not finite")
+    labels = _entry(archive, "labels", (cells,), "i") if "labels.npy" in names else None
+    return control, midpoints, labels
+
+
+def _stated_shape(archive: zipfile.ZipFile, name: str, kinds: str) -> tuple[int, ...]:
+    """An entry's shape, from its header alone, which must account for all its bytes."""
+    info = archive.getinfo(f"{name}.npy")
+    # zipfile unpacks the other methods without a limit, however little is asked for.
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is packed by a method that NumPy does not use")
+    with archive.open(info) as stream:
+        head = io.BytesIO(stream.read(_SMALL))
+    shape, _, dtype = _HEADERS[np.lib.format.read_magic(head)](head)
+    if dtype.kind not in kinds or dtype.itemsize > _SMALL:
+        raise ValueError(f"{name} holds items of type {dtype}")
+    if head.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+        raise ValueError(f"{name} does not have the size that it states")
+    return tuple(shape)
+
+
+def _entry(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], kinds: str) -> Any:
+    """An entry of a known shape. It is read to its last byte, where its checksum is tested."""
+    if (stated := _stated_shape(archive, name, kinds)) != shape:
+        raise ValueError(f"{name} has the shape {stated}, not {shape}")
+    with archive.open(f"{name}.npy") as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)
