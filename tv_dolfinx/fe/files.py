@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 from ..errors import InputError
 from ..solvers.parallel import shared_errors
 from ..solvers.result import Result
-from . import compat
+from ..solvers.staging import stage
+from . import collection, compat
 from .backend import BACKEND
 
 
@@ -19,27 +21,49 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
 
     The control goes to ``path``, and the state, interpolated at the mesh's nodes, to
     ``<name>_state.pvd``. Several states, and the parts of a mixed one, are numbered.
+    An earlier result of that name is replaced, but only once the new one is whole.
 
     Args:
         result: The result.
         path: A name that ends in ``.pvd``. The data go to ``.vtu`` files beside it.
+
+    Raises:
+        InputError: If the files cannot be written, or one of them belongs to another result.
     """
-    msh, path = BACKEND.space(result.control, "result.control").mesh, Path(path)
-    if path.suffix != ".pvd":
-        raise InputError(f"path must end in .pvd, not {str(path)!r}.")
-    with shared_errors(msh.comm, InputError, f"Writing to path {path}"):
-        if msh.comm.rank == 0:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(b"")
+    comm = BACKEND.space(getattr(result, "control", None), "result.control").mesh.comm
+    with shared_errors(comm):
+        if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".pvd":
+            raise InputError(f"path must end in .pvd, not {str(path)!r}.")
     control = result.control.copy()
     control.name = "control"
-    for field in (control, *_fields(result.state, "state")):
-        name = path if field is control else path.with_name(f"{path.stem}_{field.name}.pvd")
-        with compat.io.VTKFile(field.function_space.mesh.comm, str(name), "w") as file:
-            file.write_function(field)
+    fields = [control, *_fields(result.state, "state")]
+    writing, staging = (comm, InputError, f"Writing to path {path}"), None
+    with shared_errors(*writing):
+        if comm.rank == 0:
+            staging = stage(Path(path).parent)
+    folder = comm.bcast(staging)
+    try:
+        for field in fields:
+            with shared_errors(*writing):
+                _write(field, collection.staged_name(folder, field.name))
+        with shared_errors(*writing):
+            if comm.rank == 0:
+                collection.deliver(folder, [field.name for field in fields], Path(path))
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
+    comm.barrier()
+
+
+def _write(field: Any, path: Path) -> None:
+    # The file writes once more when it is freed, so it must not outlive this call.
+    with compat.io.VTKFile(field.function_space.mesh.comm, str(path), "w") as file:
+        file.write_function(field)
 
 
 def _fields(state: Any, name: str) -> Iterator[Any]:
+    if not isinstance(state, tuple):
+        BACKEND.space(state, "result.state")
     parts = state if isinstance(state, tuple) else mixed_parts(state)
     for number, part in enumerate(parts):
         yield from _fields(part, f"{name}_{number}")
