@@ -1,7 +1,12 @@
-"""Functions and jump sets as VTK arrays, gathered on the root."""
+"""Functions and jump sets as VTK arrays, gathered on the root.
+
+All cells are VTK's linear ones, because it mixes up the values of its Lagrange cells when it cuts
+them. A curved cell is split into straight ones between its nodes.
+"""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +22,14 @@ from .backend import BACKEND
 from .files import at_nodes, mixed_parts
 from .structure import jump_facets
 
-# VTK's cell type and vertex order for a straight facet with so many vertices.
-_FACETS = {2: (3, [0, 1]), 3: (5, [0, 1, 2]), 4: (9, [0, 1, 3, 2])}
+# VTK's linear cell type and its order of the vertices, by their number and the dimension.
+_LINEAR = {
+    (2, 1): (3, [0, 1]),
+    (3, 2): (5, [0, 1, 2]),
+    (4, 2): (9, [0, 1, 3, 2]),
+    (4, 3): (10, [0, 1, 2, 3]),
+    (8, 3): (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 @dataclass(frozen=True)
@@ -37,16 +48,16 @@ def field(function: Any) -> Grid | None:
     msh = BACKEND.space(function, "The function to plot").mesh
     while parts := mixed_parts(function):
         function = parts[0]
+    vtk_type, (split,) = _straight_parts(msh, msh.topology.dim)
     if BACKEND.is_dg0(function.function_space):
-        cells = facets.owned_cells(function.function_space)
-        arrays = compat.vtk_mesh(msh, msh.topology.dim, cells) if len(cells) else None
-        return _gather(msh.comm, arrays, BACKEND.read(function), on_cells=True)
+        corners = compat.cell_nodes(msh)[facets.owned_cells(function.function_space)][:, split]
+        return _gather(msh.comm, vtk_type, corners, msh.geometry.x, BACKEND.read(function), True)
     nodal = at_nodes(function)
-    values = nodal.x.array.reshape(-1, nodal.function_space.dofmap.bs)
+    space, owned = nodal.function_space, msh.topology.index_map(msh.topology.dim).size_local
+    values = nodal.x.array.reshape(-1, space.dofmap.bs)
     values = np.linalg.norm(values, axis=1) if nodal.ufl_shape else values[:, 0]
-    owned = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    arrays = compat.vtk_mesh(nodal.function_space, owned) if len(owned) else None
-    return _gather(msh.comm, arrays, values, on_cells=False)
+    corners = compat.cell_dofs(space)[:owned, split]
+    return _gather(msh.comm, vtk_type, corners, space.tabulate_dof_coordinates(), values, False)
 
 
 def jumps(u: Any) -> Grid | None:
@@ -60,24 +71,46 @@ def jumps(u: Any) -> Grid | None:
     sides = facets.cell_facets(msh)
     some_side = one_by(sides.ravel(), np.arange(sides.size), len(facets.global_facets(msh)))
     cells, local = np.divmod(some_side[found[owned]], sides.shape[1])
-    vertices = np.array(basix.topology(compat.cell_type(msh))[fdim])
-    vtk_type, order = _FACETS[vertices.shape[1]]
-    corners = compat.cell_nodes(msh)[cells[:, None], vertices[local][:, order]]
-    rows = np.pad(corners, ((0, 0), (1, 0)), constant_values=len(order))
-    arrays = (rows, np.full(len(rows), vtk_type), msh.geometry.x) if len(rows) else None
-    return _gather(msh.comm, arrays, sizes[owned], on_cells=True)
+    vtk_type, splits = _straight_parts(msh, fdim)
+    corners = compat.cell_nodes(msh)[cells[:, None, None], splits[local]]
+    return _gather(msh.comm, vtk_type, corners, msh.geometry.x, sizes[owned], True)
+
+
+def _straight_parts(msh: Any, dim: int) -> tuple[int, Ints]:
+    """A VTK type, and the cell's nodes by (entity of dimension ``dim``, straight part, corner)."""
+    cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
+    if cell.name in ("prism", "pyramid"):
+        raise InputError(f"Meshes of {cell.name} cells are not supported.")
+    entities = np.asarray(basix.geometry(cell))[np.array(basix.topology(cell)[dim])]
+    vtk_type, order = _LINEAR[entities.shape[1], dim]
+    origins = np.indices((degree,) * dim).reshape(dim, -1).T[:, None]
+    if len(order) == dim + 1:
+        # Kuhn's simplices of a lattice of cubes; those with x >= y >= z fill a simplex.
+        steps = np.tri(dim + 1, dim, -1)
+        parts = np.vstack([origins + steps[:, p] for p in itertools.permutations(range(dim))])
+        parts = -np.diff(parts, append=0)
+        parts, axes = parts[(parts >= 0).all(axis=(1, 2))], [1, 2, 3][:dim]
+    else:
+        parts, axes = origins + (np.array(order)[:, None] >> np.arange(dim) & 1), [1, 2, 4][:dim]
+    spans = (entities[:, axes] - entities[:, :1])[:, None]
+    points = entities[:, None, :1] + parts @ spans / degree
+    # Every variant of the element numbers its nodes as the equispaced one does.
+    lagrange = basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
+    nodes = np.asarray(basix.create_element(*lagrange).points)
+    return vtk_type, np.abs(points[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
 
 
 def _gather(
-    comm: MPI.Comm, arrays: tuple[Ints, Ints, Floats] | None, values: Floats, on_cells: bool
+    comm: MPI.Comm, vtk_type: int, corners: Ints, points: Floats, values: Floats, on_cells: bool
 ) -> Grid | None:
-    """The ranks' pieces side by side on the root, with the points that their cells use."""
+    """The ranks' pieces side by side on the root; ``corners`` is by (cell, part, corner)."""
     piece = None
-    if arrays is not None:
-        cells = arrays[0].reshape(len(arrays[1]), -1).astype(np.int64)
-        used, numbers = np.unique(cells[:, 1:], return_inverse=True)
-        cells[:, 1:] = numbers.reshape(len(cells), -1)
-        piece = cells, arrays[1], arrays[2][used], values if on_cells else values[used]
+    if len(corners):
+        _, parts, width = corners.shape
+        used, numbers = np.unique(corners, return_inverse=True)
+        cells = np.pad(numbers.reshape(-1, width), ((0, 0), (1, 0)), constant_values=width)
+        values = np.repeat(values, parts) if on_cells else values[used]
+        piece = cells, np.full(len(cells), vtk_type), points[used], values
     pieces = comm.gather(piece)
     if pieces is None:
         return None

@@ -6,6 +6,7 @@ import importlib
 import importlib.util
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, InstallationError
+from ..solvers.staging import publish, stage
 
 PathLike = str | os.PathLike[str] | None
 
@@ -20,8 +22,13 @@ PathLike = str | os.PathLike[str] | None
 def chart(comm: Any, path: PathLike, name: str, draw: Callable[[Any], None]) -> Path | None:
     """Let ``draw`` fill a Matplotlib figure. Collective."""
 
+    def accept(target: Path) -> Path:
+        canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
+        if not target.suffix and not target.is_dir():  # As Matplotlib itself does.
+            return target.with_suffix(f".{canvas.get_default_filetype()}")
+        return _require_format(target, sorted(canvas.get_supported_filetypes()))
+
     def render(target: Path | None) -> None:
-        _require("matplotlib")
         module = importlib.import_module("matplotlib.figure" if target else "matplotlib.pyplot")
         figure = (module.Figure if target else module.figure)(figsize=(6, 4), layout="constrained")
         draw(figure)
@@ -32,7 +39,7 @@ def chart(comm: Any, path: PathLike, name: str, draw: Callable[[Any], None]) -> 
         else:
             figure.savefig(target, dpi=120)
 
-    return _deliver(comm, path, name, render)
+    return _deliver(comm, path, name, "matplotlib", accept, render)
 
 
 def fields(
@@ -40,10 +47,10 @@ def fields(
 ) -> Path | None:
     """Draw the root's grids with `scene.render`. Collective."""
 
+    def accept(target: Path) -> Path:
+        return _require_format(target, ["png", "jpg", "jpeg"])
+
     def render(target: Path | None) -> None:
-        _require("pyvista")
-        if target is not None and target.suffix.lower() not in (".png", ".jpg", ".jpeg"):
-            raise InputError(f"path must end in .png or .jpg, not {str(target)!r}.")
         arrays = {title: vars(grid) for title, grid in panels.items()}
         arguments = arrays, body and vars(body), target and str(target)
         if target is None and _in_notebook():
@@ -58,7 +65,7 @@ def fields(
                 f"{child.stderr.decode(errors='replace')[-1500:]}"
             )
 
-    return _deliver(comm, path, name, render)
+    return _deliver(comm, path, name, "pyvista", accept, render)
 
 
 def _require(package: str) -> None:
@@ -66,6 +73,13 @@ def _require(package: str) -> None:
         raise InstallationError(
             f"tv_dolfinx.plot needs {package} for this picture: `pip install pyvista matplotlib`."
         )
+
+
+def _require_format(target: Path, formats: list[str]) -> Path:
+    if target.suffix[1:].lower() not in formats:
+        *others, last = (f".{name}" for name in formats)
+        raise InputError(f"path must end in {', '.join(others)} or {last}, not {str(target)!r}.")
+    return target
 
 
 def _in_notebook() -> bool:
@@ -80,22 +94,51 @@ def _has_screen() -> bool:
 
 
 def _deliver(
-    comm: Any, path: PathLike, name: str, render: Callable[[Path | None], None]
+    comm: Any,
+    path: PathLike,
+    name: str,
+    package: str,
+    accept: Callable[[Path], Path],
+    render: Callable[[Path | None], None],
 ) -> Path | None:
     from ..solvers.team import on_root
 
     def task() -> Path | None:
-        target = None if path is None else Path(path)
-        if target is None and not _has_screen():
-            target = Path(f"tv_{name}.png")
+        _require(package)
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError(f"path must be a file's name, not {path!r}.")
+        if path is None and _has_screen():
+            render(None)
+            return None
+        target = accept(Path(f"tv_{name}.png" if path is None else path))
+        if path is None:
             print(f"No display: writing {target.resolve()}", flush=True)
-        if target is not None:
-            try:
-                target.parent.mkdir(parents=True, exist_ok=True)
-                target.open("ab").close()
-            except OSError as error:
-                raise InputError(f"path {target} cannot be written: {error}") from error
-        render(target)
+        try:
+            _write(target, render)
+        except OSError as error:
+            raise InputError(f"path {target} cannot be written: {error}") from error
         return target
 
     return on_root(comm, task)
+
+
+def _write(target: Path, render: Callable[[Path], None]) -> None:
+    """Draw aside, so that a failure leaves no file and keeps an earlier one."""
+    place = target.resolve()  # A link stays one.
+    staging = stage(place.parent)
+    try:
+        drawn = staging / (place.stem + target.suffix.lower())
+        render(drawn)
+        _require_whole(drawn)
+        drawn = drawn.rename(staging / place.name)
+        # Some of Matplotlib's formats keep their bitmaps in files of their own.
+        publish([*(set(staging.iterdir()) - {drawn}), drawn], place.parent)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _require_whole(picture: Path) -> None:
+    ending = {".png": b"IEND\xaeB`\x82", ".jpg": b"\xff\xd9", ".jpeg": b"\xff\xd9"}
+    data = picture.read_bytes()
+    if not data or not data.endswith(ending.get(picture.suffix, b"")):
+        raise OSError("the picture was cut short. Is the disk full?")

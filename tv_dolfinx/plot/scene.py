@@ -39,7 +39,8 @@ def render(panels: dict[str, Arrays], body: Arrays | None, path: str | None) -> 
 def _mesh(grid: Arrays) -> Any:
     mesh = pyvista.UnstructuredGrid(grid["cells"].ravel(), grid["types"], grid["points"])
     (mesh.cell_data if grid["on_cells"] else mesh.point_data)["values"] = grid["values"]
-    return mesh.clean()  # Joins the ranks' pieces, so that no seam shows.
+    # Joining the ranks' pieces keeps seams out of the outline, but would average across a crack.
+    return mesh.clean() if grid["on_cells"] else mesh
 
 
 def _draw_panel(plotter: Any, title: str, grid: Arrays, body: Arrays | None) -> None:
@@ -64,7 +65,7 @@ def _draw_panel(plotter: Any, title: str, grid: Arrays, body: Arrays | None) -> 
             cmap=_COLOURS[title],
             clim=[grid["values"].min(), grid["values"].max()],
             lighting=not flat.any(),
-            ambient=0.25,
+            ambient=0.0 if flat.any() else 0.25,  # A flat field has exactly its bar's colours.
             line_width=12 if flat.sum() == 2 else 2,
             scalar_bar_args={**bar, "width": 0.7, "position_x": 0.15, "position_y": 0.02},
         )

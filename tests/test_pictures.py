@@ -1,0 +1,212 @@
+"""Pictures: what their pixels show, and what a failure leaves."""
+
+import os
+import pickle
+import subprocess
+from pathlib import Path
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+from cases import WORLD, compat, serially, solve
+from dolfinx import mesh
+from matplotlib import colormaps
+
+import tv_dolfinx as tv
+from tv_dolfinx.fe import grids
+from tv_dolfinx.plot import output
+
+
+def pixels(path):
+    from matplotlib.image import imread
+
+    return imread(path)
+
+
+@pytest.mark.parametrize("build", [cases.crossed, cases.box])
+def test_a_parallel_run_gives_the_serial_picture(folder, build):
+    def draw(comm):
+        result = solve(cases.castle(build(8, comm)))
+        return pixels(tv.plot.solution(result, folder / f"{comm is WORLD}.png"))
+
+    ours, serial = draw(WORLD), serially(draw)
+    assert (np.abs(ours - serial).max(axis=2) > 0.1).mean() < 2e-3
+    for panel in np.array_split(ours, 3, axis=1):
+        assert 0.02 < (panel[:-100, :, :3].min(axis=2) < 0.9).mean() < 0.9
+
+
+def test_pictures_without_a_display_or_any_jump(folder, monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    monkeypatch.chdir(folder)
+    result = solve(cases.castle(cases.irregular(4, owners=cases.away_from_root), alpha=1.0))
+    for name in ("control", "jumps", "history"):
+        path = getattr(tv.plot, name)(result)
+        assert path == Path(f"tv_{name}.png")
+        assert pixels(folder / path).std() > 0.01
+
+
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+# Draws many scenes in one process, and keeps the matrix that takes a point to each picture.
+RENDER = """
+import pickle, runpy, sys
+import numpy as np, pyvista
+
+shoot = pyvista.Plotter.screenshot
+
+def screenshot(plotter, path):
+    shoot(plotter, path)
+    aspect = np.divide(*plotter.window_size)
+    matrix = plotter.camera.GetCompositeProjectionTransformMatrix(aspect, -1, 1)
+    np.save(path + ".npy", pyvista.array_from_vtkmatrix(matrix))
+
+pyvista.Plotter.screenshot = screenshot
+render = runpy.run_path(sys.argv[1])["render"]
+for scene in pickle.load(open(sys.argv[2], "rb")):
+    render(*scene)
+"""
+
+
+def bend(points, dim, degree, sign=1):
+    """Arches the last coordinate of a curved mesh over the first; ``sign=-1`` undoes it."""
+    points = points.copy()
+    if degree > 1 and dim > 1:
+        points[:, dim - 1] += sign * 1.2 * points[:, 0] * (1 - points[:, 0])
+    return points
+
+
+def blocks(cell, degree):
+    """Three blocks along each side of the unit cube, bent."""
+    dim, comm, kind = DIMENSIONS[cell], MPI.COMM_SELF, getattr(mesh.CellType, cell)
+    if dim == 1:
+        straight = mesh.create_unit_interval(comm, 3)
+    else:
+        create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+        straight = create(comm, *[3] * dim, kind)
+    V = cases.space(straight, "Lagrange", degree)
+    points = bend(V.tabulate_dof_coordinates(), dim, degree)[:, :dim]
+    return cases.from_arrays(WORLD, cell, compat.cell_dofs(V), points, degree)
+
+
+def pattern(points):
+    """0, 1 or 2 in each block, and never the same in two neighbours."""
+    return np.floor(3 * points).sum(axis=1) % 3
+
+
+def slope(points):
+    return points @ [1.0, 2.0, -1.0]
+
+
+def probes(dim):
+    """Points well inside the blocks; in 3D on the cut, which is x = y."""
+    s = ((np.arange(3)[:, None] + [0.25, 0.5, 0.75]) / 3).ravel()
+    a, b = (axis.ravel() for axis in np.meshgrid(s, s))
+    return np.column_stack([(a, 0 * a, 0 * a), (a, b, 0 * a), (a, a, b)][dim - 1])
+
+
+def shown(path, points, colours):
+    """The place in the colour map, from 0 to 1, of the colour that a picture has at each point."""
+    image = pixels(path)[..., :3]
+    x, y, _, w = np.load(f"{path}.npy") @ np.column_stack([points, np.ones(len(points))]).T
+    rows, columns = (1 - y / w) / 2 * image.shape[0], (1 + x / w) / 2 * image.shape[1]
+    seen, table = image[rows.astype(int), columns.astype(int)], colormaps[colours](np.arange(256))
+    # Lighting scales all colours of a plane by one factor, up to full brightness.
+    lit = np.minimum(np.r_[0.3:1.3:0.01][:, None, None, None] * table[:, :3], 1)
+    errors = np.abs(seen[:, None] - lit).max(axis=3)
+    best = errors[errors.min(axis=2).mean(axis=1).argmin()]
+    assert best.min(axis=1).max() < 0.03, path
+    return best.argmin(axis=1) / 255
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_every_cell_type_shows_its_values_where_they_are(launch, folder, degree):
+    scenes, expected = [], []
+    for cell, dim in DIMENSIONS.items():
+        msh, points = blocks(cell, degree), probes(dim)
+        U, V = tv.control_space(msh), cases.space(msh, "Lagrange", degree)
+        u = cases.function(U, lambda x, dim=dim: pattern(bend(x.T, dim, degree, -1)))
+        y = cases.function(V, lambda x: slope(x.T))
+        nodal, bent = cases.everywhere(y), bend(points, dim, degree)
+        panels = [("control", u, "viridis", pattern(points) / 2)]
+        if degree < 3:
+            panels.append(("state", y, "cividis", (slope(bent) - nodal.min()) / np.ptp(nodal)))
+        for title, function, colours, values in panels:
+            path, grid = str(folder / f"{cell}_{title}.png"), grids.field(function)
+            scenes.append(({title: grid and vars(grid)}, None, path))
+            expected.append((path, bent, colours, values))
+
+    def draw(_):
+        (folder / "scenes").write_bytes(pickle.dumps(scenes))
+        script = Path(output.__file__).with_name("scene.py")
+        return launch("-c", RENDER, script, folder / "scenes", check=False)
+
+    done = serially(draw)
+    assert done.returncode == 0, done.stderr
+    for path, points, colours, values in expected:
+        np.testing.assert_allclose(shown(path, points, colours), values, atol=0.02, err_msg=path)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", list(DIMENSIONS)[1:])
+def test_the_drawn_jump_set_follows_curved_facets(cell, degree):
+    import pyvista
+
+    def measure(_):
+        straight = bend(grid.points, dim, degree, -1)
+        drawn = pyvista.UnstructuredGrid(grid.cells.ravel(), grid.types, straight)
+        sizes = drawn.compute_cell_sizes()["Length" if dim == 2 else "Area"]
+        return straight[:, dim - 1], sizes, grid.values
+
+    dim = DIMENSIONS[cell]
+    U = tv.control_space(blocks(cell, degree))
+    grid = grids.jumps(
+        cases.function(U, lambda x: 2.0 * (bend(x.T, dim, degree, -1)[:, dim - 1] > 1 / 3))
+    )
+    heights, sizes, values = serially(measure)
+    np.testing.assert_allclose(heights, 1 / 3)
+    np.testing.assert_allclose(sizes, 1 / len(sizes))
+    assert len(sizes) == (3 * degree) ** (dim - 1) * (2 if cell == "tetrahedron" else 1)
+    assert set(values) == {2}
+
+
+def line(figure):
+    figure.subplots().plot([0, 1])
+
+
+def test_a_refused_format_leaves_nothing(folder):
+    u = cases.function(tv.control_space(cases.crossed(3)))
+    with pytest.raises(tv.InputError, match=r"must end in \.png"):
+        tv.plot.control(u, folder / "new" / "a.pdf")
+    with pytest.raises(tv.InputError, match=r"must end in .*\.svg"):
+        output.chart(WORLD, folder / "new" / "a.xyz", "a", line)
+    assert not os.listdir(folder)
+
+
+@pytest.mark.parametrize("earlier", [{}, {"a.png": b"earlier"}])
+@pytest.mark.parametrize("fault", ["crash", "full disk", "chart"])
+def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault, earlier):
+    def run(command, input, **_):
+        Path(pickle.loads(input)[-1]).write_bytes(b"\x89PNG")
+        return SimpleNamespace(returncode=fault == "crash", stderr=b"")
+
+    u = cases.function(tv.control_space(cases.crossed(3)))
+    serially(lambda _: [(folder / name).write_bytes(data) for name, data in earlier.items()])
+    if fault == "chart":
+        with pytest.raises(ValueError, match="nonsense"):
+            output.chart(WORLD, folder / "a.png", "a", lambda f: f.suptitle(r"$\nonsense$"))
+    else:
+        monkeypatch.setattr(subprocess, "run", run)
+        with pytest.raises(tv.TVError, match=r"could not render|cut short"):
+            tv.plot.control(u, folder / "a.png")
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == earlier
+
+
+def test_a_chart_is_where_its_returned_path_says(folder):
+    serially(lambda _: (folder / "link.png").symlink_to("linked.png"))
+    for name, start in [("a", b"\x89PNG"), ("b.1.PDF", b"%PDF"), ("link.png", b"\x89PNG")]:
+        assert output.chart(WORLD, folder / name, "a", line).read_bytes().startswith(start)
+    assert sorted(os.listdir(folder)) == ["a.png", "b.1.PDF", "link.png", "linked.png"]
