@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
-from PIL import Image, ImageOps
+from pictures import read_picture
 from support import flags, say
 
 import tv_dolfinx as tv
@@ -26,16 +26,9 @@ args = parser.parse_args()
 # A picture is an array of grey levels between 0 and 1, with its first row at the top.
 if args.image:
     try:
-        opened = ImageOps.exif_transpose(Image.open(args.image))
+        picture, known = read_picture(args.image, args.size)
     except OSError as error:
         parser.error(f"--image: {error}")
-    deep = opened.mode.startswith(("I", "F"))
-    grey = np.asarray(opened if deep else opened.convert("L"), dtype=np.float32)
-    shrink = min(1.0, (args.size / grey.size) ** 0.5)
-    shape = [max(1, round(side * shrink)) for side in opened.size]
-    picture = np.asarray(Image.fromarray(grey).resize(shape), dtype=float)
-    picture /= (grey.max() or 1.0) if deep else 255
-    known = np.ones_like(picture)
 else:
     down, right = np.mgrid[0 : 1 : 1j * round(args.size**0.5), 0 : 1 : 1j * round(args.size**0.5)]
     picture = 0.2 + 0.6 * (np.hypot(right - 0.35, down - 0.4) < 0.25)

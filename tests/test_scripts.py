@@ -28,6 +28,7 @@ def test_every_demo_is_run():
     assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
         *DEMOS,
         "support",
+        "pictures",
         "legacy_castle",
     }
 
