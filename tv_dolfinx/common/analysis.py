@@ -6,6 +6,7 @@ import importlib
 import math
 import zlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -30,6 +31,20 @@ def require_form(backend: Backend, form: Any, rank: int, name: str) -> None:
             f"{name} must be a UFL {kind}, with its measure (such as * ufl.dx) and not compiled; "
             f"got {type(form).__name__}."
         )
+    if rank and len(by_mesh(backend, form)) > 1:
+        raise InputError(
+            f"{name} has measures of several meshes. Write all its integrals on the state's mesh, "
+            "with dx(tag) or ds(tag) for a submesh."
+        )
+
+
+def by_mesh(backend: Backend, form: Any) -> list[Any]:
+    """One form for each mesh that ``form`` is integrated over, without its zero integrals."""
+    groups: dict[Any, list[Any]] = {}
+    for integral in form.integrals():
+        if not isinstance(integral.integrand(), backend.ufl.classes.Zero):
+            groups.setdefault(integral.ufl_domain(), []).append(integral)
+    return [backend.ufl.Form(integrals) for integrals in groups.values()]
 
 
 def contains(form: Any, function: Any) -> bool:
@@ -129,7 +144,9 @@ def _algorithms(backend: Backend) -> Any:
 class Watch:
     """Tells whether the functions and constants in some forms or expressions have changed."""
 
-    def __init__(self, backend: Backend, space: Any, forms: Iterable[Any]) -> None:
+    def __init__(
+        self, backend: Backend, space: Any, forms: Iterable[Any], apart_from: Sequence[Any] = ()
+    ) -> None:
         self._backend, self._space, self._comm = backend, space, backend.comm(space)
         extract, classes = _algorithms(backend).extract_type, backend.ufl.classes
         self._terminals = [
@@ -137,11 +154,17 @@ class Watch:
             for form in forms
             for kind in (classes.Coefficient, classes.Constant)
             for terminal in extract(form, kind)
+            if not any(terminal is function for function in apart_from)
         ]
         self._accepted: list[int] | None = None
 
-    def follows(self, function: Any) -> bool:
-        return any(terminal is function for terminal in self._terminals)
+    def fingerprint(self) -> list[int]:
+        """Checksums of the present values on this rank, of those that can be sampled."""
+        sums = []
+        for terminal in self._terminals:
+            with suppress(RuntimeError):  # A legacy Expression may not be defined at vertices.
+                sums.append(checksum(self._backend.data(terminal, self._space)))
+        return sums
 
     def stale(self) -> bool:
         """Whether anything differs from the last `accept`, on any rank. Collective."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..graph.arrays import Floats, Ints
+from ..solvers import validation
 from ..solvers.attributes import Guarded
-from ..solvers.parallel import anywhere, require_finite, shared_errors, total
+from ..solvers.parallel import require_finite, shared_errors, total
 from .backend import Backend, require_control
 
 
@@ -76,12 +77,13 @@ class Forward(Guarded, ABC):
 
     def _checked(self, values: Any, function: Any, name: str) -> Floats:
         size = len(self._backend.read(function))
-        if anywhere(self._comm, np.shape(values) != (size,) or np.iscomplexobj(values)):
-            raise InputError(
-                f"{name} must be a real array with one value for each owned dof "
-                f"({size} on rank {self._comm.rank}), not of shape {np.shape(values)}."
-            )
-        array = np.array(values, dtype=np.float64)
+        with shared_errors(self._comm):
+            array = validation.array(values, name)
+            if array.shape != (size,):
+                raise InputError(
+                    f"{name} must be a real array with one value for each owned dof "
+                    f"({size} on rank {self._comm.rank}), not of shape {array.shape}."
+                )
         require_finite(self._comm, array, name)
         return array
 

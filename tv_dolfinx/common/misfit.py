@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,8 +11,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..errors import InputError
 from ..graph.arrays import Floats
-from ..solvers.parallel import require_finite, total
+from ..solvers import validation
+from ..solvers.attributes import Guarded
+from ..solvers.parallel import require_finite, shared_errors, total
 from ..solvers.protocols import BlockOperator
 from . import analysis
 from .analysis import Watch
@@ -21,9 +25,13 @@ from .matrix import Matrix
 #: One array, or one block of them, for each function that a term depends on.
 Parts = list[Floats]
 
+_FACTOR = "The factor of a misfit"
+
 
 class Summand:
-    """Makes ``+`` collect misfits of different kinds."""
+    """Makes ``+``, ``*`` and ``/`` combine misfits of different kinds."""
+
+    __array_ufunc__ = None  # Makes NumPy's numbers leave the product to this class.
 
     def __add__(self, other: Any) -> MisfitSum:
         return MisfitSum([self, other])
@@ -31,18 +39,34 @@ class Summand:
     def __radd__(self, other: Any) -> MisfitSum:
         return MisfitSum([self] if isinstance(other, int) and other == 0 else [other, self])
 
+    def __mul__(self, factor: Any) -> MisfitSum:
+        value = validation.positive(factor, _FACTOR, or_zero=True)
+        return MisfitSum([self], factor if validation.is_ufl(factor) else value)
 
-class MisfitSum(Summand):
-    def __init__(self, terms: list[Any]) -> None:
-        self.terms = terms
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> MisfitSum:
+        value = validation.positive(divisor, "The divisor of a misfit")
+        return self * (1 / (divisor if validation.is_ufl(divisor) else value))
 
 
-def flatten(misfit: Any) -> list[Any]:
-    """The single terms of a misfit that may be a list or a sum."""
-    terms = misfit.terms if isinstance(misfit, MisfitSum) else misfit
-    if not isinstance(terms, list | tuple):
-        return [misfit]
-    return [leaf for term in terms for leaf in flatten(term)]
+class MisfitSum(Guarded, Summand):
+    """A sum of misfits, times a number or an expression in constants."""
+
+    _read_only = ("terms", "factor")
+
+    def __init__(self, terms: list[Any], factor: Any = 1.0) -> None:
+        self.terms, self.factor = terms, factor
+
+
+def flatten(misfit: Any) -> list[tuple[Any, list[Any]]]:
+    """The single terms of a misfit that may be a list or a sum, each with its factors."""
+    if isinstance(misfit, MisfitSum):
+        own = [] if isinstance(misfit.factor, float) and misfit.factor == 1 else [misfit.factor]
+        return [(term, own + factors) for term, factors in flatten(misfit.terms)]
+    if not isinstance(misfit, list | tuple):
+        return [(misfit, [])]
+    return [leaf for term in misfit for leaf in flatten(term)]
 
 
 class Term(Summand, ABC):
@@ -65,6 +89,41 @@ class Term(Summand, ABC):
 
     @abstractmethod
     def _hessian(self, parts: Parts) -> Callable[[Parts], Parts]: ...
+
+
+class ScaledTerm(Term):
+    """A term times some factors. Those that hold constants follow them, as in a form."""
+
+    def __init__(self, comm: MPI.Comm, term: Term, factors: list[Any]) -> None:
+        self._comm, self._term, self._factors = comm, term, factors
+        self._functions, self._quadratic = term._functions, term._quadratic
+        self._local = term._local
+        self._factor = self._read_factor()
+        self._revision, self._seen = 0, object()
+
+    def _read_factor(self) -> float:
+        with shared_errors(self._comm):
+            factor = math.prod(validation.positive(f, _FACTOR, or_zero=True) for f in self._factors)
+        if len(set(self._comm.allgather(factor))) > 1:
+            raise InputError(f"{_FACTOR} must be the same on all ranks.")
+        return factor
+
+    def _refresh(self) -> int:
+        self._factor = self._read_factor()
+        seen = self._factor, self._term._refresh()
+        if seen != self._seen:
+            self._revision, self._seen = self._revision + 1, seen
+        return self._revision
+
+    def _value(self, parts: Parts) -> float:
+        return self._factor * self._term._value(parts)
+
+    def _gradient(self, parts: Parts) -> Parts:
+        return [self._factor * part for part in self._term._gradient(parts)]
+
+    def _hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
+        apply = self._term._hessian(parts)
+        return lambda blocks: [self._factor * image for image in apply(blocks)]
 
 
 class FormTerm(Term):

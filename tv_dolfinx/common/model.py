@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -15,8 +18,9 @@ from . import analysis
 from .analysis import Watch
 from .backend import Backend, FormOptions, require_control
 from .dual_graph import GatheredGraph, cell_volumes
+from .feedback import Feedback, require_distinct
 from .forward import Forward, ForwardMap, Identity, UserForward
-from .misfit import Term, TotalMisfit, flatten, form_term
+from .misfit import ScaledTerm, Term, TotalMisfit, flatten, form_term
 
 
 class Stack:
@@ -92,28 +96,48 @@ def observe(
     if not any(function is control for function in outputs):
         maps, outputs = [*maps, identity(control)], [*outputs, control]
     options = next((f._options for f in maps if hasattr(f, "_options")), FormOptions())
-    terms = []
-    for term in flatten(misfit):
-        if not isinstance(term, Term):
-            analysis.require_form(backend, term, 0, "misfit")
-            for function in outputs:
-                analysis.require_no_views(backend, comm, term, function, "misfit")
-            functions = [f for f in outputs if analysis.contains(term, f)]
-            if not functions:
-                raise InputError(_NO_STATE)
-            term = form_term(backend, comm, term, functions, options)
-        if not {id(f) for f in term._functions} <= set(map(id, outputs)):
-            raise InputError(_NO_STATE)
-        terms.append(term)
+    terms: list[Term] = []
+    has_zero = False
+    for leaf, factors in flatten(misfit):
+        if isinstance(leaf, Term):
+            pieces = [leaf]
+        elif isinstance(leaf, numbers.Real) and leaf == 0:
+            pieces, has_zero = [], True
+        else:
+            analysis.require_form(backend, leaf, 0, "misfit")
+            forms = analysis.by_mesh(backend, leaf)
+            has_zero |= sum(len(form.integrals()) for form in forms) < len(leaf.integrals())
+            pieces = _form_terms(backend, comm, forms, outputs, options)
+        terms += [ScaledTerm(comm, term, factors) if factors else term for term in pieces]
     seen = {id(function) for term in terms for function in term._functions}
     observed = [[i for i, f in enumerate(forward._outputs) if id(f) in seen] for forward in maps]
-    if not all(observed[:given]):
+    if has_zero and not terms:
+        raise InputError(f"{_NO_STATE} All its terms are zero.")
+    # UFL drops the functions from a term that is multiplied by zero, so any map's may have gone.
+    if not seen <= set(map(id, outputs)) or not (has_zero or all(observed[:given])):
         raise InputError(_NO_STATE)
-    used = given + any(observed[given:])
-    stack = Stack(backend, maps[:used], observed[:used])
+    used = [i for i, which in enumerate(observed) if which]
+    stack = Stack(backend, [maps[i] for i in used], [observed[i] for i in used])
     places = dict(zip(map(id, stack.functions), stack.slices, strict=True))
     slices = [[places[id(function)] for function in term._functions] for term in terms]
     return stack, TotalMisfit(terms, slices), terms
+
+
+def _form_terms(
+    backend: Backend, comm: MPI.Comm, forms: list[Any], outputs: list[Any], options: FormOptions
+) -> list[Term]:
+    """The terms of a functional, given as one form for each mesh."""
+    for form in forms:
+        for function in outputs:
+            analysis.require_no_views(backend, comm, form, function, "misfit")
+    functions = [[f for f in outputs if analysis.contains(form, f)] for form in forms]
+    if forms and not any(functions):
+        raise InputError(_NO_STATE)
+    # A constant part counts as a function of what the rest depends on.
+    return [
+        form_term(backend, comm, form, own or next(filter(None, functions)), options)
+        for form, own in zip(forms, functions, strict=True)
+    ]
 
 
 _NO_STATE = (
@@ -140,6 +164,7 @@ class FormModel:
         self._control = self._maps[0].control
         self._space = space = backend.space(self._control, "control")
         self._comm = backend.comm(space)
+        require_distinct(backend, self._maps)
         self.forward, self.misfit, terms = observe(backend, self._maps, misfit, identity)
         plain = len(self._maps) == 1 and isinstance(self._maps[0], Identity)
         self.separable = plain and all(term._local for term in terms)
@@ -147,8 +172,11 @@ class FormModel:
         self._bounds, self._weight, self._boundary = bounds, weight, boundary
         expressions = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
         self._weight_watch = Watch(backend, space, expressions)
-        if any(self._weight_watch.follows(f) for f in (self._control, *self.forward.functions)):
-            raise InputError("weight must not depend on the control or the state.")
+        forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
+        unknowns = [self._control, *(f for forward in self._maps for f in forward._outputs)]
+        data = Watch(backend, backend.space(self._maps[0].state, "state"), forms, unknowns)
+        self._feedback = Feedback(backend, self._maps, self._weight_watch, data)
+        self._feedback.check_data()
         self._geometry = self._geometry_checksums()
         self._revision, self._revisions = 0, object()
         self._build_graph()
@@ -171,9 +199,11 @@ class FormModel:
     def refresh(self) -> int:
         if anywhere(self._comm, self._geometry != self._geometry_checksums()):
             raise InputError("The mesh has moved. Build the forward map and the problem anew.")
+        self._feedback.check_data()
         if self._weight_watch.stale():
             self._build_graph()
         revisions = [forward._refresh() for forward in self._maps], self.misfit.refresh()
+        self._feedback.check_users()
         if revisions != self._revisions:
             self._revision, self._revisions = self._revision + 1, revisions
         return self._revision

@@ -19,8 +19,9 @@ class TVProblem(Guarded):
     Args:
         forward: A `LinearPDE`, `TransientPDE`, `Identity` or `ForwardMap`, or a list of them that
             share one control.
-        misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of these. It must
-            be twice differentiable, convex and never negative. It may contain the control too.
+        misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
+            these. It must be twice differentiable, convex and never negative. It may contain the
+            control too.
         alpha: The regularisation weight. It may be changed between solves.
         bounds: The least and the greatest value of the control; either may be None.
         weight: A positive number, function or UFL expression on the control's mesh that weights
@@ -51,7 +52,7 @@ class TVProblem(Guarded):
             limits = _read_bounds(bounds)
             if not (weight is None or isinstance(weight, backend.ufl.classes.Expr)):
                 weight = validation.positive(weight, "weight")
-            if boundary not in (True, False):
+            if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")
         self._require_same(limits, "bounds")
         self._model = FormModel(
@@ -78,7 +79,7 @@ class TVProblem(Guarded):
 def _read_bounds(bounds: Any) -> tuple[float, float]:
     try:
         lower, upper = (None, None) if bounds is None else bounds
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, NotImplementedError):
         raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}.") from None
     lower = -math.inf if lower is None else validation.number(lower, "Each of the bounds")
     upper = math.inf if upper is None else validation.number(upper, "Each of the bounds")

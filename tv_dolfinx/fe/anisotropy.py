@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..graph.arrays import Floats, Ints
 from ..graph.periodic import cell_formula
 from ..graph.weighted import Graph
+from ..solvers import validation
 from ..solvers.parallel import shared_errors
 from ..solvers.team import on_root
 from . import compat, facets
@@ -42,7 +43,7 @@ def anisotropy(cell_mesh: Any, normals: npt.ArrayLike) -> Floats:
     space = control_space(cell_mesh)
     dim, comm = cell_mesh.topology.dim, cell_mesh.comm
     with shared_errors(comm):
-        directions = np.atleast_2d(np.asarray(normals, dtype=np.float64))
+        directions = np.atleast_2d(validation.array(normals, "normals"))
         if directions.shape[1:] != (dim,) or not np.isfinite(directions).all():
             raise InputError(
                 f"normals must be finite, of shape (n, {dim}), not {directions.shape}."

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from ..common.backend import FormOptions, require_real_double
+from ..common.tags import warn_of_empty_tags
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
 from ..solvers.parallel import shared_errors, total
@@ -20,6 +21,27 @@ from .compat import fem
 
 def num_owned(space: Any) -> int:
     return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+def _marks(msh: Any, kind: str, tags: Any, tag: int) -> bool:
+    """Whether this rank owns an entity with a tag that an integral of some type runs over."""
+    if isinstance(tags, list | tuple):
+        return any(number == tag and len(entities) for number, entities in tags)
+    found, topology = tags.indices[tags.values == tag], msh.topology
+    if kind not in ("cell", "exterior_facet", "interior_facet"):
+        return bool(len(found))
+    dim = topology.dim - (kind != "cell")
+    if tags.dim != dim:
+        raise InputError(
+            f"A measure over entities of dimension {dim} has subdomain_data for those of "
+            f"dimension {tags.dim}. Give dx the tags of cells, and ds and dS those of facets."
+        )
+    if kind == "cell":
+        return bool(len(found))
+    topology.create_connectivity(dim, topology.dim)
+    found = found[found < topology.index_map(dim).size_local]
+    exterior = np.isin(found, compat.exterior_facets(topology))
+    return bool((exterior == (kind == "exterior_facet")).any())
 
 
 class Dolfinx:
@@ -86,6 +108,8 @@ class Dolfinx:
     def compile(self, form: Any, options: FormOptions) -> Any:
         if compat.HAS_ENTITY_MAPS:
             submeshes.require_covered(form, options.entity_maps)
+        for domain in form.ufl_domains()[:1]:
+            warn_of_empty_tags(domain.ufl_cargo().comm, form, _marks)
         return compat.compile_form(form, options)
 
     def scalar(self, compiled: Any) -> float:

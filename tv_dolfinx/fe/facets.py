@@ -11,6 +11,7 @@ import ufl
 from ..common.dual_graph import simplex_facet_measures
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints
+from ..solvers import validation
 from . import compat
 
 _CHUNK = 20_000  # Cells evaluated at once, to bound the memory.
@@ -26,7 +27,12 @@ def owned_cells(space: Any) -> Ints:
 
 def cell_facets(msh: Any) -> Ints:
     """The local facets of each local cell, one cell to a row. Collective."""
-    tdim = msh.topology.dim
+    tdim, name = msh.topology.dim, compat.cell_type(msh).name
+    if name not in ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron"):
+        raise InputError(
+            f"The control's mesh has {name} cells, which are not supported. Use intervals, "
+            "triangles, quadrilaterals, tetrahedra or hexahedra."
+        )
     msh.topology.create_entities(tdim - 1)
     msh.topology.create_connectivity(tdim, tdim - 1)
     per_cell = len(basix.topology(compat.cell_type(msh))[tdim - 1])
@@ -42,10 +48,8 @@ def global_facets(msh: Any) -> Ints:
 def facet_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
     """The integral of ``weight`` over each facet of ``cells``; -1 where it is not positive."""
     cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
-    if cell.name not in ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron"):
-        raise InputError(f"Meshes of {cell.name} cells are not supported.")
     if isinstance(weight, ufl.classes.Expr) and not ufl.domain.extract_domains(weight):
-        weight = float(weight)
+        weight = validation.positive(weight, "weight")
     if weight is None or isinstance(weight, float):
         factor, weight = weight or 1.0, None
         if degree == 1 and cell.name != "hexahedron":
@@ -53,7 +57,30 @@ def facet_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
         return factor * _integrated_measures(msh, cells, None)
     if weight.ufl_shape != () or list(ufl.domain.extract_domains(weight)) != [msh.ufl_domain()]:
         raise InputError("weight must be scalar, and defined on the control's own mesh.")
+    _require_facet_values(weight)
     return _integrated_measures(msh, cells, weight)
+
+
+def is_quadrature(element: Any) -> bool:
+    """Whether an element, or a part of it, has values at its quadrature points only."""
+    parts, family = element.sub_elements, getattr(element, "family", str)
+    own = getattr(element, "is_quadrature", False) or family() == "Quadrature"
+    return own or any(map(is_quadrature, parts() if callable(parts) else parts))
+
+
+def _require_facet_values(weight: Any) -> None:
+    classes = ufl.classes
+    for node in ufl.corealg.traversal.unique_pre_traversal(weight):
+        if isinstance(node, classes.Coefficient) and is_quadrature(node.ufl_element()):
+            raise InputError(
+                "weight has a function in a quadrature space, which has no values on facets. "
+                "Project it into a Lagrange or DG space."
+            )
+        if isinstance(node, classes.Argument | classes.Restricted | classes.GeometricFacetQuantity):
+            raise InputError(
+                "weight must be an expression in functions, constants and the position, but has "
+                f"a {type(node).__name__} in it."
+            )
 
 
 def _straight_measures(msh: Any, cell: Any, nodes: Ints) -> Floats:

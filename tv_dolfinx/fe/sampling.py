@@ -17,35 +17,44 @@ from . import compat
 from .backend import BACKEND, num_owned
 
 _TOLERANCE = 1e-9  # How far outside a cell a point may be, relative to the mesh's extent.
+# The reference coordinates whose sum is at most one in a cell.
+_SLANTED = {
+    "triangle": [[0, 1]],
+    "tetrahedron": [[0, 1, 2]],
+    "prism": [[0, 1]],
+    "pyramid": [[0, 2], [1, 2]],
+}
 
 
 def locate(msh: Any, points: Floats) -> tuple[Ints, Ints]:
     """The points that this rank answers for, and their cells. Collective.
 
     A point that several cells share goes to one of them, chosen by position and so independently
-    of the partition.
+    of the partition. Points that are NaN go to no rank.
     """
     comm, x = msh.comm, msh.geometry.x
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
     nodes = compat.cell_nodes(msh)
     extent = comm.allreduce(np.ptp(x, axis=0).max() if len(x) else 0.0, op=MPI.MAX)
     rank, cell = np.full(len(points), np.inf), np.full(len(points), -1, dtype=np.int32)
-    if len(cells):
-        which, candidates = _containing(msh, cells, points, _TOLERANCE * extent)
+    wanted = ~np.isnan(points).any(axis=1)
+    if len(cells) and wanted.any():
+        which, candidates = _containing(msh, cells, points[wanted], _TOLERANCE * extent)
+        which = np.flatnonzero(wanted)[which]
         ranks = x[nodes[candidates]].mean(axis=1) @ np.array([1.0, np.pi**-1, np.e**-3])
         found, labels = np.unique(which, return_inverse=True)
         best = best_by(-ranks, labels, len(found))
         rank[found], cell[found] = ranks[best], candidates[best]
     least = rank.copy()
     comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-    outside = np.flatnonzero(np.isinf(least))
+    outside = np.flatnonzero(np.isinf(least) & wanted)
     if len(outside):
         where = tuple(points[outside[0], : msh.geometry.dim].tolist())
         others = f", as are {len(outside) - 1} more" if len(outside) > 1 else ""
         raise InputError(f"points[{outside[0]}] = {where} is outside the mesh{others}.")
     owner = np.where(rank == least, comm.rank, comm.size).astype(np.int64)
     comm.Allreduce(MPI.IN_PLACE, owner, op=MPI.MIN)
-    mine = np.flatnonzero(owner == comm.rank)
+    mine = np.flatnonzero((owner == comm.rank) & wanted)
     return mine, cell[mine]
 
 
@@ -59,14 +68,14 @@ def _containing(msh: Any, cells: Ints, points: Floats, tolerance: float) -> tupl
     # A curved cell can bulge out of the hull of its nodes, so ask its reference cell.
     padding = 0.25 * np.ptp(x[nodes[cells]], axis=1).max()
     which, candidates = compat.collision_candidates(msh, cells, points, padding)
-    gdim, simplex = msh.geometry.dim, compat.cell_type(msh).name in ("triangle", "tetrahedron")
+    gdim, sums = msh.geometry.dim, _SLANTED.get(compat.cell_type(msh).name, [])
     held = np.zeros(len(which), dtype=np.bool_)
     for pair, (point, cell) in enumerate(zip(points[which, :gdim], candidates, strict=True)):
         try:
             reference = element.pull_back(point[None].copy(), x[nodes[cell], :gdim].copy())[0]
         except RuntimeError:  # Newton's method gives up far outside the cell.
             continue
-        top = reference.sum() if simplex else reference.max()
+        top = max([reference.max(), *(reference[axes].sum() for axes in sums)])
         held[pair] = reference.min() >= -1e-7 and top <= 1 + 1e-7
     return which[held], candidates[held]
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..common.backend import FormOptions, require_real_double
 from ..common.dual_graph import simplex_facet_measures
+from ..common.tags import warn_of_empty_tags
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
 from ..solvers.parallel import shared_errors
@@ -82,6 +83,8 @@ class Dolfin:
     def compile(self, form: Any, options: FormOptions) -> Any:
         if options.entity_maps or options.jit_options:
             raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")
+        for domain in form.ufl_domains()[:1]:
+            warn_of_empty_tags(domain.ufl_cargo().mpi_comm(), form, _marks)
         return dolfin.Form(form, form_compiler_parameters=options.form_compiler_options)
 
     def scalar(self, compiled: Any) -> float:
@@ -143,6 +146,15 @@ class Dolfin:
 
     def _points(self, msh: Any) -> Floats:
         return np.pad(msh.coordinates(), ((0, 0), (0, 3 - msh.geometry().dim())))
+
+
+def _marks(msh: Any, kind: str, tags: Any, tag: int) -> bool:
+    """Whether this rank has an entity with a tag that an integral of some type runs over."""
+    if not kind.endswith("_facet"):
+        return bool((tags.array() == tag).any())
+    msh.init(msh.topology().dim() - 1, msh.topology().dim())
+    facets = (dolfin.Facet(msh, int(index)) for index in np.flatnonzero(tags.array() == tag))
+    return any(f.exterior() == (kind == "exterior_facet") for f in facets if not f.is_ghost())
 
 
 def _is_square(compiled: Any) -> bool:

@@ -50,7 +50,7 @@ def alpha_path(problem: Problem, alphas: Iterable[float], **options: Any) -> lis
     Returns:
         The results, in the order of ``alphas``.
     """
-    values = [validation.positive(alpha, "Each alpha") for alpha in alphas]
+    values = _read_alphas(alphas)
     with _search(problem, options) as solver:
         results = {alpha: _solve(solver, alpha) for alpha in sorted(set(values), reverse=True)}
     return [results[alpha] for alpha in values]
@@ -118,13 +118,23 @@ def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: 
     """
     if alphas is None:
         alphas = (critical_alpha(problem) or problem.alpha) * np.geomspace(0.5, 1e-5, 16)
-    values = {validation.positive(alpha, "Each alpha") for alpha in alphas}
+    values = set(_read_alphas(alphas))
     with _search(problem, options) as solver:
         results = tuple(_solve(solver, alpha) for alpha in sorted(values, reverse=True))
         corner = _corner(results)
     problem.alpha = corner.alpha
     problem._model.publish(problem._model.values_of(corner.control))
     return LCurve(results, corner)
+
+
+def _read_alphas(alphas: Any) -> list[float]:
+    try:
+        given = list(alphas)
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"alphas must be a list of numbers, not {type(alphas).__name__}."
+        ) from None
+    return [validation.positive(alpha, "Each alpha") for alpha in given]
 
 
 @contextmanager

@@ -7,31 +7,98 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
+from ..graph.arrays import Floats, Mask
 
 
 def number(value: Any, name: str) -> float:
     """``value`` as a float, which may be infinite but is not NaN."""
     try:
-        converted = math.nan if isinstance(value, str | bytes | bool) else float(value)
-    except (TypeError, ValueError, NotImplementedError):
+        if isinstance(value, str | bytes | bool | np.complexfloating) or np.ma.is_masked(value):
+            raise TypeError
+        converted = _evaluate(value) if is_ufl(value) else float(value)
+    except (TypeError, ValueError, RuntimeError, ArithmeticError):
         converted = math.nan
     if math.isnan(converted):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {_describe(value)}.")
     return converted
+
+
+def is_ufl(value: Any) -> bool:
+    """Whether this is a UFL expression, such as a function or a constant."""
+    return hasattr(type(value), "ufl_operands") or hasattr(type(value), "_ufl_class_")
+
+
+def _evaluate(expression: Any) -> float:
+    """The value of an expression in constants. UFL's ``float`` of any other never returns."""
+    if getattr(expression, "ufl_shape", None) != () or expression.ufl_free_indices:
+        raise TypeError
+    values, nodes = {}, [expression]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.ufl_operands
+        kinds = {kind.__name__: kind for kind in type(node).__mro__}
+        if node.ufl_operands or kinds.keys() & {"ConstantValue", "MultiIndex", "Label"}:
+            continue
+        if node._ufl_class_.__name__ == "Constant" and hasattr(node, "value"):
+            values[node] = np.asarray(node.value).tolist()
+        elif type(node).__float__ is not vars(kinds["Expr"])["__float__"]:  # As in dolfin.
+            values[node] = float(node)
+        else:
+            raise TypeError
+    return float(values[expression] if expression in values else expression((), values))
+
+
+def _describe(value: Any) -> str:
+    return f"a UFL {type(value).__name__}" if is_ufl(value) else repr(value)
+
+
+def masked_array(given: Any, name: str) -> tuple[Floats, Mask]:
+    """A copy of real numbers in any shape, and which of them are masked. They may be NaN."""
+
+    def split(item: Any) -> tuple[Any, Any]:
+        if is_ufl(item):
+            return number(item, "each entry"), False
+        if isinstance(item, float | int):
+            return item, False
+        if not isinstance(item, list | tuple):
+            array = np.asanyarray(item)
+            if array.dtype.kind == "c":
+                raise TypeError("it is complex")
+            if array.dtype != object or array.ndim == 0:
+                return np.ma.getdata(array), np.ma.getmaskarray(array)
+            item = list(array)
+        parts = [split(entry) for entry in item]
+        return [data for data, _ in parts], [mask for _, mask in parts]
+
+    try:
+        data, mask = split(given)
+        return np.array(data, dtype=np.float64), np.array(mask, dtype=np.bool_)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def array(given: Any, name: str) -> Floats:
+    """As `masked_array`, where no entry can be left out."""
+    data, mask = masked_array(given, name)
+    if mask.any():
+        raise InputError(f"{name} must have no masked entries. Fill them in.")
+    return data
 
 
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     converted = number(value, name)
     if not (math.isfinite(converted) and (converted > 0 or (or_zero and converted == 0))):
         sign = "non-negative" if or_zero else "positive"
-        raise InputError(f"{name} must be {sign} and finite, not {value!r}.")
+        raise InputError(f"{name} must be {sign} and finite, not {converted:g}.")
     return converted
 
 
 def integer(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+        raise InputError(f"{name} must be an integer of at least {least}, not {_describe(value)}.")
     return int(value)
 
 
