@@ -94,6 +94,17 @@ def mixed_space(msh, *parts):
     return fem.functionspace(msh, basix.ufl.mixed_element(elements))
 
 
+def submesh(msh, dim, entities):
+    """A submesh, and its ``entity_maps`` in the form that this release takes."""
+    part, parents = mesh.create_submesh(msh, dim, entities)[:2]
+    if compat.ENTITY_MAPS_ARE_LISTS:
+        return part, [parents]
+    index_map = msh.topology.index_map(dim)
+    cells = np.full(index_map.size_local + index_map.num_ghosts, -1, dtype=np.int32)
+    cells[parents] = np.arange(len(parents))
+    return part, {part: cells}
+
+
 def function(V, values=None):
     f = fem.Function(V)
     if values is not None:
@@ -117,7 +128,7 @@ def everywhere(f):
 
 
 def integral(form):
-    compiled = fem.form(form)
+    compiled = fem.form(compat.with_shared_tags(form))
     return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
 
 

@@ -263,10 +263,13 @@ def test_bad_times(s):
 @cases.needs_submeshes
 def test_a_control_integrated_beyond_its_submesh(s):
     cells = cases.mesh.locate_entities(s.msh, 2, lambda x: x[0] > 0)
-    submesh, entity_map = cases.mesh.create_submesh(s.msh, 2, cells)[:2]
+    submesh, entity_maps = cases.submesh(s.msh, 2, cells)
     u = function(tv.control_space(submesh))
     L = u * s.v * ufl.dx(domain=s.msh)
     with refused(s, "beyond"):
-        tv.LinearPDE(s.a, L, state=s.y, control=u, bcs=s.bcs, entity_maps=[entity_map])
+        tv.LinearPDE(s.a, L, state=s.y, control=u, bcs=s.bcs, entity_maps=entity_maps)
+    with refused(s, "takes entity_maps"):
+        wrong = {submesh: cells} if isinstance(entity_maps, list) else [cells]
+        tv.LinearPDE(s.a, L, state=s.y, control=u, bcs=s.bcs, entity_maps=wrong)
     with refused(s, "entity_maps"):
         tv.LinearPDE(s.a, L, state=s.y, control=u, bcs=s.bcs)

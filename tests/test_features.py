@@ -53,10 +53,10 @@ def pieces(mix, comm):
         dim = 2 if mix.part == "cells" else 1
         locate = mesh.locate_entities if dim == 2 else mesh.locate_entities_boundary
         entities = locate(msh, dim, lambda x: x[0] > 0.2)
-        submesh, entity_map = mesh.create_submesh(msh, dim, entities)[:2]
+        submesh, entity_maps = cases.submesh(msh, dim, entities)
         tags = mesh.meshtags(msh, dim, entities, np.ones(len(entities), dtype=np.int32))
         measure = ufl.Measure("dx" if dim == 2 else "ds", domain=msh, subdomain_data=tags)(1)
-        s.U, s.options = tv.control_space(submesh), {"entity_maps": [entity_map]}
+        s.U, s.options = tv.control_space(submesh), {"entity_maps": entity_maps}
         s.u = function(s.U)
     s.a += ufl.dot(constant(msh, random.normal(size=2)), ufl.grad(s.w)) * s.v * ufl.dx
     s.m, s.coupling = s.w * s.v * ufl.dx, s.u * s.v * measure

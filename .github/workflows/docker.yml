@@ -12,7 +12,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        tag: [v0.11.0, nightly]
+        tag: [v0.8.0, v0.9.0, v0.10.0, v0.11.0, nightly]
     continue-on-error: ${{ matrix.tag == 'nightly' }}
     steps:
       - uses: actions/checkout@v4

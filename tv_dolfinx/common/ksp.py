@@ -1,4 +1,4 @@
-"""A PETSc KSP whose solves are either accurate to rounding or an error."""
+"""One PETSc KSP, set up for one matrix after another. Its answers are not checked here."""
 
 from __future__ import annotations
 
@@ -9,83 +9,227 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
-from ..errors import SingularOperatorError, SolverError
+from ..errors import InputError, SolverError
 from ..graph.arrays import Floats
-from ..solvers.parallel import anywhere, require_finite
+from ..solvers.parallel import shared_errors
+from .ksp_options import Settings, options_set
 from .lifetime import Holdings
 
-_ROUNDING = 4e-15  # The backward error that refinement aims at,
-_ACCEPTABLE = 1e-12  # and the one that it must reach.
-_SINGULAR = (
-    "The operator a is singular{}. Pass the Dirichlet conditions as bcs=[...], or, for a pure "
-    "Neumann problem, its null space as nullspace=[...]."
-)
+# Values of MUMPS's INFOG(1).
+_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_SINGULAR = (-6, -10)
+_MEMORY = (-5, -7, -13, -19)
+_THRESHOLD, _STRICT = "mat_mumps_cntl_1", 0.01  # How small a pivot may be, and its default.
+_PIVOTING = ("mumps", "umfpack", "superlu", "superlu_dist")
 
 
-class LinearSolver:
-    """Takes over a matrix and prepares to solve with it. Collective, as are the methods.
+class _KSP(PETSc.KSP):  # type: ignore[misc]
+    """A KSP that users may keep: petsc4py would follow the null pointer of a destroyed one."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name[0] != "_" and name not in ("create", "destroy", "handle") and not self.handle:
+            raise InputError("This KSP ended when its PDE was closed or dropped. Keep the PDE.")
+        return super().__getattribute__(name)
+
+
+class Backsolver:
+    """A KSP and its matrix. Collective, as are the methods.
 
     Args:
-        comm: The matrix's communicator.
+        comm: The ranks.
         mesh: The owner of ``comm``.
-        matrix: An assembled PETSc matrix.
-        options: The user's PETSc options.
-        prefix: Their prefix.
-        dimension: The mesh's topological dimension, which decides the default ordering.
+        settings: The user's.
 
     Attributes:
-        ksp: The KSP.
+        ksp: The same object for every matrix.
+        matrix: The last one taken.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        mesh: Any,
-        matrix: Any,
-        options: dict[str, Any],
-        prefix: str,
-        dimension: int,
-    ) -> None:
-        self._comm, self._holdings = comm, Holdings(self, comm, mesh)
-        self._matrix = self._holdings.keep(matrix)
-        self._x, self._b = map(self._holdings.keep, matrix.createVecs())
-        self.ksp = self._holdings.keep(PETSc.KSP().create(matrix.comm))
-        self._direct = False
-        try:
-            self._examine()
-            self._set_up(options, prefix, dimension)
-        except BaseException:
-            self.close()
-            raise
+    def __init__(self, comm: MPI.Comm, mesh: Any, settings: Settings) -> None:
+        self._comm, self._settings = comm, settings
+        self._holdings = Holdings(self, comm, mesh)
+        self.ksp = self._holdings.keep(_KSP().create(comm))
+        self._remedies: dict[str, Any] = {}
+        self._defaults: dict[str, Any] = {}
+        self._started = self._warm = False
+        self.matrix: Any = None
 
     def close(self) -> None:
         self._holdings.destroy()
 
-    def solve(self, block: Floats) -> Floats:
-        """Solve for each row of ``block``."""
-        if len(block) == 1 or not self._direct:
-            return np.stack([self._solve(row, False) for row in block])
-        block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        with ExitStack() as cleanup, self._checked():
-            loads = self._sparse(block, cleanup) or self._dense(block, cleanup)
-            self.ksp.getPC().getFactorMatrix().matSolve(loads, self._dense(solutions, cleanup))
-        return solutions
+    def take(self, matrix: Any, defaults: dict[str, Any], same_pattern: bool = False) -> None:
+        """Own a new matrix. A factorisation keeps its analysis if the pattern is the same."""
+        self._warm = same_pattern and defaults == self._defaults and self.factorises()
+        if self._warm:
+            matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.destroy()
+            return
+        if self.matrix is not None:
+            self._holdings.release(self.matrix, self._x, self._b)
+        self.matrix = self._holdings.keep(matrix)
+        self._x, self._b = map(self._holdings.keep, matrix.createVecs())
+        self._defaults, self._remedies, self._started = defaults, {}, False
+        if self._settings.near_nullspace is not None:
+            self._attach(self._settings.near_nullspace)
 
-    def solve_transposed(self, load: Floats) -> Floats:
-        return self._solve(load, not self._symmetric)
+    def first_solve(self, load: Floats) -> Floats:
+        """Set up, and solve. The answer is NaN if a factorisation finds a zero pivot."""
+        while True:
+            options = self._defaults | self._settings.options | self._remedies
+            # Failures are judged by the residual, and an exception would rule out a second try.
+            options["ksp_error_if_not_converged"] = "false"
+            # Nested solvers read their options during the first solve.
+            with options_set(self._settings.prefix, options), _translated():
+                if not self._started:
+                    self._start()
+                self.ksp.setUp()
+                if not self._mend_mumps():
+                    return self.run(load, False)
+
+    def try_harder(self) -> bool:
+        """After a useless answer, choose a safer factorisation. False if there is none."""
+        if self._warm:  # The analysis was made for other values.
+            self._warm = self._started = False
+            return True
+        if self.is_lax():
+            return self._remedy(**{_THRESHOLD: _STRICT})
+        if not self.factorises() or self._package() == "mumps" or self._remedies:
+            return False
+        serial_only = () if self._comm.size == 1 else ("umfpack", "superlu")
+        for package in _PIVOTING:
+            if package not in serial_only and PETSc.Sys.hasExternalPackage(package):
+                return self._remedy(pc_type="lu", pc_factor_mat_solver_type=package)
+        return self._remedy(pc_factor_shift_type="nonzero")
+
+    def run(self, load: Floats, transposed: bool) -> Floats:
+        self._b.array_w[:] = load
+        self._x.set(0.0)
+        try:
+            with _translated():
+                (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
+        except SolverError:  # PETSc leaves the vectors locked.
+            self._holdings.release(self._x, self._b)
+            self._x, self._b = map(self._holdings.keep, self.matrix.createVecs())
+            raise
+        if self.ksp.getConvergedReason() == -11:  # The preconditioner failed.
+            return np.full(len(load), np.nan)
+        return np.array(self._x.array_r)
+
+    def run_block(self, block: Floats) -> tuple[Floats, bool]:
+        """Apply the factors to each row of ``block``; and say whether it went as a sparse one."""
+        block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
+        with ExitStack() as cleanup, _translated():
+            sparse = self._sparse(block, cleanup)
+            loads = sparse or self._dense(block, cleanup)
+            self._factor().matSolve(loads, self._dense(solutions, cleanup))
+            return solutions, sparse is not None
+
+    def multiply(self, vector: Floats, transposed: bool) -> Floats:
+        self._x.array_w[:] = vector
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._x, self._b)
+        return np.array(self._b.array_r)
+
+    def factorises(self) -> bool:
+        return self._started and self.ksp.getPC().getType() in ("lu", "cholesky")
+
+    def is_direct(self) -> bool:
+        return self.factorises() and self.ksp.getType() == "preonly"
+
+    def is_lax(self) -> bool:
+        """Whether small pivots were let through to save workspace."""
+        return bool(self._remedies.get(_THRESHOLD, _STRICT) < _STRICT)
+
+    def pivots(self) -> bool:
+        """Whether a failure to factorise is the operator's fault."""
+        return self.factorises() and self._package() in _PIVOTING
+
+    def describe(self) -> str:
+        code = self.ksp.getConvergedReason()
+        names = [name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code]
+        return (
+            f"The KSP ({self.ksp.getType()} with {self.ksp.getPC().getType()}) ends with reason "
+            f"{' or '.join(names)} ({code}) after {self.ksp.getIterationNumber()} iterations"
+        )
+
+    def _start(self) -> None:
+        """Give the KSP a new preconditioner, so that nothing is left of the last matrix."""
+        ksp, configure = self.ksp, self._settings.configure
+        ksp.reset()
+        pc = PETSc.PC().create(self._comm)
+        ksp.setPC(pc)
+        pc.destroy()
+        ksp.setOptionsPrefix(self._settings.prefix)
+        ksp.setOperators(self.matrix)
+        if configure is not None:
+            ksp.monitorCancel()  # Or there would be one more after each call.
+        ksp.setFromOptions()
+        if configure is not None:
+            with shared_errors(self._comm, SolverError, "configure_ksp"):
+                configure(ksp)
+        if "pc_type" in self._remedies:  # Whatever `configure` chose has failed.
+            ksp.getPC().setType(self._remedies["pc_type"])
+            ksp.getPC().setFactorSolverType(self._remedies["pc_factor_mat_solver_type"])
+        if self._defaults.get("pc_type") == "cholesky":
+            self.matrix.setOption(PETSc.Mat.Option.SPD, self._assumes_definite())
+        self._started = True
+
+    def _assumes_definite(self) -> bool:
+        """The default is Cholesky without pivoting, which is faster, until a pivot is wrong."""
+        return bool(self._defaults.get("pc_type") == self.ksp.getPC().getType() == "cholesky")
+
+    def _mend_mumps(self) -> bool:
+        """Whether MUMPS has to start again, with other options."""
+        if not self.factorises() or self._package() != "mumps":
+            return False
+        factor = self._factor()
+        code = factor.getMumpsInfog(1)
+        if code in _WORKSPACE and (extra := factor.getMumpsIcntl(14)) < 100_000:
+            # Delayed pivots fill the workspace. Those of a small viscosity are only badly scaled.
+            threshold = self._remedies.get(_THRESHOLD, _STRICT)
+            if _THRESHOLD not in self._remedies or threshold < _STRICT:
+                self._remedies[_THRESHOLD] = max(1e-6 * threshold, 1e-14)
+            return self._remedy(mat_mumps_icntl_14=4 * max(extra, 50))
+        if self._assumes_definite() and (code < 0 or factor.getMumpsInfog(12) > 0):
+            return self._remedy(pc_type="lu", pc_factor_mat_solver_type="mumps")
+        if code >= 0 or code in _SINGULAR:
+            return False
+        cause = "ran out of memory" if code in _MEMORY + _WORKSPACE else "failed"
+        raise SolverError(
+            f"MUMPS {cause} in the factorisation, with INFOG(1) = {code} and INFOG(2) = "
+            f"{factor.getMumpsInfog(2)}. Check petsc_options, or choose an iterative KSP there."
+        )
+
+    def _remedy(self, **options: Any) -> bool:
+        self._remedies |= options
+        self._warm = self._started = False
+        return True
+
+    def _attach(self, vectors: Floats) -> None:
+        copies = [self._x.duplicate() for _ in vectors]
+        for copy, vector in zip(copies, vectors, strict=True):
+            copy.array_w[:] = vector
+        space = PETSc.NullSpace().create(vectors=copies, comm=self.matrix.comm)
+        self.matrix.setNearNullSpace(space)
+        for item in (space, *copies):
+            item.destroy()
+
+    def _factor(self) -> Any:
+        return self.ksp.getPC().getFactorMatrix()
+
+    def _package(self) -> str:
+        return str(self.ksp.getPC().getFactorSolverType())
 
     def _dense(self, block: Floats, cleanup: ExitStack) -> Any:
-        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, len(block)))
-        columns = PETSc.Mat().createDense(sizes, array=block.T, comm=self._matrix.comm)
+        sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, len(block)))
+        columns = PETSc.Mat().createDense(sizes, array=block.T, comm=self.matrix.comm)
         cleanup.callback(columns.destroy)
         return columns
 
     def _sparse(self, block: Floats, cleanup: ExitStack) -> Any:
         """Mostly empty loads in the form for which serial MUMPS skips most of its first sweep."""
-        if self._comm.size > 1 or self.ksp.getPC().getFactorSolverType() != "mumps":
+        if self._comm.size > 1 or self._package() != "mumps":
             return None
         places, width = np.flatnonzero(block != 0), block.shape[1]
         if not 0 < len(places) < block.size / 4:
@@ -93,165 +237,18 @@ class LinearSolver:
         indptr = np.searchsorted(places, width * np.arange(len(block) + 1))
         csr = indptr.astype(PETSc.IntType), (places % width).astype(PETSc.IntType)
         rows = PETSc.Mat().createAIJ(
-            block.shape, csr=(*csr, block.take(places)), comm=self._matrix.comm
+            block.shape, csr=(*csr, block.take(places)), comm=self.matrix.comm
         )
         cleanup.callback(rows.destroy)
         columns = PETSc.Mat().createTranspose(rows)
         cleanup.callback(columns.destroy)
-        cleanup.callback(self.ksp.getPC().getFactorMatrix().setMumpsIcntl, 20, 0)  # Dense again.
+        cleanup.callback(self._factor().setMumpsIcntl, 20, 0)  # Dense again.
         return columns
-
-    def _examine(self) -> None:
-        """Find out what the entries show: the sizes of the rows, symmetry, plain singularity."""
-        indptr, indices, data = self._matrix.getValuesCSR()
-        require_finite(self._comm, data, "The operator a")
-        shape = (len(indptr) - 1, self._matrix.getSize()[1])
-        sizes = scipy.sparse.csr_matrix((np.abs(data), indices, indptr), shape=shape).sum(axis=1)
-        self._row_sizes = np.asarray(sizes).ravel()
-        del indptr, indices, data
-        if anywhere(self._comm, (self._row_sizes == 0).any()):
-            raise SingularOperatorError(_SINGULAR.format(": some of its rows are zero"))
-        if self._norm(self._multiply(np.ones(shape[0]), False) / self._row_sizes) < 1e-14:
-            raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
-        self._probe = probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, shape[0])
-        asymmetry = self._multiply(probe, False) - self._multiply(probe, True)
-        self._symmetric = self._norm(asymmetry / self._row_sizes) < 2e-15
-        self._matrix.getDiagonal(self._x)
-        self._positive = not anywhere(self._comm, (self._x.array_r <= 0).any())
-
-    def _set_up(self, options: dict[str, Any], prefix: str, dimension: int) -> None:
-        self.ksp.setOperators(self._matrix)
-        self.ksp.setOptionsPrefix(prefix)
-        database = PETSc.Options(prefix)
-        names = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
-        chosen = {name for name in names if name in options or database.hasName(name)}
-        defaults = _defaults(chosen, self._symmetric, self._positive, dimension)
-        defaults = {name: value for name, value in defaults.items() if not database.hasName(name)}
-        load = self._probe * self._row_sizes
-        # Nested solvers read their options during the first solve.
-        with _options_set(database, defaults | options):
-            with self._checked(converged=False):
-                self.ksp.setFromOptions()
-                if defaults.get("pc_type") == "cholesky":
-                    self._factorise_if_definite()
-            solution = self._run(load, False)
-        residual, error = self._residual(load, solution, False)
-        self._direct = self.ksp.getType() == "preonly" and self._factorises() and error < 1e-14
-        if not self._direct:
-            residual, _ = self._residual(load, self._refine(load, solution, False), False)
-        # A factorisation with a pivot of rounding size answers, but leaves most of the load.
-        if self._norm(residual / self._row_sizes) > 1e-4:
-            raise SingularOperatorError(_SINGULAR.format(" to working precision"))
-
-    def _factorise_if_definite(self) -> None:
-        """Try Cholesky without pivoting, which is faster, and go back to LU if a pivot is wrong."""
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.ksp.setUp()
-        factor = self.ksp.getPC().getFactorMatrix()
-        if factor.getMumpsInfog(1) < 0 or factor.getMumpsInfog(12) > 0:
-            self._matrix.setOption(PETSc.Mat.Option.SPD, False)
-            self.ksp.reset()
-            self.ksp.setOperators(self._matrix)
-            self.ksp.getPC().setType("lu")
-            self.ksp.getPC().setFactorSolverType("mumps")
-
-    def _solve(self, load: Floats, transposed: bool) -> Floats:
-        solution = self._run(load, transposed)
-        return solution if self._direct else self._refine(load, solution, transposed)
-
-    def _refine(self, load: Floats, solution: Floats, transposed: bool) -> Floats:
-        """Iterative refinement: whatever the KSP's tolerance, the gap needs exact states."""
-        residual, error = self._residual(load, solution, transposed)
-        previous = np.inf
-        while _ROUNDING < error < previous / 2:
-            solution = solution + self._run(residual, transposed)
-            previous, (residual, error) = error, self._residual(load, solution, transposed)
-        if not error <= _ACCEPTABLE:
-            raise SolverError(
-                f"The KSP ({self._describe()}) ends with {self._reason()}, but its backward error "
-                f"stays at {error:.1e}, too large to prove a gap. Tighten petsc_options, or leave "
-                "them out for a direct solver."
-            )
-        return solution
-
-    def _run(self, load: Floats, transposed: bool) -> Floats:
-        self._b.array_w[:] = load
-        self._x.set(0.0)
-        with self._checked():
-            (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
-        return np.array(self._x.array_r)
-
-    @contextmanager
-    def _checked(self, converged: bool = True) -> Iterator[None]:
-        try:
-            yield
-        except PETSc.Error as error:
-            if self.ksp.getConvergedReason() >= 0:
-                raise SolverError(f"The KSP failed; check petsc_options. PETSc: {error}") from None
-        if converged and self.ksp.getConvergedReason() < 0:
-            failure = f"KSP ({self._describe()}) failed with {self._reason()}"
-            if self._factorises() and "PC" in self._reason():
-                raise SingularOperatorError(_SINGULAR.format(f", or too large: the {failure}"))
-            raise SolverError(
-                f"The {failure} after {self.ksp.getIterationNumber()} iterations. Change "
-                "petsc_options, and check that bcs leave the operator invertible."
-            )
-
-    def _residual(self, load: Floats, solution: Floats, transposed: bool) -> tuple[Floats, float]:
-        residual = load - self._multiply(solution, transposed)
-        scale = self._norm(solution) + self._norm(load / self._row_sizes)
-        return residual, self._norm(residual / self._row_sizes) / (scale or 1.0)
-
-    def _multiply(self, vector: Floats, transposed: bool) -> Floats:
-        self._x.array_w[:] = vector
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._b)
-        return np.array(self._b.array_r)
-
-    def _norm(self, vector: Floats) -> float:
-        largest = np.nan_to_num(np.abs(vector).max(initial=0.0), nan=np.inf, posinf=np.inf)
-        return float(self._comm.allreduce(largest, op=MPI.MAX))
-
-    def _factorises(self) -> bool:
-        return self.ksp.getPC().getType() in ("lu", "cholesky")
-
-    def _describe(self) -> str:
-        return f"{self.ksp.getType()} with {self.ksp.getPC().getType()}"
-
-    def _reason(self) -> str:
-        code = self.ksp.getConvergedReason()
-        names = [name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code]
-        return f"reason {' or '.join(names)} ({code})"
-
-
-def _defaults(chosen: set[str], symmetric: bool, positive: bool, dimension: int) -> dict[str, Any]:
-    """Options that fill in what the user has not ``chosen``."""
-    # Two passes of refinement at this tolerance reach rounding.
-    defaults: dict[str, Any] = {"ksp_rtol": 1e-8}
-    if chosen & {"ksp_type", "pc_type"}:
-        return defaults
-    defaults = {"ksp_type": "preonly", "pc_type": "lu"}
-    if chosen or not PETSc.Sys.hasExternalPackage("mumps"):
-        return defaults
-    defaults["pc_factor_mat_solver_type"] = "mumps"
-    # On the large fronts of 3D, MUMPS's Cholesky was slower than its LU despite half the flops.
-    if symmetric and positive and dimension <= 2:
-        defaults["pc_type"] = "cholesky"
-    if not positive:  # Saddle points delay pivots, which needs workspace.
-        defaults["mat_mumps_icntl_14"] = 200
-    if dimension <= 2:  # In 2D, nested dissection takes longer to find than minimum fill loses.
-        defaults["mat_mumps_icntl_7"] = 2
-    return defaults
 
 
 @contextmanager
-def _options_set(database: Any, options: dict[str, Any]) -> Iterator[None]:
-    before = {name: database.getString(name, "") for name in options if database.hasName(name)}
+def _translated() -> Iterator[None]:
     try:
-        for name, value in options.items():
-            database[name] = value
         yield
-    finally:
-        for name in options:
-            del database[name]
-        for name, value in before.items():
-            database[name] = value or None
+    except PETSc.Error as error:
+        raise SolverError(f"The KSP failed; check petsc_options. PETSc: {error}") from None

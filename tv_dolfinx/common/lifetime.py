@@ -39,6 +39,12 @@ class Holdings:
         self._objects.append(petsc)
         return petsc
 
+    def release(self, *objects: Any) -> None:
+        """Destroy some of the objects now. Collective."""
+        self._objects = [kept for kept in self._objects if not any(kept is o for o in objects)]
+        for petsc in objects:
+            petsc.destroy()
+
     def destroy(self) -> None:
         """Destroy the objects now. Collective."""
         while self._objects:

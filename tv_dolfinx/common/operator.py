@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -12,13 +13,15 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Mask
-from ..solvers.parallel import anywhere, require_finite, total
+from ..solvers.parallel import Layout, anywhere, require_finite, total
 from . import analysis
 from .analysis import Watch
 from .backend import Backend, FormOptions
-from .ksp import LinearSolver
+from .entries import Rows, read_rows
+from .ksp_options import Settings, options_in_database
+from .linear_solver import LinearSolver
 from .matrix import Matrix
-from .nullspace import NullSpace
+from .nullspace import NullSpace, orthonormal
 from .replicated import ReplicatedSolver, worth_replicating
 
 _SERIAL_NUMBERS = itertools.count()
@@ -36,6 +39,8 @@ class Operator:
         petsc_options: For the KSP.
         prefix: Their prefix.
         nullspace: Functions, or a PETSc null space.
+        near_nullspace: Likewise, for multigrid.
+        configure_ksp: Called with the KSP before it is set up.
 
     Attributes:
         revision: The number of factorisations so far.
@@ -52,19 +57,33 @@ class Operator:
         petsc_options: dict[str, Any] | None = None,
         prefix: str | None = None,
         nullspace: Any = None,
+        near_nullspace: Any = None,
+        configure_ksp: Callable[[Any], object] | None = None,
     ) -> None:
         self._backend, self.form, self.fixed = backend, form, fixed
         self._space = backend.space(state, "state")
         self._comm = backend.comm(self._space)
         self._compiled = backend.compile(form, options)
         self._watch = Watch(backend, self._space, [form])
-        self._petsc_options = dict(petsc_options or {})
-        self._prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        if anywhere(self._comm, configure_ksp is not None and not callable(configure_ksp)):
+            raise InputError("configure_ksp must be a function that takes the PETSc.KSP.")
+        if near_nullspace is not None:
+            vectors = self._vectors(near_nullspace, "near_nullspace")
+            near_nullspace = orthonormal(self._comm, vectors, "near_nullspace")
+        prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        found, any_found = options_in_database(self._comm, prefix)
+        chosen = found | dict(petsc_options or {})
+        self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
+        self._configured = any_found or anywhere(self._comm, chosen or configure_ksp)
         self._nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
-        self.revision, self.users = 0, 0
-        self.refresh()
+        self.revision, self.users, self._ready = 0, 0, False
+        try:
+            self.refresh()
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def solver(self) -> LinearSolver | ReplicatedSolver:
@@ -73,24 +92,37 @@ class Operator:
 
     def refresh(self) -> None:
         """Factorise, if the form's coefficients have changed."""
-        if self._solver is not None and not self._watch.stale():
-            return
-        self.close()
-        matrix = self._backend.matrix(self._compiled)
-        rows = (self._fixed_dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        matrix.zeroRowsColumns(rows, diag=1.0)
+        if not self._ready or self._watch.stale():
+            self.factorise(self._backend.matrix(self._compiled))
+            self._watch.accept()
+
+    def factorise(self, matrix: Any) -> None:
+        """Take a newly assembled PETSc matrix, without Dirichlet conditions, and destroy it.
+
+        The KSP stays the same object, and keeps its analysis of an unchanged sparsity pattern.
+        """
+        comm, self._ready = self._comm, False
+        fixed = (self._fixed_dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        matrix.zeroRowsColumns(fixed, diag=1.0)
+        rows, block_size = read_rows(matrix), matrix.getBlockSize()
+        matrix.destroy()
+        require_finite(comm, rows.data, "The operator a")
         if self._nullspace is not None:
-            self._nullspace.pin(matrix)
-        self._solver = self._factorise(matrix)
+            rows = self._nullspace.pin(rows)
+        if not self._configured:
+            rows = _without_zeros(comm, rows)
+        if self._solver is None:
+            self._solver = self._new_solver(rows, block_size)
+        self._solver.factorise(rows)
         if self._nullspace is not None:
             self._nullspace.find_left(self._solver.solve_transposed)
-        self._watch.accept()
+        self._ready = True
         self.revision += 1
 
     def close(self) -> None:
         if self._solver is not None:
             self._solver.close()
-        self._solver = None
+        self._solver, self._ready = None, False
 
     def solve(self, block: Floats, transposed: bool = False) -> Floats:
         """Solve with zero Dirichlet data for each row of ``block``, which is overwritten."""
@@ -110,33 +142,37 @@ class Operator:
         solutions[:, self._fixed_dofs] = 0.0
         return solutions
 
-    def _factorise(self, matrix: Any) -> LinearSolver | ReplicatedSolver:
-        comm, options, prefix = self._comm, self._petsc_options, self._prefix
+    def _new_solver(self, rows: Rows, block_size: int) -> LinearSolver | ReplicatedSolver:
+        comm, settings = self._comm, self._settings
         mesh, dimension = self._backend.mesh(self._space), self._backend.dimension(self._space)
-        configured = options or any(name.startswith(prefix) for name in PETSc.Options().getAll())
-        if not anywhere(comm, configured):
-            matrix = _without_zeros(comm, matrix)
-            if worth_replicating(comm, matrix, dimension):
-                return ReplicatedSolver(comm, matrix, prefix, dimension)
-        return LinearSolver(comm, mesh, matrix, options, prefix, dimension)
+        if self._configured:
+            return LinearSolver(comm, mesh, settings, dimension, block_size)
+        if worth_replicating(comm, rows, dimension):
+            return ReplicatedSolver(comm, settings.prefix, dimension)
+        return LinearSolver(comm, mesh, Settings(settings.prefix), dimension)
 
     def _read(self, nullspace: Any, options: FormOptions) -> NullSpace:
-        backend, size = self._backend, len(self.fixed)
-        if hasattr(nullspace, "hasConstant"):
-            vectors = [np.ones(size)] * nullspace.hasConstant()
-            vectors += [np.array(vector.array_r) for vector in nullspace.getVecs()]
-        else:
-            functions = nullspace if isinstance(nullspace, list | tuple) else [nullspace]
-            if any(backend.space(z, "nullspace") != self._space for z in functions):
-                raise InputError("nullspace must hold functions in the state's space.")
-            vectors = [backend.read(function) for function in functions]
-        if anywhere(self._comm, not vectors or any(len(vector) != size for vector in vectors)):
-            raise InputError("nullspace must hold at least one vector, in the state's space.")
-        block = np.stack(vectors)
-        require_finite(self._comm, block, "nullspace")
+        backend, vectors = self._backend, self._vectors(nullspace, "nullspace")
         compiled = backend.compile(mass_form(backend, self._space), options)
         mass = Matrix.consume(self._comm, backend.matrix(compiled), "The mass matrix")
-        return NullSpace(self._comm, block, mass.dot(block) * ~self.fixed)
+        return NullSpace(self._comm, vectors, lambda block: mass.dot(block) * ~self.fixed)
+
+    def _vectors(self, given: Any, name: str) -> Floats:
+        """The user's functions or PETSc null space, one vector to a row."""
+        backend, size = self._backend, len(self.fixed)
+        if hasattr(given, "hasConstant"):
+            vectors = [np.ones(size)] * given.hasConstant()
+            vectors += [np.array(vector.array_r) for vector in given.getVecs()]
+        else:
+            functions = given if isinstance(given, list | tuple) else [given]
+            if any(backend.space(z, name) != self._space for z in functions):
+                raise InputError(f"{name} must hold functions in the state's space.")
+            vectors = [backend.read(function) for function in functions]
+        if anywhere(self._comm, not vectors or any(len(vector) != size for vector in vectors)):
+            raise InputError(f"{name} must hold at least one vector, in the state's space.")
+        block = np.stack(vectors)
+        require_finite(self._comm, block, name)
+        return block
 
 
 class Source:
@@ -213,19 +249,14 @@ class Dirichlet:
         return backend.vector(self._actions[id(form)])
 
 
-def _without_zeros(comm: MPI.Comm, matrix: Any) -> Any:
-    """Replace a matrix that stores many zeros, since a factorisation fills in around them too."""
-    indptr, indices, data = matrix.getValuesCSR()
-    kept = (data != 0) | (
-        indices == np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(indptr))
-    )
+def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:
+    """Prune a matrix that stores many zeros, since a factorisation fills in around them too."""
+    own = Layout(comm, rows.shape[0]).starts[comm.rank] + np.arange(rows.shape[0])
+    kept = (rows.data != 0) | (rows.indices == np.repeat(own, np.diff(rows.indptr)))
     if total(comm, kept.sum() - 0.9 * len(kept)) >= 0:
-        return matrix
-    indptr = np.concatenate([[0], np.cumsum(kept)])[indptr].astype(PETSc.IntType)
-    csr = indptr, indices[kept], data[kept]
-    pruned = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
-    matrix.destroy()
-    return pruned
+        return rows
+    indptr = np.concatenate([[0], np.cumsum(kept)])[rows.indptr]
+    return Rows((rows.data[kept], rows.indices[kept], indptr), shape=rows.shape)
 
 
 def mass_form(backend: Backend, space: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,7 +29,10 @@ class FactorisedForward(Forward):
 
     @property
     def solver(self) -> Any:
-        """The ``PETSc.KSP`` that solves the PDE; a serial one if each rank has the factors."""
+        """The ``PETSc.KSP`` that solves the PDE; a serial one if each rank has the factors.
+
+        It stays the same object until the PDE is closed or dropped, and raises an error after that.
+        """
         self._require_open()
         return self._operators[0].solver.ksp
 
@@ -113,6 +116,11 @@ class LinearPDE(FactorisedForward):
         form_compiler_options: Passed on when forms are compiled.
         jit_options: Passed on when forms are compiled.
         entity_maps: Relate the control's submesh to the mesh of the integrals.
+        near_nullspace: Functions, or a ``PETSc.NullSpace``, that algebraic multigrid should keep on
+            its coarse levels, such as the rigid motions of elasticity. Any basis will do.
+        configure_ksp: A function that is called with the ``PETSc.KSP``, after its operator and
+            options are set and before its first solve, to define field splits, say. It is called
+            again whenever a preconditioner is built anew, and for the KSP of the transposed matrix.
 
     Raises:
         InputError: If the forms or functions do not fit, or the data are not finite.
@@ -133,6 +141,8 @@ class LinearPDE(FactorisedForward):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Any = None,
+        near_nullspace: Any = None,
+        configure_ksp: Callable[[Any], object] | None = None,
     ) -> None:
         super().__init__(state, control)
         self._options = FormOptions(form_compiler_options, jit_options, entity_maps)
@@ -140,7 +150,7 @@ class LinearPDE(FactorisedForward):
         self._set_data(L, bcs)
         operator = Operator(
             self._backend, a, state, self._dirichlet.fixed, self._options,
-            petsc_options, petsc_options_prefix, nullspace,
+            petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp,
         )  # fmt: skip
         self._use(operator)
 

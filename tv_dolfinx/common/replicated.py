@@ -7,46 +7,46 @@ than the serial solve itself. In 2D the factors are small enough to be kept once
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..graph.arrays import Floats
-from ..solvers.parallel import Layout, shared_errors
-from .ksp import LinearSolver
+from ..solvers.parallel import Layout, shared_errors, total
+from .entries import Rows
+from .ksp_options import Settings
+from .linear_solver import LinearSolver
 
 # The most matrix entries in all copies together, which bounds the memory of their factors.
 _MAX_ENTRIES = 30_000_000
 
 
-def worth_replicating(comm: MPI.Comm, matrix: Any, dimension: int) -> bool:
+def worth_replicating(comm: MPI.Comm, rows: Rows, dimension: int) -> bool:
     """Whether a distributed matrix is small enough, on few enough ranks. Collective."""
     if comm.size == 1 or dimension > 2:
         return False
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    return bool(entries * comm.size <= _MAX_ENTRIES)
+    return bool(total(comm, rows.nnz) * comm.size <= _MAX_ENTRIES)
 
 
 class ReplicatedSolver:
-    """As `LinearSolver` with its default options. The matrix is destroyed."""
+    """As `LinearSolver` with its default options."""
 
-    def __init__(self, comm: MPI.Comm, matrix: Any, prefix: str, dimension: int) -> None:
-        indptr, indices, data = matrix.getValuesCSR()
-        matrix.destroy()
-        self._layout = Layout(comm, len(indptr) - 1)
-        lengths, indices, data = (
-            np.concatenate(comm.allgather(part)) for part in (np.diff(indptr), indices, data)
-        )
-        indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        with shared_errors(comm):
-            whole = PETSc.Mat().createAIJ(
-                self._layout.size, csr=(indptr, indices, data), comm=PETSc.COMM_SELF
-            )
-            self._serial = LinearSolver(MPI.COMM_SELF, None, whole, {}, prefix, dimension)
+    def __init__(self, comm: MPI.Comm, prefix: str, dimension: int) -> None:
+        self._comm = comm
+        self._serial = LinearSolver(MPI.COMM_SELF, None, Settings(prefix), dimension)
         self.ksp = self._serial.ksp
+
+    def factorise(self, rows: Rows) -> None:
+        comm = self._comm
+        self._layout = Layout(comm, rows.shape[0])
+        lengths, indices, data = (
+            np.concatenate(comm.allgather(part))
+            for part in (np.diff(rows.indptr), rows.indices, rows.data)
+        )
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        with shared_errors(comm):
+            self._serial.factorise(Rows((data, indices, indptr), shape=(self._layout.size,) * 2))
 
     def close(self) -> None:
         self._serial.close()

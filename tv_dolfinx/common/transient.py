@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..graph.arrays import Floats, Ints
 from ..solvers import validation
-from ..solvers.parallel import require_finite, shared_errors
+from ..solvers.parallel import anywhere, require_finite, shared_errors
 from .analysis import Watch
 from .backend import FormOptions
 from .matrix import Matrix
@@ -44,6 +44,8 @@ class TransientPDE(FactorisedForward):
         jit_options: As for `LinearPDE`.
         entity_maps: As for `LinearPDE`. With a control on a submesh, give ``initial`` as the linear
             form ``u * v * dx(tag)``.
+        near_nullspace: As for `LinearPDE`.
+        configure_ksp: As for `LinearPDE`. The KSP that projects ``initial`` is passed to it too.
     """
 
     def __init__(
@@ -65,6 +67,8 @@ class TransientPDE(FactorisedForward):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Any = None,
+        near_nullspace: Any = None,
+        configure_ksp: Callable[[Any], object] | None = None,
     ) -> None:
         super().__init__(state, control)
         backend, ufl = self._backend, self._backend.ufl
@@ -91,20 +95,16 @@ class TransientPDE(FactorisedForward):
         implicit, explicit = (backend.constant(space, self._dt * c) for c in (theta, theta - 1))
         self._explicit_form = backend.compile(m + explicit * a, options)
         self._watch = Watch(backend, space, [m, a])
-        fixed = self._dirichlet.fixed
+        systems = [(m + implicit * a, petsc_options_prefix)]
+        if initial is not None:
+            systems.append((mass, None))
         operators = [
             Operator(
-                backend,
-                m + implicit * a,
-                state,
-                fixed,
-                options,
-                petsc_options,
-                petsc_options_prefix,
+                backend, form, state, self._dirichlet.fixed, options, petsc_options, prefix,
+                near_nullspace=near_nullspace, configure_ksp=configure_ksp,
             )
-        ]
-        if initial is not None:
-            operators.append(Operator(backend, mass, state, fixed, options, petsc_options))
+            for form, prefix in systems
+        ]  # fmt: skip
         self._use(*operators)
         self._refresh()
 
@@ -149,6 +149,11 @@ class TransientPDE(FactorisedForward):
 
     def _solve(self, operator: int, block: Floats, transposed: bool = False) -> Floats:
         self._num_solves += len(block)
+        if self._theta < 0.5 and anywhere(self._comm, not np.abs(block).max(initial=0.0) < 1e150):
+            raise SolverError(
+                f"The time steps blow up: theta = {self._theta:g} is unstable with "
+                f"dt = {self._dt:g}. Take a shorter step, or theta >= 0.5."
+            )
         return self._operators[operator].solve(block, transposed)
 
     def _march(

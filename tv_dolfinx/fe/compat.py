@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 - The binary wheel needs MPI loaded before DOLFINx.
@@ -14,9 +14,10 @@ import dolfinx.fem.petsc
 import dolfinx.io
 import dolfinx.plot
 import numpy as np
+import ufl
 
 from ..common.backend import FormOptions
-from ..errors import InstallationError
+from ..errors import InputError, InstallationError
 from ..graph.arrays import Floats, Ints
 
 # These modules differ from release to release, so their declared types cannot be relied on.
@@ -33,7 +34,9 @@ def _takes(function: Callable[..., Any], parameter: str) -> bool:
     return parameter in inspect.signature(function).parameters
 
 
-HAS_ENTITY_MAPS = _takes(fem.form, "entity_maps")
+# 0.8 has the keyword, but not yet the assembly over facets that came with `create_form`.
+HAS_ENTITY_MAPS = _takes(fem.form, "entity_maps") and hasattr(fem.forms, "create_form")
+ENTITY_MAPS_ARE_LISTS = hasattr(_mesh, "EntityMap")
 _OPTIONS = "options" if _takes(fem.form, "jit_options") else "params"
 _EVAL_TAKES_MESH = _takes(fem.Expression.eval, "mesh")
 _ADD = (getattr(_la, "InsertMode", None) or _la.ScatterMode).add
@@ -56,12 +59,56 @@ def compile_form(form: Any, options: FormOptions) -> Any:
         f"jit_{_OPTIONS}": dict(options.jit_options or {}),
     }
     if options.entity_maps:
-        if not HAS_ENTITY_MAPS:
-            raise InstallationError(
-                f"entity_maps needs DOLFINx 0.9 or later; this is {dolfinx.__version__}."
-            )
+        require_entity_maps(options.entity_maps)
         keywords["entity_maps"] = options.entity_maps
-    return fem.form(form, **keywords)
+    return fem.form(with_shared_tags(form), **keywords)
+
+
+def entity_maps_usage() -> str:
+    """How this release wants to be told of a submesh."""
+    if ENTITY_MAPS_ARE_LISTS:
+        return "entity_maps=[entity_map], with the map from create_submesh"
+    return "entity_maps={submesh: cells}, with the submesh's cell, or -1, for each parent entity"
+
+
+def require_entity_maps(entity_maps: Any) -> None:
+    if not HAS_ENTITY_MAPS:
+        raise InstallationError(
+            f"entity_maps needs DOLFINx 0.9 or later; this is {dolfinx.__version__}."
+        )
+    if ENTITY_MAPS_ARE_LISTS:
+        fits = isinstance(entity_maps, Collection) and all(
+            hasattr(cpp_object(item), "sub_topology") for item in entity_maps
+        )
+    else:
+        fits = isinstance(entity_maps, dict)
+    if not fits:
+        raise InputError(f"DOLFINx {dolfinx.__version__} takes {entity_maps_usage()}.")
+
+
+def with_shared_tags(form: Any) -> Any:
+    """The form with the same subdomain data in all integrals of one type.
+
+    Releases 0.6 to 0.9 assert that, even of a plain ``dx``; later ones read the first integral's.
+    """
+    tags: dict[str, Any] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        tagged = data is not None and integral.subdomain_id() != "everywhere"
+        if tagged and tags.setdefault(kind, data) is not data:
+            raise InputError(
+                f"The {kind} integrals of a form, or of m and a together, have different "
+                "subdomain_data. DOLFINx takes one MeshTags object for them all."
+            )
+    return ufl.Form([_retagged(i, tags.get(i.integral_type())) for i in form.integrals()])
+
+
+def _retagged(integral: Any, data: Any) -> Any:
+    # `reconstruct` cannot take the data away.
+    where = integral.integral_type(), integral.ufl_domain(), integral.subdomain_id()
+    if data is None and integral.subdomain_data() is not None:
+        return ufl.classes.Integral(integral.integrand(), *where, integral.metadata(), None)
+    return integral.reconstruct(subdomain_data=data)
 
 
 def assemble_vector(compiled: Any) -> Floats:

@@ -26,9 +26,10 @@ def require_covered(form: Any, entity_maps: Any) -> None:
                 continue
             if not entity_maps:
                 raise InputError(
-                    "A form has functions on more than one mesh: pass entity_maps=[...] from "
-                    "create_submesh to the PDE."
+                    "A form has functions on more than one mesh: pass the PDE "
+                    f"{compat.entity_maps_usage()}."
                 )
+            compat.require_entity_maps(entity_maps)
             submesh = domain.ufl_cargo()
             entities = _entities(integral, msh, submesh.topology.dim)
             if anywhere(msh.comm, (compat.to_submesh(entity_maps, submesh, entities) < 0).any()):
