@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -14,7 +14,8 @@ from ..graph.arrays import Floats
 from ..solvers.parallel import Layout, anywhere
 from .matrix import Matrix
 
-Rows = scipy.sparse.csr_matrix  # This rank's rows of a square matrix, with global column indices.
+# This rank's rows of a square matrix, with global column indices.
+Rows: TypeAlias = scipy.sparse.csr_matrix
 
 _WEAK = 1e-6  # An entry this far below the sum of its row hardly shows in a test of that row.
 _CONTRAST = 1e8  # Rows that differ by more in size are uneven.

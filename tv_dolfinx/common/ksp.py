@@ -55,6 +55,8 @@ class Backsolver:
         self._defaults: dict[str, Any] = {}
         self._started = self._warm = False
         self.matrix: Any = None
+        self._x: Any = None
+        self._b: Any = None
 
     def close(self) -> None:
         self._holdings.destroy()
