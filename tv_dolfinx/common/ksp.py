@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..graph.arrays import Floats
 from ..solvers.parallel import shared_errors
+from .entries import Rows
 from .ksp_options import Settings, options_set
 from .lifetime import Holdings
 
@@ -48,8 +50,12 @@ class Backsolver:
     """
 
     def __init__(self, comm: MPI.Comm, mesh: Any, settings: Settings) -> None:
-        self._comm, self._settings = comm, settings
         self._holdings = Holdings(self, comm, mesh)
+        if settings.options or settings.configure:
+            # Two SuperLU_DIST factorisations on one communicator corrupt the heap in PETSc 3.18.
+            comm = comm.Dup()
+            self._holdings.keep(SimpleNamespace(destroy=comm.Free))
+        self._comm, self._settings = comm, settings
         self.ksp = self._holdings.keep(_KSP().create(comm))
         self._remedies: dict[str, Any] = {}
         self._defaults: dict[str, Any] = {}
@@ -60,6 +66,13 @@ class Backsolver:
 
     def close(self) -> None:
         self._holdings.destroy()
+
+    def new_matrix(self, rows: Rows, block_size: int) -> Any:
+        """A PETSc matrix for `take`."""
+        pattern = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
+        return PETSc.Mat().createAIJ(
+            (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self._comm
+        )
 
     def take(self, matrix: Any, defaults: dict[str, Any], same_pattern: bool = False) -> None:
         """Own a new matrix. A factorisation keeps its analysis if the pattern is the same."""

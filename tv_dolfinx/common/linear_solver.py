@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from ..errors import SingularOperatorError, SolverError
 from ..graph.arrays import Floats
 from ..solvers.parallel import anywhere
-from .entries import Entries, Rows, largest
+from .entries import Entries, Rows, largest, read_rows
 from .ksp import Backsolver
 from .ksp_options import Settings, default_options
 
@@ -69,10 +69,7 @@ class LinearSolver:
         if entries.hollow:
             raise SingularOperatorError(_SINGULAR.format(": some of its rows or columns are zero"))
         self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
-        csr = tuple(part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
-        matrix = PETSc.Mat().createAIJ(
-            (rows.shape, rows.shape), self._block_size, csr=(*csr, rows.data), comm=comm
-        )
+        csr, matrix = (rows.indptr, rows.indices), self._plain.new_matrix(rows, self._block_size)
         try:
             self._examine(matrix)
         except SolverError:
@@ -171,7 +168,10 @@ class LinearSolver:
                     return plain, True, trusted and error < _DIRECT
         if self._twin is None:
             self._twin = Backsolver(self._comm, self._mesh, self._settings)
-        self._twin.take(plain.matrix.transpose(PETSc.Mat()), self._defaults)
+        transpose = plain.matrix.transpose(PETSc.Mat())
+        rows = read_rows(transpose)
+        transpose.destroy()
+        self._twin.take(self._twin.new_matrix(rows, self._block_size), self._defaults)
         return self._twin, False, self._set_up(self._twin, True)
 
     def _passes(self, block: Floats, solutions: Floats, kind: bool) -> bool:
