@@ -72,7 +72,12 @@ class Dolfin:
             return self.read(terminal)
         if isinstance(terminal, dolfin.Constant):
             return np.asarray(terminal.values())
-        return np.asarray(terminal.compute_vertex_values(space.mesh()))
+        msh = space.mesh()
+        try:
+            return np.asarray(terminal.compute_vertex_values(msh))
+        except RuntimeError:  # An Expression cannot evaluate a function in ghost cells.
+            owned = msh.cells()[: msh.topology().ghost_offset(msh.topology().dim())]
+            return np.array([terminal(point) for point in msh.coordinates()[np.unique(owned)]])
 
     def aliases(self, terminal: Any, function: Any) -> bool:
         return (
