@@ -5,12 +5,21 @@ import numpy as np
 import scipy.sparse as sp
 
 
-def minimise(Q, c, D, lower=None, upper=None, roots=None):
-    """The minimum of ``u'Qu/2 + c'u + |D u|_1`` within bounds, and a minimiser.
+def minimise(*problem, **options):
+    """As `attempt`, for a problem that Clarabel must solve."""
+    value, u, solved = attempt(*problem, **options)
+    assert solved
+    return value, u
 
-    ``roots = (weights, R, r, delta)`` adds ``weights @ sqrt(delta**2 + (R u + r)**2)``.
+
+def attempt(Q, c, D, lower=None, upper=None, roots=None, logs=None):
+    """The minimum of ``u'Qu/2 + c'u + |D u|_1`` within bounds, a minimiser, and if it is one.
+
+    ``roots = (weights, R, r, delta)`` adds ``weights @ sqrt(delta**2 + (R u + r)**2)``, or
+    ``logs`` adds ``-logs @ log(u)``.
     """
     weights, R, r, delta = roots or (np.empty(0), np.empty((0, len(c))), np.empty(0), 0.0)
+    weights = weights if logs is None else logs
     n, m, k = len(c), len(D), len(weights)
     sizes = np.abs(D).max(axis=1, initial=0.0)
     unit, pad = D / sizes[:, None], np.zeros((m, k))
@@ -22,10 +31,15 @@ def minimise(Q, c, D, lower=None, upper=None, roots=None):
     cones = [clarabel.NonnegativeConeT(sum(map(len, right)))]
     for i in range(k):
         block = np.zeros((3, n + m + k))
-        block[0, n + m + i], block[2, :n] = -1, -R[i]
         rows.append(block)
-        right.append([0, delta, r[i]])
-        cones.append(clarabel.SecondOrderConeT(3))
+        if logs is None:
+            block[0, n + m + i], block[2, :n] = -1, -R[i]
+            right.append([0, delta, r[i]])
+            cones.append(clarabel.SecondOrderConeT(3))
+        else:
+            block[0, n + m + i], block[2, i] = 1, -1
+            right.append([0, 1, 0])
+            cones.append(clarabel.ExponentialConeT())
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     scale = 1 / max(np.abs(c).max(), weights.max(initial=0.0), sizes.max(initial=0.0))
@@ -37,8 +51,8 @@ def minimise(Q, c, D, lower=None, upper=None, roots=None):
         solution = clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve()
         if "Solved" in str(solution.status):
             break
-    assert "Solved" in str(solution.status)
     # The value of a feasible point is never below the minimum, whatever the solver's tolerance.
     u = np.clip(solution.x[:n], -np.inf if lower is None else lower, upper)
     value = u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum()
-    return value + weights @ np.sqrt(delta**2 + (R @ u + r) ** 2), u
+    rest = np.sqrt(delta**2 + (R @ u + r) ** 2) if logs is None else -np.log(u)
+    return value + weights @ rest, u, "Solved" in str(solution.status)

@@ -12,6 +12,7 @@ import cases
 import dense
 import numpy as np
 import pytest
+import ufl
 from cases import serially, solve
 from reference import VALUES
 
@@ -103,6 +104,30 @@ def test_a_checkpoint_of_another_mesh():
     for msh in (cases.crossed(6), moved):
         with pytest.raises(tv.CheckpointError, match="another mesh"):
             solve(cases.castle(msh), FORMAT_1)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_two_bodies_in_one_place_resume_on_other_ranks(folder, step):
+    def run(comm, owners, **options):
+        cells, points = cases.grid(3, jitter=0.5)
+        both = [*cells, *(cells + len(points))], [*points, *points]
+        msh = cases.from_arrays(comm, "triangle", *both, owners=owners)
+        u, data = (cases.function(tv.control_space(msh)) for _ in range(2))
+        dofs = cases.compat.cell_dofs(u.function_space)[:, 0]
+        first = np.array(msh.geometry.input_global_indices)[cases.compat.cell_nodes(msh)]
+        data.x.array[dofs] = first.sum(axis=1)
+        problem = tv.TVProblem(tv.Identity(u), 0.5 * (u - data) ** 2 * ufl.dx, alpha=0.01)
+        result = solve(problem, **options)
+        return result.history[0].objective, result.objective
+
+    def owners(count):
+        return (np.arange(count) * cases.WORLD.size // max(count, 1))[::step]
+
+    path = folder / "run.npz"
+    _, best = run(cases.WORLD, owners, checkpoint=path)
+    alone = serially(lambda comm: run(comm, None, start=path))
+    for first, _ in (alone, run(cases.WORLD, lambda count: owners(count)[::-1], start=path)):
+        assert first == pytest.approx(best, rel=1e-12)
 
 
 def test_a_checkpoint_that_cannot_be_written():

@@ -83,6 +83,9 @@ class Backend(Protocol):
     def midpoints(self, space: Any) -> Floats:
         """Three coordinates for the cell of each DG0 dof."""
 
+    def node_numbers(self, space: Any) -> Ints:
+        """For the cell of each DG0 dof, the numbers that its nodes had in the mesh's input."""
+
 
 def require_real_double() -> None:
     from petsc4py import PETSc

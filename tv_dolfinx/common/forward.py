@@ -103,6 +103,10 @@ class Forward(Guarded, ABC):
     def _adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         """The transpose of K, applied to a load on each chosen output."""
 
+    def _rounding(self, states: list[Floats]) -> float:
+        """This rank's share of what a rounded operator does to the last adjoint's loads' work."""
+        return 0.0
+
 
 class Identity(Forward):
     """The forward map of denoising and inpainting: the misfit is a form in ``u`` itself.

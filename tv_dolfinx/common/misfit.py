@@ -15,12 +15,13 @@ from ..errors import InputError
 from ..graph.arrays import Floats
 from ..solvers import validation
 from ..solvers.attributes import Guarded
-from ..solvers.parallel import require_finite, shared_errors, total
+from ..solvers.parallel import anywhere, require_finite, shared_errors, total
 from ..solvers.protocols import BlockOperator
 from . import analysis
 from .analysis import Watch
 from .backend import Backend, FormOptions
 from .matrix import Matrix
+from .squares import square_weights
 
 #: One array, or one block of them, for each function that a term depends on.
 Parts = list[Floats]
@@ -76,6 +77,8 @@ class Term(Summand, ABC):
     _quadratic = True
     #: Whether the term is a sum over cells if its only function is piecewise constant.
     _local = True
+    #: Whether it is known not to be negative for any values, admissible or not.
+    _sum_of_squares = True
 
     @abstractmethod
     def _refresh(self) -> int:
@@ -111,6 +114,7 @@ class ScaledTerm(Term):
     def _refresh(self) -> int:
         self._factor = self._read_factor()
         seen = self._factor, self._term._refresh()
+        self._sum_of_squares = self._term._sum_of_squares
         if seen != self._seen:
             self._revision, self._seen = self._revision + 1, seen
         return self._revision
@@ -129,7 +133,7 @@ class ScaledTerm(Term):
 class FormTerm(Term):
     """A UFL functional, evaluated on private copies of the ``functions`` in it."""
 
-    _quadratic = False
+    _quadratic = _sum_of_squares = False
 
     def __init__(
         self,
@@ -142,6 +146,7 @@ class FormTerm(Term):
         self._backend, self._comm, self._functions = backend, comm, functions
         self._local = not any("interior" in i.integral_type() for i in form.integrals())
         self._scratch = [backend.new(function) for function in functions]
+        self._weights = square_weights(backend, form, functions)
         form = analysis.with_fixed_quadrature(backend, form, options)
         form = backend.ufl.replace(form, dict(zip(functions, self._scratch, strict=True)))
         first = {i: analysis.derivative(backend, form, y) for i, y in enumerate(self._scratch)}
@@ -154,7 +159,7 @@ class FormTerm(Term):
         self._form = backend.compile(form, options)
         self._first = {k: backend.compile(f, options) for k, f in first.items() if f is not None}
         self._second = {k: backend.compile(f, options) for k, f in second.items() if f is not None}
-        space = backend.space(functions[0], "state")
+        self._space = space = backend.space(functions[0], "state")
         self._watch = Watch(backend, space, [f for f in second.values() if f is not None])
 
     def _refresh(self) -> int:
@@ -208,6 +213,9 @@ class QuadraticFormTerm(FormTerm):
 
     def _refresh(self) -> int:
         self._anchor = None
+        if self._weights is not None:
+            values = (self._backend.data(weight, self._space) for weight in self._weights)
+            self._sum_of_squares = not anywhere(self._comm, any((v < 0).any() for v in values))
         if self._watch.stale():
             self._matrix = self._assemble_hessian()
             self._watch.accept()
@@ -256,6 +264,10 @@ class TotalMisfit:
     def __init__(self, terms: Sequence[Term], slices: Sequence[list[slice]]) -> None:
         self._terms = list(zip(terms, slices, strict=True))
         self.quadratic = all(term._quadratic for term in terms)
+
+    @property
+    def sum_of_squares(self) -> bool:
+        return all(term._sum_of_squares for term, _ in self._terms)
 
     def refresh(self) -> list[int]:
         return [term._refresh() for term, _ in self._terms]

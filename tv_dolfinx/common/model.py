@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints
+from ..solvers.checkpoint import label_cells
 from ..solvers.domain import Domain
 from ..solvers.parallel import anywhere, require_finite
 from . import analysis
@@ -61,6 +62,10 @@ class Stack:
             f._adjoint([next(loads) for _ in which], which) for f, which in self.parts
         ]
         return sum(others, first)
+
+    def rounding(self, state: Floats) -> float:
+        outputs = (state[where] for where in self.slices)
+        return sum(f._rounding([next(outputs) for _ in which]) for f, which in self.parts)
 
     def _join(self, outputs: Callable[[Forward, list[int]], list[Floats]]) -> Floats:
         arrays = [array for forward, which in self.parts for array in outputs(forward, which)]
@@ -195,6 +200,9 @@ class FormModel:
 
     def midpoints(self) -> Floats:
         return self.layout.gather(self._backend.midpoints(self._space))
+
+    def cell_labels(self) -> Ints:
+        return self.layout.gather(label_cells(self._backend.node_numbers(self._space)))
 
     def refresh(self) -> int:
         if anywhere(self._comm, self._geometry != self._geometry_checksums()):

@@ -111,6 +111,7 @@ class Operator:
             rows = self._nullspace.pin(rows)
         if not self._configured:
             rows = _without_zeros(comm, rows)
+        self._magnitudes = Matrix(abs(rows), Layout(comm, rows.shape[0]))
         if self._solver is None:
             self._solver = self._new_solver(rows, block_size)
         self._solver.factorise(rows)
@@ -141,6 +142,10 @@ class Operator:
         )
         solutions[:, self._fixed_dofs] = 0.0
         return solutions
+
+    def rounding(self, adjoint: Floats, state: Floats) -> float:
+        """This rank's share of what rounding each entry can do to ``adjoint @ A @ state``."""
+        return float(np.abs(adjoint) @ self._magnitudes.dot(np.abs(state))) * 2.0**-53
 
     def _new_solver(self, rows: Rows, block_size: int) -> LinearSolver | ReplicatedSolver:
         comm, settings = self._comm, self._settings

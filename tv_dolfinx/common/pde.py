@@ -26,6 +26,7 @@ class FactorisedForward(Forward):
 
     _operators: Sequence[Operator] = ()
     _options: FormOptions
+    _costate: Floats  # Of the last adjoint solve; its sizes, summed, if there are several steps.
 
     @property
     def solver(self) -> Any:
@@ -54,6 +55,9 @@ class FactorisedForward(Forward):
         self._operators = operators
         for operator in operators:
             operator.users += 1
+
+    def _rounding(self, states: list[Floats]) -> float:
+        return self._operators[0].rounding(self._costate, np.abs(states).max(axis=0))
 
     def _require_open(self) -> None:
         if not self._operators:
@@ -210,4 +214,5 @@ class LinearPDE(FactorisedForward):
         return [self._solve(self._coupling.indicator_images(labels, count))]
 
     def _adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        return self._coupling.transposed_dot(self._solve(np.array(loads), transposed=True)[0])
+        self._costate = self._solve(np.array(loads), transposed=True)[0]
+        return self._coupling.transposed_dot(self._costate)

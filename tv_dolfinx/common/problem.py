@@ -20,8 +20,8 @@ class TVProblem(Guarded):
         forward: A `LinearPDE`, `TransientPDE`, `Identity` or `ForwardMap`, or a list of them that
             share one control.
         misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
-            these. It must be twice differentiable, convex and never negative. It may contain the
-            control too.
+            these. It must be differentiable, convex and not negative for admissible controls. It
+            may contain the control too.
         alpha: The regularisation weight. It may be changed between solves.
         bounds: The least and the greatest value of the control; either may be None.
         weight: A positive number, function or UFL expression on the control's mesh that weights

@@ -142,7 +142,8 @@ class TransientPDE(FactorisedForward):
             self._initial_constant = self._initial.constant - liftings[1]
         with shared_errors(self._comm, InputError, "profile"):
             times = self._dt * np.arange(self._steps[0] + 1)
-            samples = np.array([float(self._profile(t)) if self._profile else 1.0 for t in times])
+            profile = self._profile or (lambda t: 1.0)
+            samples = np.array([validation.number(profile(t), "Its value") for t in times])
         require_finite(self._comm, samples, "profile")
         self._amounts = self._dt * (self._theta * samples[1:] + (1 - self._theta) * samples[:-1])
         return [part.revision for part in parts], self._amounts.tobytes()
@@ -190,10 +191,11 @@ class TransientPDE(FactorisedForward):
 
     def _adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         by_step = {self._steps[output]: load for output, load in zip(which, loads, strict=True)}
-        carried, forcing = np.zeros((2, len(self._constant)))
+        carried, forcing, self._costate = np.zeros((3, len(self._constant)))
         for step in range(max(by_step), 0, -1):
             costate = self._solve(0, (carried + by_step.get(step, 0.0))[None], transposed=True)[0]
             forcing += self._amounts[step - 1] * costate
+            self._costate += np.abs(costate)
             carried = self._explicit.transposed_dot(costate)
         parts = []
         if self._load and self._load.matrix:

@@ -146,5 +146,9 @@ class Dolfinx:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
         return np.asarray(space.mesh.geometry.x[nodes].mean(axis=1))
 
+    def node_numbers(self, space: Any) -> Ints:
+        nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
+        return np.asarray(space.mesh.geometry.input_global_indices, dtype=np.int64)[nodes]
+
 
 BACKEND = Dolfinx()

@@ -12,7 +12,6 @@ import basix
 import dolfinx
 import dolfinx.fem.petsc
 import dolfinx.io
-import dolfinx.plot
 import numpy as np
 import ufl
 
@@ -25,7 +24,6 @@ fem: Any = dolfinx.fem
 io: Any = dolfinx.io
 _geometry: Any = dolfinx.geometry
 _mesh: Any = dolfinx.mesh
-_plot: Any = dolfinx.plot
 _la: Any = dolfinx.la
 _basix: Any = basix
 
@@ -185,13 +183,6 @@ def collision_candidates(
     collide = getattr(_geometry, "compute_collisions_points", None) or _geometry.compute_collisions
     hits = collide(tree, points)
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), np.array(hits.array)
-
-
-def vtk_mesh(item: Any, *arguments: Any) -> tuple[Ints, Ints, Floats]:
-    """VTK's connectivity, cell types and points for a mesh or a Lagrange space."""
-    convert = getattr(_plot, "vtk_mesh", None) or _plot.create_vtk_mesh
-    topology, types, points = convert(item, *arguments)
-    return topology, types, points
 
 
 def facet_tags(msh: Any, facets: Ints, values: Any) -> Any:

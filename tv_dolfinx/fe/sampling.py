@@ -97,6 +97,9 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
         values = _evaluate(scratch, points, cells)
         entries[colours == colour] = values[(colours == colour).any(axis=1)]
         scratch.x.array[dofs] = 0.0
+    # On a facet the basis functions from beyond it are rounding, which a control could amplify.
+    noise = _position_errors(space.mesh, cells)[:, None, None]
+    entries[np.abs(entries) <= noise * np.abs(entries).max(axis=1, keepdims=True)] = 0.0
     index_map = space.dofmap.index_map
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     columns = np.broadcast_to(
@@ -106,6 +109,15 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
     layout = Layout(space.mesh.comm, num_owned(space))
     triplets = (entries.ravel(), (rows.ravel(), columns.ravel()))
     return Matrix(scipy.sparse.csr_matrix(triplets, (len(cells) * width, layout.size)), layout)
+
+
+def _position_errors(msh: Any, cells: Ints) -> Floats:
+    """The rounding of a position in each cell, relative to the distance between its nodes."""
+    nodes = msh.geometry.x[compat.cell_nodes(msh)[cells]]
+    distances = np.linalg.norm(nodes[:, :, None] - nodes[:, None], axis=3)
+    spacing = distances.min(axis=(1, 2), initial=np.inf, where=distances > 0)
+    errors: Floats = 1e-14 * (1 + np.abs(nodes).max(axis=(1, 2), initial=0.0) / spacing)
+    return errors
 
 
 def _evaluate(function: Any, points: Floats, cells: Ints) -> Floats:

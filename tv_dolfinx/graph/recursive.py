@@ -12,7 +12,11 @@ _SCALE = 1 + 1e-12
 
 
 def minimise_separable(
-    engine: Engine, mass: Floats, load: Floats, ground: int | None = None
+    engine: Engine,
+    mass: Floats,
+    load: Floats,
+    ground: int | None = None,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Floats:
     """Minimise ``sum(mass * u**2 / 2 - load * u) + TV(u)`` on the engine's graph.
 
@@ -21,17 +25,22 @@ def minimise_separable(
 
     Args:
         engine: Makes the cuts.
-        mass: Non-negative; where it is zero, so is ``load``.
+        mass: Non-negative. Where it is zero, only a bound can stop what ``load`` pushes.
         load: The linear term.
         ground: A node that is held at zero.
+        bounds: The least and the greatest value of the other nodes.
     """
     graph, load = engine.graph, load.copy()
     labels, count = graph.components
-    least, most = np.full(count, -np.inf), np.full(count, np.inf)
+    # Bounds only clip the answer within wider ones, such as those that admit the ground.
+    wider = bounds if ground is None else (min(bounds[0], 0.0), max(bounds[1], 0.0))
+    least, most = np.full(count, float(wider[0])), np.full(count, float(wider[1]))
     levels, active = np.zeros(count), np.ones(count, dtype=np.bool_)
     while True:
-        masses = sum_by(labels, mass, count)
-        np.divide(sum_by(labels, load, count), masses, out=levels, where=active & (masses > 0))
+        masses, loads = sum_by(labels, mass, count), sum_by(labels, load, count)
+        stops = np.where(loads > 0, most, least)
+        levels = np.where(active & (loads != 0) & np.isfinite(stops), stops, levels)
+        np.divide(loads, masses, out=levels, where=active & (masses > 0))
         levels = np.clip(levels, least, most)
         if ground is not None:
             levels[labels[ground]] = 0.0
@@ -40,7 +49,10 @@ def minimise_separable(
             supply[ground] -= supply[labels == labels[ground]].sum()
         cut = engine.cut(supply, labels, count, _SCALE, active=active)
         if not cut.splits.any():
-            return levels[labels]
+            values = np.clip(levels, *bounds)[labels]
+            if ground is not None:
+                values[ground] = 0.0
+            return values
 
         edges = graph.crossing(cut.inside)
         edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]

@@ -141,6 +141,11 @@ class Dolfin:
         msh = space.mesh()
         return np.asarray(self._points(msh)[msh.cells()[self._cells(space)]].mean(axis=1))
 
+    def node_numbers(self, space: Any) -> Ints:
+        msh = space.mesh()
+        numbers = np.asarray(msh.topology().global_indices(0), dtype=np.int64)
+        return np.asarray(numbers[msh.cells()[self._cells(space)]])
+
     def _cells(self, space: Any) -> Ints:
         """The cell of each owned dof."""
         first, last = space.dofmap().ownership_range()

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
+from ..graph.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
 from .certificate import Certificate, CutProblem
 from .domain import Regions
 from .method import Method, coarsened
@@ -44,23 +44,23 @@ class AtomMethod(Method):
         self._append(rank[labels], np.ones(self.num_free))
 
         values = coarsened(self.domain, values, _MAX_START_REGIONS).expand()
-        levels = np.unique(values)
-        for below, level in pairwise(levels):
-            self._insert(np.where(values >= level, 0, -1), np.ones(1))
-            self.weights[-1] = level - below
+        for component in range(count):
+            within = labels == component
+            for below, level in pairwise(np.unique(values[within])):
+                self._insert(np.where(within & (values >= level), 0, -1), np.ones(1))
+                self.weights[-1] = level - below
 
     def run(self, monitor: Monitor) -> None:
-        _, gradient = self.work.evaluate(self._coefficients())
-        q, _ = monitor.scaled(gradient)
+        q = monitor.supplies(self.work.evaluate(self._coefficients()))
         while True:
             self._correct(monitor.alpha, q)
-            misfit, gradient = self.work.evaluate(self._coefficients())
-            q, noise = monitor.scaled(gradient)
-            values = self._values()
+            point = self.work.evaluate(self._coefficients())
+            q, values = monitor.supplies(point), self._values()
             tv = self.domain.graph.total_variation(values)
-            slack = monitor.offer(values, misfit, tv, float(self.perimeters @ self.weights) - tv)
-            problem = CutProblem(self.domain, self.components, q, noise)
-            problem.pairing = float(problem.supply @ values - 2 * problem.stray * np.ptp(values))
+            problem = CutProblem(self.domain, self.components, q)
+            excess = float(self.perimeters @ self.weights) - tv
+            slack = monitor.offer(values, point, problem, tv, excess)
+            problem.pairing = float(problem.supply @ values)
             sets, certificate, tighten = self._propose(problem, 1 + slack)
             if monitor.stops(certificate, self.domain.graph.pieces(values)[1], tighten):
                 return
@@ -106,7 +106,9 @@ class AtomMethod(Method):
         if not self.sets:
             return
         signs, perimeters, free = self.signs, self.perimeters, self.num_free
-        rounding = 1e-11 * np.abs(q).sum()
+        labels, magnitudes = self.components.labels, np.abs(q)
+        components = np.array([labels[members.argmax()] for members in self.sets])
+        rounding = 1e-11 * sum_by(labels, magnitudes, self.components.count)[components]
 
         def solve(hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
             hessian, gradient = hessian * np.outer(signs, signs), signs * gradient + perimeters
@@ -114,9 +116,10 @@ class AtomMethod(Method):
 
         def hold_unseen_constants(hessian: Floats, gradient: Floats) -> tuple[Floats, Floats]:
             diagonal = hessian.diagonal()
-            unseen = (diagonal <= 1e-20 * diagonal.max()) | (len(signs) == free)
+            largest = diagonal[best_by(diagonal, components, self.components.count)][components]
+            unseen = (diagonal <= 1e-20 * largest) | (np.bincount(components)[components] == 1)
             unseen &= (np.abs(gradient) <= rounding) & (np.arange(len(signs)) < free)
-            return hessian + np.diag(unseen * diagonal.max()), np.where(unseen, 0.0, gradient)
+            return hessian + np.diag(unseen * largest), np.where(unseen, 0.0, gradient)
 
         weights = signs * minimise_in_basis(
             self.work,
@@ -124,6 +127,7 @@ class AtomMethod(Method):
             self._coefficients(),
             np.array([q[members].sum() for members in self.sets]),
             np.array([np.count_nonzero(members) for members in self.sets], dtype=np.float64),
+            components,
             solve,
             lambda coefficients: float(perimeters @ np.abs(coefficients)),
             hold_unseen_constants,

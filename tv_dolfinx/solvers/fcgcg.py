@@ -22,7 +22,8 @@ from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
 from . import checkpoint, validation
 from .atoms import DinkelbachMethod, OneCutMethod
-from .method import Method
+from .attributes import Guarded
+from .method import Method, default_level
 from .monitor import Monitor
 from .outcome import Outcome
 from .parallel import require_finite, shared_errors
@@ -40,12 +41,11 @@ _METHODS: dict[str, type[Method]] = {
 _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
 _ADVICE = {
     "max_it": "Raise max_it, or call solve() again to go on.",
-    "stalled": "Rounding allows no more progress: raise rtol, atol or alpha.",
     "too many regions": "There is no room for the states and matrices of more: raise alpha.",
 }
 
 
-class FCGCG:
+class FCGCG(Guarded):
     """Solves a `TVProblem` exactly, by graph cuts and full correction. Collective.
 
     A run ends when ``gap <= max(atol, rtol * J)``. Between two runs, the attributes ``rtol``,
@@ -66,6 +66,9 @@ class FCGCG:
     Raises:
         InputError: If an option is invalid, or the method cannot take the problem.
     """
+
+    _settable = ("rtol", "atol", "max_it", "callback", "progress")
+    _read_only = ("problem",)
 
     def __init__(
         self,
@@ -121,7 +124,7 @@ class FCGCG:
             with _one_blas_thread(), _patient_interrupt(monitor):
                 with work.phase("setup"):
                     values = self._prepare(monitor, start)
-                outcome = work.lead(lambda: self._run(monitor, values))
+                outcome = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
                     published = model.publish(model.layout.scatter(self._answer, np.float64))
         except BaseException:
@@ -134,9 +137,10 @@ class FCGCG:
         solves = model.forward.num_solves - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
         if not result.converged:
+            advice = outcome.obstacle if result.reason == "stalled" else _ADVICE.get(result.reason)
             warnings.warn(
                 f"Not converged ({result.reason}): J = {result.objective:.10g} is within "
-                f"{result.gap:.3g} of the minimum. {_ADVICE.get(result.reason, '')}".strip(),
+                f"{result.gap:.3g} of the minimum. {advice or ''}".strip(),
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -168,16 +172,16 @@ class FCGCG:
             self._revision, self._engine, self._method = revision, None, None
         resuming = isinstance(start, str | os.PathLike)
         if resuming or self._checkpoint is not None:
-            midpoints = model.midpoints()
+            midpoints, labels = model.midpoints(), model.cell_labels()
             if self._checkpoint is not None:
                 path, alpha = Path(self._checkpoint), monitor.alpha
                 monitor.save = lambda best: checkpoint.write(
-                    path, midpoints, best.values, alpha, best.objective
+                    path, midpoints, best.values, alpha, best.objective, labels
                 )
             if resuming:
                 with shared_errors(model.layout.comm):
                     is_root = model.layout.comm.rank == 0
-                    return checkpoint.read(Path(start), midpoints) if is_root else None
+                    return checkpoint.read(Path(start), midpoints, labels) if is_root else None
         if start is None:
             return None
         local = model.values_of(start)
@@ -188,19 +192,16 @@ class FCGCG:
         """The root's part of a run."""
         work, model = self._work, self.problem._model
         domain, (method, maxflow) = model.domain, self._names
+        work.begin()
         if start is not None or self._answer is None:
             values = np.zeros(domain.graph.num_nodes)
-            values[: model.layout.size] = 0.0 if start is None else start
+            values[: model.layout.size] = default_level(work) if start is None else start
             self._answer, self._method = domain.project(values), None
         with work.phase("cuts"):
             engine = self._engine = self._engine or ENGINES[maxflow](domain.graph)
         engine.num_cuts, engine.seconds = 0, 0.0
         try:
-            work.begin()
-            work.probe()
             if self._method is None:
-                if self._answer.any():  # Sets the scale of rounding, which a good start hides.
-                    work.evaluate(None)
                 kind = SeparableMethod if model.separable and method == "regions" else None
                 self._method = (kind or _METHODS[method])(work, engine, self._answer)
             self._method.run(monitor)
@@ -221,6 +222,7 @@ class FCGCG:
             lower=monitor.lower,
             zero=monitor.zero,
             reason=monitor.reason,
+            obstacle=monitor.obstacle(),
             history=tuple(monitor.history),
             cuts=engine.num_cuts,
         )

@@ -36,6 +36,19 @@ class Method(ABC):
         """Iterate until the monitor stops."""
 
 
+def default_level(work: Workspace) -> float:
+    """The admissible constant nearest to zero, or one further in if F is not finite there."""
+    domain = work.model.domain
+    nearest = float(np.clip(0.0, domain.lower, domain.upper))
+    if work.model.misfit.quadratic:
+        return nearest
+    reach = min(max(1.0, abs(nearest)), (domain.upper - domain.lower) / 2)
+    for level in np.clip([nearest, nearest + reach, nearest - reach], domain.lower, domain.upper):
+        if np.isfinite(work.misfit_of_control(np.full(domain.graph.num_nodes, level))):
+            return float(level)
+    return nearest
+
+
 def coarsened(domain: Domain, values: Floats, limit: int) -> Regions:
     """The regions of a start, rounded to fewer levels until there are at most ``limit``."""
     regions = domain.regions(values)

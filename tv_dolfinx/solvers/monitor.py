@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..graph.arrays import Floats
-from .certificate import ROUNDING, Certificate, allowed_slack
+from .certificate import ROUNDING, Certificate, CutProblem, allowed_slack
+from .constants import UNSEEN_SUM, Constants
 from .result import Iteration
-from .workspace import Workspace
+from .workspace import Evaluation, Workspace
 
-# Iterations without any measurable progress after which rounding is taken to have won.
+# Iterations without any measurable progress after which a run has stalled.
 _PATIENCE = 12
 # A state that is right to eleven digits leaves this share of its squared size as misfit.
 _ZERO = 1e-22
@@ -36,7 +37,8 @@ class Monitor:
     Attributes:
         best: The best iterate so far.
         lower: The best lower bound on min J so far.
-        zero: The objective that counts as zero.
+        zero: The objective that counts as zero, once the run has ended on one.
+        defect: How far the last iterate's state is from what the adjoint implies, in units of J.
         reason: Why the run ended; empty until then.
     """
 
@@ -52,42 +54,66 @@ class Monitor:
     best: Iterate | None = None
     lower: float = 0.0
     zero: float = 0.0
+    defect: float = 0.0
     reason: str = ""
     interrupted: bool = False
     _change: float = np.nan
     _merit: float = np.inf
     _idle: int = 0
     _current: Iterate = field(init=False)
+    _point: Evaluation = field(init=False)
+    _tangent: Evaluation = field(init=False)
+    _unbalanced: bool = False
+    _ratio: float = np.inf
 
-    def scaled(self, gradient: Floats) -> tuple[Floats, float]:
-        """The supplies q of a gradient, and the size below which a sum of them is rounding."""
-        weights = self.work.model.domain.graph.weights
-        scale = self.work.gradient_scale / self.alpha + (weights[0] if len(weights) else 0.0)
-        return gradient / -self.alpha, ROUNDING * scale
+    def __post_init__(self) -> None:
+        self._constants = Constants(self.work)
+
+    @property
+    def _sharp(self) -> bool:
+        misfit, domain = self.work.model.misfit, self.work.model.domain
+        return misfit.quadratic and (misfit.sum_of_squares or not domain.bounded)
+
+    @property
+    def allowed_defect(self) -> float:
+        return 0.1 * self.tolerance(self._current.objective)
+
+    def supplies(self, point: Evaluation) -> Floats:
+        """The vector q of the cuts."""
+        return point.gradient / -self.alpha
 
     def tolerance(self, objective: float) -> float:
         return max(self.atol, self.rtol * objective)
 
     def slack(self, misfit: float, tv: float) -> float:
         """How far above 1 a certificate's ratio may be, for an iterate with these figures."""
-        penalty, quadratic = self.alpha * tv, self.work.model.misfit.quadratic
-        return allowed_slack(self.tolerance(misfit + penalty), misfit, penalty, quadratic)
+        penalty = self.alpha * tv
+        return allowed_slack(self.tolerance(misfit + penalty), misfit, penalty, self._sharp)
 
-    def offer(self, values: Floats, misfit: float, tv: float, excess: float = 0.0) -> float:
+    def offer(
+        self,
+        values: Floats,
+        point: Evaluation,
+        problem: CutProblem,
+        tv: float,
+        excess: float = 0.0,
+    ) -> float:
         """Take note of the iterate that was evaluated last, and return its `slack`.
 
-        A method that descends on an overestimate of ``tv`` gives the ``excess``, by which its
-        progress is judged.
+        Its cut ``problem`` is balanced, if the proof needs that. A method that descends on an
+        overestimate of ``tv`` gives the ``excess``, by which its progress is judged.
         """
+        misfit = point.misfit
         iterate = Iterate(values, misfit, tv, misfit + self.alpha * tv)
+        self._point, self._tangent = point, self._balanced(point, problem, iterate.objective)
+        self.defect = abs(float(self._tangent.gradient @ values) - self._tangent.leverage)
+        self.defect += point.rounding
         if self.history:
             volumes = self.work.model.volumes
             previous = self._current.values[: len(volumes)]
             norm = volumes @ np.abs(previous)
             distance = volumes @ np.abs(values[: len(volumes)] - previous)
             self._change = float(distance / norm) if norm else np.nan
-        if len(self.history) < 2:
-            self.zero = _ZERO * self.work.state_energy()
         self._current = iterate
         merit = iterate.objective + self.alpha * excess
         self._idle = 0 if merit < self._merit * (1 - 1e-14) else self._idle + 1
@@ -125,7 +151,7 @@ class Monitor:
         assert self.best is not None
         reasons = {
             "tolerance": self.best.objective - self.lower <= self.tolerance(self.best.objective),
-            "zero objective": self.best.objective <= self.zero,
+            "zero objective": self._is_zero(),
             "interrupted": self.interrupted,
             "callback": asked,
             "max_it": record.iteration >= self.max_it,
@@ -134,15 +160,90 @@ class Monitor:
         self.reason = next((reason for reason, holds in reasons.items() if holds), "")
         if tighten is not None and self.reason in ("callback", "max_it", "stalled"):
             self.certify(tighten())
+        if self.reason and self._ratio > 1 + 1e-4:
+            self._probe()
         return bool(self.reason)
 
     def certify(self, certificate: Certificate) -> None:
         """Raise the lower bound by a certificate of the offered iterate."""
-        now, quadratic = self._current, self.work.model.misfit.quadratic
-        lower = certificate.lower_bound(now.misfit, self.alpha, quadratic)
+        now, self._ratio = self._current, certificate.ratio
+        lower = certificate.lower_bound(self._tangent.misfit, self.alpha, self._sharp, self.defect)
         if now.objective - lower < 0.9 * (now.objective - self.lower):
             self._idle = 0
         self.lower = max(self.lower, lower)
+
+    def obstacle(self) -> str:
+        """What kept the last iterate from being proven, and what to do about it."""
+        if not self.history:
+            return ""
+        objective = self._current.objective
+        gap = objective - self.lower
+        if gap <= 1e-12 * objective:
+            return "The tolerance is below what rounding allows: raise rtol or atol."
+        if self.defect > max(self.allowed_defect, 1e-3 * gap):
+            return (
+                f"The states and the adjoint disagree, or are uncertain, by {self.defect:.1e} in "
+                "J: the forward map is too ill-conditioned or too inexact for so close a fit. "
+                "Lower the contrast of its coefficients, or raise rtol, atol or alpha."
+            )
+        if self._unbalanced:
+            return (
+                "The best constant on some component of the mesh cannot be found: the misfit "
+                "barely sees it, or falls for ever along it. Add bounds, or a cost on the control."
+            )
+        if not self.work.model.misfit.quadratic:
+            return (
+                "Newton steps no longer lower J: the misfit is too flat or too sharply curved "
+                "near the answer for this alpha. Smooth it, or raise rtol, atol or alpha."
+            )
+        return (
+            "The cuts ask for changes that are too small for J to show: in some cells the "
+            "misfit is too stiff for alpha times their facets' weight. Raise alpha, rtol or atol."
+        )
+
+    def _balanced(self, point: Evaluation, problem: CutProblem, objective: float) -> Evaluation:
+        """The tangent for the proof: one whose sums over the components cost it nothing."""
+        enough, charge = 0.05 * self.tolerance(objective) / self.alpha, problem.charge
+        given = point
+        if charge > enough:
+            sums, sizes = -self.alpha * problem.stray, problem.sizes
+            shifted, unseen = self._constants.balance(point, sums, problem.loose, objective)
+            problem.take(self.supplies(shifted), np.where(unseen, UNSEEN_SUM, ROUNDING) * sizes)
+            if problem.charge <= charge:
+                point = shifted
+            else:
+                problem.take(self.supplies(point))
+        lost = self.alpha * problem.charge + given.misfit - point.misfit
+        self._unbalanced = lost > self.tolerance(objective)
+        return point
+
+    def _is_zero(self) -> bool:
+        """Whether J is rounding, and neither a jump nor a cut shows a smaller scale at work."""
+        now, graph = self._current, self.work.model.domain.graph
+        if not (self._ratio <= 1.5 or self._idle > 1):
+            return False
+        edges = graph.crossing(now.values)
+        levels = np.abs(now.values[graph.tails[edges]])
+        if (np.abs(graph.jumps(now.values, edges)) > 1e-9 * levels).any():
+            return False
+        second, first = self.work.state_sizes()
+        zero = _ZERO * second + 1e-14 * first
+        self.zero = zero if now.objective <= zero else 0.0
+        return now.objective <= zero
+
+    def _probe(self) -> None:
+        """Look downhill for a negative misfit: a loose certificate leans on there being none."""
+        model, now = self.work.model, self._current
+        direction = np.zeros(len(now.values))
+        direction[: len(model.volumes)] = (
+            -self._point.gradient[: len(model.volumes)] / model.volumes
+        )
+        if direction.any():
+            direction *= (np.abs(now.values).max() or 1.0) / np.abs(direction).max()
+            slope, curvature = self.work.bend_towards(model.domain.project(now.values + direction))
+            if slope < 0:
+                length = -slope / curvature if curvature > 0 else 1 - 2 * now.misfit / slope
+                self.work.misfit_of_control(model.domain.project(now.values + length * direction))
 
 
 def _print(record: Iteration) -> None:

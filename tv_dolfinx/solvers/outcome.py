@@ -17,6 +17,7 @@ class Outcome:
         objective: J at the best iterate, from the stored states; NaN if none was evaluated.
         lower: The best lower bound on min J.
         zero: The objective that counts as zero.
+        obstacle: What to tell the user if the run has stalled.
     """
 
     alpha: float
@@ -28,6 +29,7 @@ class Outcome:
     lower: float
     zero: float
     reason: str
+    obstacle: str
     history: tuple[Iteration, ...]
     cuts: int
 

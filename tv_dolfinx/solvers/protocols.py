@@ -35,12 +35,25 @@ class Forward(Protocol):
     def adjoint(self, load: Floats) -> Floats:
         """The transpose of K, applied to ``load``."""
 
+    def rounding(self, state: Floats) -> float:
+        """This rank's share of what the rounding of the operator does to ``load @ state``.
+
+        The load is that of the last `adjoint`.
+        """
+
 
 class Misfit(Protocol):
-    """A smooth convex function F >= 0 of the state. Methods are collective."""
+    """A smooth convex function F of the state, with F >= 0 for admissible controls.
+
+    Methods are collective.
+    """
 
     @property
     def quadratic(self) -> bool: ...
+
+    @property
+    def sum_of_squares(self) -> bool:
+        """Whether F is known to be non-negative for every state, admissible or not."""
 
     def value(self, state: Floats) -> float: ...
 
@@ -76,6 +89,9 @@ class Model(Protocol):
 
     def midpoints(self) -> Floats:
         """The midpoint of every cell, on the root."""
+
+    def cell_labels(self) -> Ints:
+        """A number for every cell that does not depend on the partition, on the root."""
 
     def refresh(self) -> int:
         """Read the user's data anew. The number changes if K, the Hessian or the graph did."""

@@ -43,7 +43,7 @@ def minimise_on_graph(
         values = _descend(domain, hessian, slope, values, rising)
         slope = gradient + hessian @ (values - start)
         clusters = domain.regions(values)
-        cut, _ = CutProblem(domain, clusters, -slope, np.inf).cut(engine, 1 + slack)
+        cut, _ = CutProblem(domain, clusters, -slope).cut(engine, 1 + slack)
         rising = _direction(domain, clusters, cut.inside, cut.splits, slope)
         pattern = (clusters.labels.tobytes(), rising.tobytes())
         if not rising.any() or pattern in seen:  # Only rounding brings a pattern back.
@@ -53,22 +53,26 @@ def minimise_on_graph(
     return values
 
 
-def regularised(hessian: Floats, sizes: Floats) -> Floats:
+def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) -> Floats:
     """The Hessian with the least shift of its diagonal that makes it safely definite.
 
-    The shift is a proximal term: it shortens steps and does not move the minimiser.
+    The shift is a proximal term: it shortens steps and does not move the minimiser. It is at the
+    scale of each row's own component, if that is enough.
 
     Raises:
         MisfitError: If the Hessian is indefinite by more than rounding.
     """
-    diagonal = np.abs(hessian.diagonal())
-    scale = diagonal + (diagonal.sum() or 1.0) * (np.maximum(sizes, 1) / sizes.sum()) ** 2
-    for shift in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
-        try:
-            scipy.linalg.cholesky(hessian + np.diag(shift * scale), check_finite=False)
-        except np.linalg.LinAlgError:
-            continue
-        return hessian + np.diag(4 * shift * scale)
+    diagonal, whole = np.abs(hessian.diagonal()), np.zeros(len(sizes), dtype=np.int32)
+    for groups in (components, whole) if components is not None and components.any() else (whole,):
+        sums, cells = (np.bincount(groups, values)[groups] for values in (diagonal, sizes))
+        sums[sums == 0] = diagonal.sum() or 1.0
+        scale = diagonal + sums * (np.maximum(sizes, 1) / np.maximum(cells, 1)) ** 2
+        for shift in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
+            try:
+                scipy.linalg.cholesky(hessian + np.diag(shift * scale), check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            return hessian + np.diag(4 * shift * scale)
     raise MisfitError(
         "misfit is not convex: its Hessian has a negative direction. "
         "The gap can be proven only for a convex misfit."

@@ -20,6 +20,7 @@ MAX_REGIONS = 12_000
 _MAX_START_REGIONS = 1_000
 # A split that gains less than this share of the best one waits: it is not worth its solves yet.
 _URGENT = 0.01
+_RENEWALS = 2
 
 
 class RegionMethod(Method):
@@ -30,19 +31,26 @@ class RegionMethod(Method):
         self.work.extend(self.regions.labels, self.regions.count)
 
     def run(self, monitor: Monitor) -> None:
-        _, gradient = self.work.evaluate(self.regions.values)
-        self._correct(monitor.alpha, monitor.scaled(gradient)[0], 0.0)
+        self._correct(monitor.alpha, monitor.supplies(self.work.evaluate(self.regions.values)), 0.0)
+        renewals = _RENEWALS
         while True:
-            misfit, gradient = self.work.evaluate(self.regions.values)
-            q, noise = monitor.scaled(gradient)
-            values = self.regions.expand()
+            point = self.work.evaluate(self.regions.values)
+            q, values = monitor.supplies(point), self.regions.expand()
             regions = self.domain.regions(values)
-            problem = CutProblem(self.domain, regions, q, noise)
-            slack = monitor.offer(values, misfit, problem.variation)
+            problem = CutProblem(self.domain, regions, q)
+            slack = monitor.offer(values, point, problem, problem.variation)
             cut, certificate = problem.cut(self.engine, 1 + slack)
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, regions.count, tighten):
                 return
+            if renewals and not cut.splits.any() and monitor.defect > monitor.allowed_defect:
+                # A state that was found by subtraction carries the rounding of far larger ones.
+                self.work.clear()
+                self.work.extend(self.regions.labels, self.regions.count)
+                q, renewals = (
+                    monitor.supplies(self.work.evaluate(self.regions.values)),
+                    renewals - 1,
+                )
             urgent = cut.gain >= _URGENT * cut.gain.max()
             if not self._split(cut.inside & urgent.take(regions.labels)):
                 monitor.certify(tighten())
@@ -85,9 +93,12 @@ class RegionMethod(Method):
             self.regions.values,
             sum_by(labels, q, count),
             sizes,
+            quotient.graph.components[0],
             solve=partial(minimise_on_graph, quotient, slack=max(slack / 4, 1e-13)),
             penalty=quotient.graph.total_variation,
-            adjust=partial(hold_unseen_constants, quotient, sizes, np.abs(q).sum()),
+            adjust=partial(
+                hold_unseen_constants, quotient, sizes, sum_by(labels, np.abs(q), count)
+            ),
         )
         merged = quotient.regions(quotient.project(values))
         heirs = best_by(sizes, merged.labels, merged.count)
@@ -97,13 +108,17 @@ class RegionMethod(Method):
 
 
 def hold_unseen_constants(
-    domain: Domain, sizes: Floats, scale: float, hessian: Floats, gradient: Floats
+    domain: Domain, sizes: Floats, scales: Floats, hessian: Floats, gradient: Floats
 ) -> tuple[Floats, Floats]:
-    """Keep the mean where a constant changes neither F nor TV, so that rounding cannot move it."""
+    """Keep the mean where a constant changes neither F nor TV, so that rounding cannot move it.
+
+    ``scales`` has the sum of the supplies' sizes in each node, against which a sum is rounding.
+    """
     components, count = domain.graph.components
     for component in range(count):
         members = np.flatnonzero(components == component)
-        if domain.ground in members or abs(gradient[members].sum()) > 1e-11 * scale:
+        pull = abs(gradient[members].sum())
+        if domain.ground in members or pull > 1e-11 * scales[members].sum():
             continue
         block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
         magnitude = np.abs(hessian[block]).sum()

@@ -24,18 +24,18 @@ class SeparableMethod(Method):
     def run(self, monitor: Monitor) -> None:
         self._radius = np.inf
         while True:
-            misfit, gradient = self.work.evaluate_control(self.values)
-            q, noise = monitor.scaled(gradient)
+            point = self.work.evaluate_control(self.values)
+            q = monitor.supplies(point)
             regions = self.domain.regions(self.values)
-            problem = CutProblem(self.domain, regions, q, noise)
-            slack = monitor.offer(self.values, misfit, problem.variation)
+            problem = CutProblem(self.domain, regions, q)
+            slack = monitor.offer(self.values, point, problem, problem.variation)
             certificate = Certificate(np.inf, 0.0)
             if monitor.history:  # The first update does not need the start's cut.
                 _, certificate = problem.cut(self.engine, 1 + slack)
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, regions.count, tighten):
                 return
-            self._update(monitor.alpha, misfit, q)
+            self._update(monitor.alpha, point.misfit, q)
 
     def _update(self, alpha: float, misfit: float, q: Floats) -> None:
         """Minimise the misfit's quadratic model plus TV."""
@@ -53,16 +53,14 @@ class SeparableMethod(Method):
                 self._radius = 4 * misfit / (alpha * np.abs(q).sum() or 1.0)
             mass = np.maximum(mass, np.abs(q) / (self._radius or 1.0))
         mass = np.maximum(mass, 0.0)
-        # Bounds on a separable problem only clip its unconstrained answer.
-        load = q + mass * self.values
-        target = self.domain.project(
-            minimise_separable(self.engine, mass, load, self.domain.ground)
+        domain, load = self.domain, q + mass * self.values
+        target = minimise_separable(
+            self.engine, mass, load, domain.ground, (domain.lower, domain.upper)
         )
         if not quadratic:
             target, _, length = line_search(
-                self.work.misfit_of_control,
-                lambda values: alpha * self.domain.graph.total_variation(values),
-                self.values, target, misfit, -alpha * q,
+                self.work, lambda values: alpha * domain.graph.total_variation(values),
+                self.values, target, misfit, -alpha * q, in_basis=False,
             )  # fmt: skip
             self._radius *= 2.0 if length == 1 else max(length, 0.1)
         self.values = self.domain.project(target)

@@ -2,29 +2,47 @@
 
 from __future__ import annotations
 
-import os
 import socket
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CallbackError, MisfitError
+from ..errors import CallbackError
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import num_threads
+from . import misfit_checks
 from .bank import StateBank
+from .machine import memory_limit
 from .parallel import anywhere, require_finite, shared_errors, total
 from .protocols import BlockOperator, Model
 from .quotient import summation
 from .result import Iteration
-from .team import Team, collective
+from .team import Member, Team, collective
 
 Callback = Callable[[Iteration], object]
 
 
-class Workspace(Team):
+class Evaluation(NamedTuple):
+    """The tangent of the misfit F at a state y.
+
+    Attributes:
+        misfit: F(y).
+        gradient: ``K* F'(y)``, by cell.
+        leverage: ``<F'(y), y - y0>``. If y is the state of u, that is ``gradient @ u``.
+        rounding: By how much F would change if the PDE's matrix were rounded otherwise.
+    """
+
+    misfit: float
+    gradient: Floats
+    leverage: float
+    rounding: float = 0.0
+
+
+class Workspace(Member):
     """Keeps the states of a basis of controls, for the root to work with.
 
     Coefficients refer to that basis. Values per cell are whole on the root, where they have one
@@ -32,20 +50,22 @@ class Workspace(Team):
 
     Attributes:
         seconds: The time spent in each phase.
-        gradient_scale: The largest 1-norm of a gradient so far, which sets the size of rounding.
+        offset: This rank's part of y0, the state of the zero control.
+        state: Its part of the last evaluated state.
+        load: Its part of the misfit's gradient there.
     """
 
     def __init__(self, model: Model) -> None:
-        super().__init__(model.layout)
+        super().__init__(Team(model.layout))
         self.model = model
         self.seconds: dict[str, float] = defaultdict(float)
         self.callback: Callback | None = None
-        self.gradient_scale = 0.0
         hosts = self.comm.allgather(socket.gethostname())
         self._ranks_here = hosts.count(hosts[self.comm.rank])
-        self._offset = self._state = np.empty(0)
+        self.offset = self.state = self.load = self._origin = np.empty(0)
         self._bank = StateBank(0)
         self._gram = np.empty((0, 0))
+        self._short_steps = 0
         # A block shares one pass over the factors and the bank, and takes several copies' memory.
         self._block = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
 
@@ -59,38 +79,32 @@ class Workspace(Team):
     def begin(self) -> None:
         """Take up the current data."""
         with self.phase("pde"):
-            self._offset = self._state = self.model.forward.offset()
-        require_finite(self.comm, self._offset, "The state")
-
-    @collective()
-    def probe(self) -> None:
-        """Look downhill from y0 for a negative misfit, which a short run might never meet."""
-        misfit, state = self.model.misfit, self._offset
-        with self.phase("misfit"):
-            slope = misfit.gradient(state)
-            image = misfit.hessian(state)(slope[None])[0]
-        rate, curvature = total(self.comm, [slope @ slope, slope @ image])
-        if curvature > 0:
-            self._value(state - rate / curvature / 2 * slope)
+            self.offset = self.state = self.model.forward.offset()
+        require_finite(self.comm, self.offset, "The state")
+        self._short_steps = 0
 
     @collective()
     def clear(self) -> None:
         """Start an empty basis."""
         threads = num_threads() if self.comm.size == 1 else 1
-        self._bank, self._gram = StateBank(len(self._offset), threads), np.empty((0, 0))
+        self._bank, self._gram = StateBank(len(self.offset), threads), np.empty((0, 0))
 
     @property
     def room(self) -> float:
-        """About how many states fit into two thirds of this machine's memory."""
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        return memory / max(1.0, 12 * len(self._offset) * self._ranks_here)
+        """About how many states fit into two thirds of the memory that the job may use."""
+        return memory_limit() / max(1.0, 12 * len(self.offset) * self._ranks_here)
 
-    def extend(self, labels: Ints, count: int) -> None:
-        """Add the indicators of the labels in ``range(count)`` to the basis."""
+    def blocks(self, count: int) -> Iterator[tuple[int, int]]:
+        """The first index and the size of each block in which ``count`` states are handled."""
         blocks = -(-count // self._block)
         for k in range(blocks):
             first, last = count * k // blocks, count * (k + 1) // blocks
-            self._extend(labels - first, last - first)
+            yield first, last - first
+
+    def extend(self, labels: Ints, count: int) -> None:
+        """Add the indicators of the labels in ``range(count)`` to the basis."""
+        for first, size in self.blocks(count):
+            self._extend(labels - first, size)
 
     @collective(cells=np.int32)
     def _extend(self, labels: Ints, count: int) -> None:
@@ -99,7 +113,8 @@ class Workspace(Team):
         with self.phase("gram"):
             self._bank.append(states)
             if self.model.misfit.quadratic:
-                columns = self._products(self.model.misfit.hessian(self._offset), states)
+                images = self.model.misfit.hessian(self.offset)(states)
+                columns = total(self.comm, self._bank.products(images))
                 if self.comm.rank == 0:
                     self._gram = np.block([[self._gram, columns[:-count]], [columns.T]])
 
@@ -116,16 +131,14 @@ class Workspace(Team):
                 self._gram = change @ (change @ self._gram).T
 
     @collective()
-    def evaluate(self, coefficients: Floats | None) -> tuple[float, Floats]:
-        """The misfit and its gradient by cell, for a combination or else the zero control."""
-        return self._evaluate(self._offset if coefficients is None else self._at(coefficients))
+    def evaluate(self, coefficients: Floats) -> Evaluation:
+        """The misfit's tangent at a combination."""
+        return self._evaluate(self._at(coefficients))
 
     @collective(cells=np.float64)
-    def evaluate_control(self, control: Floats) -> tuple[float, Floats]:
+    def evaluate_control(self, control: Floats) -> Evaluation:
         """As `evaluate`, for any control."""
-        with self.phase("pde"):
-            state = self.model.forward.apply(control)
-        return self._evaluate(state)
+        return self._evaluate(self._apply(control))
 
     @collective()
     def misfit(self, coefficients: Floats) -> float:
@@ -135,7 +148,7 @@ class Workspace(Team):
     @collective(cells=np.float64)
     def misfit_of_control(self, control: Floats) -> float:
         """As `misfit`, for any control."""
-        return self._value(self.model.forward.apply(control))
+        return self._value(self._apply(control))
 
     def gram(self) -> Floats:
         """The Hessian of a quadratic misfit in the basis."""
@@ -144,70 +157,93 @@ class Workspace(Team):
     @collective()
     def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Hessian of any misfit in the basis."""
-        state, misfit = self._at(coefficients), self.model.misfit
+        self._origin, misfit = self._at(coefficients), self.model.misfit
         with self.phase("gram"):
-            gradient = total(self.comm, self._bank.products(misfit.gradient(state)))
-            hessian, size = misfit.hessian(state), len(self._bank)
-            blocks = np.array_split(np.arange(size), -(-size // self._block))
-            gram = np.hstack([self._products(hessian, self._bank.take(rows)) for rows in blocks])
-        return gradient, (gram + gram.T) / 2
+            gradient = total(self.comm, self._bank.products(misfit.gradient(self._origin)))
+            return gradient, self.products(self._bank, misfit.hessian(self._origin))
+
+    def products(self, bank: StateBank, hessian: BlockOperator) -> Floats:
+        """The Gram matrix of a bank's states. Every rank calls it."""
+        rows = (np.arange(first, first + size) for first, size in self.blocks(len(bank)))
+        gram = total(self.comm, np.hstack([bank.products(hessian(bank.take(r))) for r in rows]))
+        symmetric: Floats = (gram + gram.T) / 2
+        return symmetric
+
+    def pull_back(self, load: Floats) -> Floats:
+        """The adjoint's image of a load, by cell on the root. Every rank calls it."""
+        with self.phase("pde"):
+            return self._gather(self.model.forward.adjoint(load))
 
     @collective()
     def curvatures(self) -> Floats:
         """The diagonal of a separable misfit's Hessian, at the last evaluated control."""
-        ones = np.ones((1, len(self._state)))
-        return self._gather(self.model.misfit.hessian(self._state)(ones)[0])
+        ones = np.ones((1, len(self.state)))
+        return self._gather(self.model.misfit.hessian(self.state)(ones)[0])
 
     @collective()
-    def state_energy(self) -> float:
-        """The squared size of the last evaluated state, as the misfit measures it."""
-        image = self.model.misfit.hessian(self._state)(self._state[None])[0]
-        return float(total(self.comm, image @ self._state))
+    def state_sizes(self) -> tuple[float, float]:
+        """The size of the last evaluated state to the misfit's second and first derivative."""
+        return misfit_checks.sizes(self.comm, self.model.misfit, self.state)
+
+    @collective()
+    def state_gradient(self) -> Floats:
+        """What the last evaluated state adds to the gradient, before the data cancel it."""
+        return self.pull_back(self.model.misfit.hessian(self.state)(self.state[None])[0])
+
+    @collective(cells=np.float64)
+    def bend_towards(self, control: Floats) -> tuple[float, float]:
+        """The misfit's slope and curvature from the last evaluated state to that of a control."""
+        step = self._apply(control) - self.state
+        image = self.model.misfit.hessian(self.state)(step[None])[0]
+        slope, curvature = total(self.comm, [self.load @ step, image @ step])
+        return slope, curvature
+
+    @collective()
+    def note_short_step(self, coefficients: Floats) -> None:
+        """A step from the last point of expansion to a combination had to be shortened."""
+        self._look_for_kink(lambda: self._at(coefficients))
+
+    @collective(cells=np.float64)
+    def note_short_step_to_control(self, control: Floats) -> None:
+        """As `note_short_step`, for any control."""
+        self._look_for_kink(lambda: self._apply(control))
 
     @collective(cells=np.float64)
     def call_back(self, control: Floats, record: Iteration) -> bool:
         """Show the user the last evaluated iterate; true if some rank asks to stop."""
         assert self.callback is not None
-        self.model.show(control, self._state)
+        self.model.show(control, self.state)
         with shared_errors(self.comm, CallbackError, "The callback"):
             stop = bool(self.callback(record))
         return anywhere(self.comm, stop)
 
     def _at(self, coefficients: Floats) -> Floats:
         with self.phase("gram"):
-            return self._offset + self._bank.combine(coefficients)
+            return self.offset + self._bank.combine(coefficients)
 
-    def _products(self, hessian: BlockOperator, states: Floats) -> Floats:
-        products: Floats = total(self.comm, self._bank.products(hessian(states)))
-        return products
+    def _apply(self, control: Floats) -> Floats:
+        with self.phase("pde"):
+            return self.model.forward.apply(control)
+
+    def _look_for_kink(self, end: Callable[[], Floats]) -> None:
+        self._short_steps += 1
+        if self._short_steps.bit_count() == 1:  # Ever more rarely, since a smooth misfit pays too.
+            misfit_checks.require_smooth(self.comm, self.model.misfit, self._origin, end())
 
     def _value(self, state: Floats) -> float:
         with self.phase("misfit"):
-            value = self.model.misfit.value(state)
-        if value < 0:
-            # An integrand such as sqrt(1 + r**2) - 1 can round to just below zero.
-            image = self.model.misfit.hessian(state)(state[None])[0]
-            if value < -1e-14 * abs(total(self.comm, image @ state)):
-                raise MisfitError(
-                    f"misfit is negative ({value:.6g}) for some control. The gap is proven for a "
-                    "convex misfit that is never negative: add the missing constant, as in "
-                    "(y - y_obs)**2."
-                )
-            return 0.0
-        return value
+            return misfit_checks.non_negative(self.comm, self.model.misfit, state)
 
-    def _evaluate(self, state: Floats) -> tuple[float, Floats]:
-        self._state = state
+    def _evaluate(self, state: Floats) -> Evaluation:
+        self.state = self._origin = state
         value = self._value(state)
         require_finite(self.comm, value, "The misfit")
         with self.phase("misfit"):
-            load = self.model.misfit.gradient(state)
-        require_finite(self.comm, load, "The misfit's gradient")
-        with self.phase("pde"):
-            gradient = self.model.forward.adjoint(load)
-        gradient = self._gather(gradient)
-        self.gradient_scale = max(self.gradient_scale, float(np.abs(gradient).sum()))
-        return value, gradient
+            self.load = self.model.misfit.gradient(state)
+        require_finite(self.comm, self.load, "The misfit's gradient")
+        gradient, rounding = self.pull_back(self.load), self.model.forward.rounding(state)
+        leverage, rounding = total(self.comm, [self.load @ (state - self.offset), rounding])
+        return Evaluation(value, gradient, leverage, rounding)
 
     def _gather(self, local: Floats) -> Floats:
         whole = self.layout.gather(local)

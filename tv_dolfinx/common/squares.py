@@ -1,0 +1,51 @@
+"""Recognising a functional that is a sum of squares, and so non-negative for every state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .backend import Backend
+
+_NEVER_NEGATIVE = {"Abs", "Exp", "Sqrt", "Zero"}
+
+
+def square_weights(backend: Backend, form: Any, unknowns: list[Any]) -> list[Any] | None:
+    """Constants and DG0 functions such that the form is non-negative if they are.
+
+    None if the form's shape does not show that.
+    """
+    weights: list[Any] = []
+
+    def non_negative(node: Any) -> bool:
+        kind, operands = node._ufl_class_.__name__, node.ufl_operands
+        if kind in ("Product", "Division"):
+            return all(map(non_negative, _unpaired(node)))
+        if kind in ("Sum", "Conj"):
+            return all(map(non_negative, operands))
+        if kind in ("Inner", "Dot"):
+            return bool(operands[0] == operands[1])
+        if kind == "Power":
+            return getattr(operands[1], "_value", 1) % 2 == 0 or non_negative(operands[0])
+        if kind in ("IntValue", "FloatValue"):
+            return bool(node._value >= 0)
+        if kind not in ("Constant", "Coefficient") or any(node is other for other in unknowns):
+            return kind in _NEVER_NEGATIVE
+        weights.append(node)
+        return kind == "Constant" or backend.is_dg0(node.ufl_function_space())
+
+    return weights if all(non_negative(i.integrand()) for i in form.integrals()) else None
+
+
+def _unpaired(product: Any) -> list[Any]:
+    """The factors and divisors that do not occur an even number of times."""
+    single: list[Any] = []
+    pending = [product]
+    while pending:
+        node = pending.pop()
+        if node._ufl_class_.__name__ in ("Product", "Division"):
+            pending += node.ufl_operands
+        elif twins := [k for k, other in enumerate(single) if other == node]:
+            del single[twins[0]]
+        else:
+            single.append(node)
+    return single
