@@ -15,6 +15,7 @@ import ufl
 from cases import WORLD, compat, constant, everywhere, function, mesh, serially, solve
 
 import tv_dolfinx as tv
+from tv_dolfinx.solvers.bank import StateBank
 
 STEPS, DT = 4, 0.05
 
@@ -236,13 +237,15 @@ def test_a_weight_may_be_a_number_or_a_function_and_may_change():
     assert solver.solve().objective == pytest.approx(plain, rel=1e-8)
 
 
-def test_only_the_observed_times_are_stored():
+def test_only_the_observed_times_are_stored(monkeypatch):
+    lengths, append = set(), StateBank.append
+    monkeypatch.setattr(StateBank, "append", lambda b, x: lengths.add(x.shape[1]) or append(b, x))
     s = cases.poisson(cases.crossed(4))
     heat = tv.TransientPDE(s.w * s.v * ufl.dx, s.a, s.L, state=s.y, control=s.u, dt=0.01, steps=50)
     early, unobserved = heat.at(0.1), heat.at(0.3)
     problem = tv.TVProblem(heat, (early - s.data) ** 2 * ufl.dx, alpha=1e-3)
     result = solve(problem)
-    assert len(problem._model.forward.offset()) == len(cases.owned(s.y))
+    assert lengths == {len(cases.owned(s.y))}
     # Without boundary conditions the heat content is the time times the source.
     for time, state in [(0.1, early), (0.3, unobserved), (0.5, result.state)]:
         assert cases.integral(state * ufl.dx) == pytest.approx(time * cases.integral(s.u * ufl.dx))

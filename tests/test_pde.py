@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from reference import TOLERANCE, VALUES
 
 import tv_dolfinx as tv
+from tv_dolfinx.common.operator import Operator
 
 
 def convected(comm):
@@ -134,11 +135,13 @@ def test_two_problems_keep_their_own_options():
 
 @pytest.mark.parametrize("options", [None, {"pc_factor_mat_solver_type": "mumps"}])
 @pytest.mark.parametrize("density", [0.0, 0.05, 1.0])
-def test_a_block_of_solves_equals_its_single_solves(options, density):
+def test_a_block_of_solves_equals_its_single_solves(options, density, monkeypatch):
+    built, factorise = [], Operator.factorise
+    monkeypatch.setattr(Operator, "factorise", lambda o, m: built.append(o) or factorise(o, m))
     s, random = cases.convected_parts(cases.crossed(6)), np.random.default_rng(WORLD.rank)
     pde = cases.pde_of(s, petsc_options=options)
     assert pde.solver.comm.size == (WORLD.size if options else 1)
-    solver, shape = pde._operators[0].solver, (5, len(cases.owned(s.y)))
+    solver, shape = built[0].solver, (5, len(cases.owned(s.y)))
     block = random.normal(size=shape) * (random.random(shape) < density)
     block[[0, 3]] = 0.0
     together = solver.solve(block)
