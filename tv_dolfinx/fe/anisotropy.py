@@ -9,15 +9,16 @@ import numpy as np
 import numpy.typing as npt
 from scipy.spatial import KDTree
 
-from ..common.dual_graph import GatheredGraph
+from ..forms.dual_graph import GatheredGraph
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints
 from ..graph.periodic import cell_formula
 from ..graph.weighted import Graph
-from ..solvers import validation
-from ..solvers.parallel import shared_errors
-from ..solvers.team import on_root
-from . import compat, facets
+from ..interface import validation
+from ..parallel.sharing import shared_errors
+from ..parallel.team import on_root
+from . import compat
+from . import facets
 from .api import control_space
 from .backend import BACKEND
 

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..common import dual_graph, forward, pde, problem, transient
-from ..common.backend import require_real_double
+from ..forms import dual_graph
+from ..forward import contract
+from ..forward import linear
+from ..problem import definition
+from ..forward import transient
+from ..forms.backend import require_real_double
 from ..errors import InputError
-from ..solvers.attributes import Guarded
+from ..interface.attributes import Guarded
 from . import compat
 from .backend import BACKEND
 

@@ -10,12 +10,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ..common.backend import FormOptions, require_real_double
-from ..common.tags import warn_of_empty_tags
+from ..forms.backend import FormOptions, require_real_double
+from ..forms.tags import warn_of_empty_tags
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
-from ..solvers.parallel import shared_errors, total
-from . import compat, facets, submeshes
+from ..parallel.sharing import shared_errors, total
+from . import compat
+from . import facets
+from . import submeshes
 from .compat import fem
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.forward import ForwardMap, UserForward
-from ..common.model import forward_maps
+from ..forward.contract import ForwardMap, UserForward
+from ..problem.model import forward_maps
 from .backend import BACKEND
 
 

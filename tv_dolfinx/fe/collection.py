@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
-from ..solvers.staging import publish
+from ..interface.staging import publish
 
 _MARK = "Written by tv_dolfinx."
 _STATE = r"_(state(?:_\d+)*)"

@@ -15,7 +15,7 @@ import dolfinx.io
 import numpy as np
 import ufl
 
-from ..common.backend import FormOptions
+from ..forms.backend import FormOptions
 from ..errors import InputError, InstallationError
 from ..graph.arrays import Floats, Ints
 

@@ -8,10 +8,10 @@ import basix
 import numpy as np
 import ufl
 
-from ..common.dual_graph import simplex_facet_measures
+from ..forms.dual_graph import simplex_facet_measures
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints
-from ..solvers import validation
+from ..interface import validation
 from . import compat
 
 _CHUNK = 20_000  # Cells evaluated at once, to bound the memory.

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..solvers.parallel import shared_errors
+from ..parallel.sharing import shared_errors
 from ..solvers.result import Result
-from ..solvers.staging import stage
-from . import collection, compat
+from ..interface.staging import stage
+from . import collection
+from . import compat
 from .backend import BACKEND
 
 

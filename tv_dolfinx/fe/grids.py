@@ -17,7 +17,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, one_by
-from . import compat, facets
+from . import compat
+from . import facets
 from .backend import BACKEND
 from .files import at_nodes, mixed_parts
 from .structure import jump_facets

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ..common.analysis import checksum
-from ..common.misfit import Parts, Term
+from ..forms.dependence import checksum
+from ..misfits.functional import Parts, Term
 from ..errors import InputError
 from ..graph.arrays import Floats, Mask
-from ..solvers import validation
-from ..solvers.attributes import Guarded
-from ..solvers.parallel import anywhere, shared_errors, total
+from ..interface import validation
+from ..interface.attributes import Guarded
+from ..parallel.sharing import anywhere, shared_errors, total
 from .backend import BACKEND
 from .facets import is_quadrature
 from .sampling import locate, sampling_matrix

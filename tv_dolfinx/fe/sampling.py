@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from ..common.matrix import Matrix
+from ..linalg.matrix import Matrix
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, best_by
-from ..solvers.parallel import Layout
+from ..parallel.sharing import Layout
 from . import compat
 from .backend import BACKEND, num_owned
 

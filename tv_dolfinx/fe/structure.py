@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common.dual_graph import cell_volumes, gathered_values
+from ..forms.dual_graph import cell_volumes, gathered_values
 from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..graph.levels import simple_sets
 from ..graph.weighted import Graph
-from ..solvers.parallel import Layout, total
-from ..solvers.team import on_root
-from . import compat, facets
+from ..parallel.sharing import Layout, total
+from ..parallel.team import on_root
+from . import compat
+from . import facets
 from .backend import BACKEND
 
 

@@ -13,7 +13,7 @@ import ufl
 
 from ..errors import InputError
 from ..graph.arrays import Ints
-from ..solvers.parallel import anywhere
+from ..parallel.sharing import anywhere
 from . import compat
 
 

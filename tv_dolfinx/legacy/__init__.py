@@ -18,7 +18,10 @@ except ImportError as error:
         "with `apt install python3-dolfin` or `conda install -c conda-forge fenics`."
     ) from error
 
-from ..common import dual_graph, forward, pde, problem
+from ..forms import dual_graph
+from ..forward import contract
+from ..forward import linear
+from ..problem import definition
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
 

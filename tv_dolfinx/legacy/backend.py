@@ -11,12 +11,12 @@ from mpi4py import MPI
 import dolfin
 import numpy as np
 
-from ..common.backend import FormOptions, require_real_double
-from ..common.dual_graph import simplex_facet_measures
-from ..common.tags import warn_of_empty_tags
+from ..forms.backend import FormOptions, require_real_double
+from ..forms.dual_graph import simplex_facet_measures
+from ..forms.tags import warn_of_empty_tags
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
-from ..solvers.parallel import shared_errors
+from ..parallel.sharing import shared_errors
 
 
 class Dolfin:

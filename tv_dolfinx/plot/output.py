@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, InstallationError
-from ..solvers.staging import publish, stage
+from ..interface.staging import publish, stage
 
 PathLike = str | os.PathLike[str] | None
 
@@ -101,7 +101,7 @@ def _deliver(
     accept: Callable[[Path], Path],
     render: Callable[[Path | None], None],
 ) -> Path | None:
-    from ..solvers.team import on_root
+    from ..parallel.team import on_root
 
     def task() -> Path | None:
         _require(package)

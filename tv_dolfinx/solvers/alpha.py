@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from . import validation
+from ..interface import validation
 from .fcgcg import FCGCG
-from .limit import constant_limit
+from .critical_alpha import constant_limit
 from .protocols import Problem
 from .result import Result
 

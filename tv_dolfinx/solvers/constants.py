@@ -12,8 +12,8 @@ import numpy as np
 
 from ..graph.arrays import Floats, Ints, Mask, sum_by
 from .bank import StateBank
-from .parallel import total
-from .team import Member, collective
+from ..parallel.sharing import total
+from ..parallel.team import Member, collective
 from .workspace import Evaluation, Workspace
 
 # A constant is invisible if its state is this share of the state of one half of its component,

@@ -20,21 +20,22 @@ from ..errors import ConvergenceWarning, InputError
 from ..graph.arrays import Floats
 from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
-from . import checkpoint, validation
-from .atoms import DinkelbachMethod, OneCutMethod
-from .attributes import Guarded
-from .method import Method, default_level
+from . import checkpoint
+from ..interface import validation
+from .methods.atoms import DinkelbachMethod, OneCutMethod
+from ..interface.attributes import Guarded
+from .methods.base import Method, default_level
 from .monitor import Monitor
 from .outcome import Outcome
-from .parallel import require_finite, shared_errors
+from ..parallel.sharing import require_finite, shared_errors
 from .protocols import Problem
-from .regions import RegionMethod
+from .methods.cut_pursuit import CutPursuit
 from .result import Iteration, Result
-from .separable import SeparableMethod
+from .methods.separable import SeparableMethod
 from .workspace import Workspace
 
 _METHODS: dict[str, type[Method]] = {
-    "regions": RegionMethod,
+    "regions": CutPursuit,
     "dinkelbach": DinkelbachMethod,
     "one-cut": OneCutMethod,
 }

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import MisfitError
 from ..graph.arrays import Floats
-from .parallel import total
+from ..parallel.sharing import total
 from .protocols import Misfit
 
 # Over this many halvings of a segment, the slope of a smooth misfit changes less and less.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..graph.arrays import Floats
-from .certificate import ROUNDING, Certificate, CutProblem, allowed_slack
+from ..optimality.certificate import ROUNDING, Certificate, CutProblem, allowed_slack
 from .constants import UNSEEN_SUM, Constants
 from .result import Iteration
 from .workspace import Evaluation, Workspace

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..graph.arrays import Floats, Ints
-from .domain import Domain
-from .parallel import Layout
+from ..optimality.domain import Domain
+from ..parallel.sharing import Layout
 
 #: Applies a matrix to each row of a block of states.
 BlockOperator = Callable[[Floats], Floats]

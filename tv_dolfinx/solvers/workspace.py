@@ -16,12 +16,12 @@ from ..graph.arrays import Floats, Ints
 from ..graph.jit import num_threads
 from . import misfit_checks
 from .bank import StateBank
-from .machine import memory_limit
-from .parallel import anywhere, require_finite, shared_errors, total
+from ..parallel.machine import memory_limit
+from ..parallel.sharing import anywhere, require_finite, shared_errors, total
 from .protocols import BlockOperator, Model
-from .quotient import summation
+from ..optimality.active_set import summation
 from .result import Iteration
-from .team import Member, Team, collective
+from ..parallel.team import Member, Team, collective
 
 Callback = Callable[[Iteration], object]
 

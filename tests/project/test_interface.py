@@ -1,0 +1,134 @@
+"""The public names, the direction of imports, and what works without which dependency."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import shutil
+import typing
+from pathlib import Path
+
+import pytest
+
+import tv_dolfinx as tv
+
+pytestmark = pytest.mark.serial
+PACKAGE = Path(tv.__file__).parent
+
+# What each layer may import, of the package's layers and of the libraries that define them.
+FENICS = {"dolfinx", "basix", "dolfin", "ufl", "petsc4py", "mpi4py", "pyvista"}
+ALLOWED = {
+    "graph": set(),
+    "solvers": {"graph", "mpi4py"},
+    "common": {"graph", "solvers", "mpi4py", "petsc4py"},
+    "fe": {"graph", "solvers", "common", "mpi4py", "dolfinx", "basix", "ufl"},
+    "legacy": {"graph", "solvers", "common", "mpi4py", "dolfin"},
+    "plot": {"solvers", "fe", "pyvista"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
+
+
+@pytest.mark.parametrize("layer", ALLOWED)
+def test_imports_point_one_way(layer):
+    found = {name for path in (PACKAGE / layer).glob("*.py") for name in imports(path)}
+    assert found & {*FENICS, *ALLOWED, "tv_dolfinx"} <= ALLOWED[layer]
+
+
+def test_only_one_module_imports_dolfinx():
+    assert [p.name for p in PACKAGE.rglob("*.py") if "dolfinx" in set(imports(p))] == ["compat.py"]
+
+
+def describe(name, item):
+    """Lines for a function's signature, or for a class and its public members."""
+
+    def signature(function):
+        parameters = inspect.signature(function).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+        return str(inspect.Signature(bare))
+
+    if not inspect.isclass(item):
+        yield name + signature(item)
+    elif issubclass(item, Exception):
+        yield f"{name}: {', '.join(base.__name__ for base in item.__bases__)}"
+    else:
+        if dataclasses.is_dataclass(item):
+            yield from (f"{name}.{f.name}" for f in dataclasses.fields(item) if f.name[0] != "_")
+        elif item is not tv.ForwardMap:
+            yield name + signature(item.__init__)
+        for member, value in inspect.getmembers(item):
+            if member[0] != "_":
+                yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+
+
+def public_interface():
+    from tv_dolfinx.fe.structure import SimpleSet
+
+    items = {name: getattr(tv, name) for name in tv.__all__}
+    items |= {f"plot.{name}": getattr(tv.plot, name) for name in tv.plot.__all__}
+    returned = [SimpleSet] + [
+        typing.get_type_hints(function)["return"]
+        for function in (tv.check_forward, tv.decompose, tv.l_curve, tv.regions)
+    ]
+    items |= {f"<{kind.__name__}>": kind for kind in returned}
+    return sorted(line for name, item in items.items() for line in describe(name, item))
+
+
+def test_the_public_names_and_signatures():
+    """A line of this file may gain keywords with defaults; it may never go."""
+    assert (
+        public_interface()
+        == (Path(__file__).parents[1] / "data" / "interface.txt").read_text().splitlines()
+    )
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (Path(__file__).parents[2] / "docs" / "api.rst").read_text()
+    assert set(tv.__all__) <= set(re.findall(r":: tv_dolfinx\.(\w+)", reference))
+
+
+def without(*modules):
+    return f"import sys; sys.modules.update(dict.fromkeys({modules!r}))\n"
+
+
+def test_importing_loads_nothing_heavy(launch):
+    code = "import sys, tv_dolfinx; print(*{'dolfinx', 'numba', 'pyvista'} & set(sys.modules))"
+    assert launch("-c", code).stdout.strip() == ""
+
+
+@pytest.mark.parametrize(
+    "missing", [("dolfinx",), ("dolfinx", "basix", "ufl", "mpi4py", "petsc4py")]
+)
+def test_a_missing_dolfinx_is_explained(launch, missing):
+    code = without(*missing) + "import tv_dolfinx as tv; tv.LinearPDE"
+    last = launch("-c", code, check=False).stderr.splitlines()[-1]
+    assert re.search("InstallationError.*needs DOLFINx.*pip install dolfinx-solver-real", last)
+
+
+def test_solving_needs_no_pyvista(launch, folder):
+    code = without("pyvista", "matplotlib") + "from cases import *; r = solve(castle(crossed(4)))\n"
+    done = launch("-c", code + "print(r); tv.plot.control(r, 'a.png')", cwd=folder, check=False)
+    assert "Result: converged" in done.stdout
+    assert "pip install pyvista" in done.stderr
+
+
+def test_the_cache_of_a_read_only_installation_that_ranks_fill_at_once(launch, folder):
+    shutil.copytree(PACKAGE, folder / "tv_dolfinx", ignore=shutil.ignore_patterns("__pycache__"))
+    (folder / "tv_dolfinx" / "graph" / "__pycache__").touch()  # Unwritable even for root.
+    code = (
+        "import os, sys; os.environ['XDG_CACHE_HOME'] = sys.argv[1]\n"
+        "import numpy as np; from tv_dolfinx.graph import weighted as w\n"
+        "assert w.Graph(3, [0], [1], [1.0]).components[1] == 2\n"
+        "print(len(w._label_pieces.stats.cache_hits))"
+    )
+    launch("-c", code, folder / "cache", ranks=3, cwd=folder)
+    assert list((folder / "cache").rglob("*.nbi"))
+    assert launch("-c", code, folder / "cache", cwd=folder).stdout.strip() == "1"
+    nowhere = folder / "tv_dolfinx" / "py.typed" / "cache"
+    assert launch("-c", code, nowhere, cwd=folder).stdout.strip() == "0"

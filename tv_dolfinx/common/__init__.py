@@ -1,1 +1,0 @@
-"""What DOLFINx and legacy FEniCS share: UFL forms and PETSc, reached through a `Backend`."""

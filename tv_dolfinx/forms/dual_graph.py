@@ -1,0 +1,116 @@
+"""The dual graph of a mesh, gathered on the root, and the total variation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..graph.arrays import Floats, Ints, sum_by
+from ..graph.weighted import Graph
+from ..parallel.sharing import Layout, require_finite, shared_errors
+from ..parallel.team import on_root
+from .backend import Backend, FormOptions, require_control_space
+
+
+class GatheredGraph:
+    """One node for each cell, in the layout's order, and one edge for each interior facet.
+
+    Facets are matched by their global index, so ghost cells are neither needed nor in the way.
+    Collective. Away from the root the graph has no nodes.
+
+    Args:
+        backend: The FEniCS stack.
+        space: A scalar DG0 space.
+        weight: Multiplies the facet measures; the two sides of a facet are averaged.
+        boundary: Whether to add a last node, the ground, joined to the cells on the boundary.
+
+    Attributes:
+        graph: The graph.
+        layout: Its cells on the ranks.
+        facet_indices: The global index of the facet behind each interior edge.
+        ground: The ground's node, or None.
+    """
+
+    def __init__(self, backend: Backend, space: Any, weight: Any = None, boundary: bool = False):
+        require_control_space(backend, space, "The space")
+        indices, measures = backend.facets(space, weight)
+        self.layout = Layout(backend.comm(space), len(indices))
+        if self.layout.size == 0:
+            raise InputError("The control's mesh has no cells. Check the tag of its submesh.")
+        self.ground = self.layout.size if boundary else None
+        indices, measures = self.layout.gather(indices), self.layout.gather(measures)
+        with shared_errors(self.layout.comm):
+            self._match(indices.ravel(), measures.ravel(), indices.shape[1], weight is not None)
+
+    def _match(self, indices: Ints, measures: Floats, per_cell: int, weighted: bool) -> None:
+        sharers = np.bincount(indices)
+        if sharers.max(initial=0) > 2:
+            raise InputError(
+                "The mesh has a facet with more than two cells, across which no jump is defined."
+            )
+        sides = np.arange(len(indices), dtype=np.int32)
+        some_side = np.empty(len(sharers), dtype=np.int32)
+        some_side[indices] = sides
+        first = np.flatnonzero(some_side[indices] != sides)
+        second = some_side[indices[first]]
+        outer = sides[:0] if self.ground is None else np.flatnonzero(sharers[indices] == 1)
+        for used in (measures[first], measures[second], measures[outer]):
+            if not (np.isfinite(used) & (used > 0)).all():
+                raise InputError(
+                    "weight must be positive and finite on every facet."
+                    if weighted
+                    else "The mesh has a facet whose measure is zero or not finite."
+                )
+        self.facet_indices = indices[first]
+        tails, heads = first // per_cell, second // per_cell
+        weights, size = (measures[first] + measures[second]) / 2, len(indices) // per_cell
+        if self.ground is not None and size:
+            exposed = sum_by(outer // per_cell, measures[outer], size)
+            cells = np.flatnonzero(exposed)
+            tails, heads = np.append(tails, cells), np.append(heads, np.full(len(cells), size))
+            weights, size = np.append(weights, exposed[cells]), size + 1
+        self.graph = Graph(size, tails, heads, weights)
+
+
+def gathered_values(backend: Backend, u: Any) -> tuple[GatheredGraph, Floats]:
+    """The graph of a DG0 function's mesh, and on the root the function's values. Collective."""
+    space = backend.space(u, "u")
+    require_control_space(backend, space, "u")
+    gathered, values = GatheredGraph(backend, space), backend.read(u)
+    require_finite(gathered.layout.comm, values, "u")
+    return gathered, gathered.layout.gather(values)
+
+
+def total_variation(backend: Backend, u: Any) -> float:
+    """The TV of a scalar function that is piecewise constant or continuous. Collective."""
+    space, ufl = backend.space(u, "u"), backend.ufl
+    if backend.is_dg0(space):
+        gathered, values = gathered_values(backend, u)
+        return on_root(backend.comm(space), lambda: gathered.graph.total_variation(values))
+    if u.ufl_shape != () or space.ufl_element() not in ufl.H1:
+        raise InputError(f"u must be scalar, and DG0 or continuous, not {space.ufl_element()}.")
+    require_finite(backend.comm(space), backend.read(u), "u")
+    length = ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u)))
+    return backend.scalar(
+        backend.compile(length * ufl.dx(domain=backend.mesh(space)), FormOptions())
+    )
+
+
+def cell_volumes(backend: Backend, space: Any) -> Floats:
+    """The measure of the cell of each owned dof of a DG0 space. Collective."""
+    form = backend.ufl.TestFunction(space) * backend.ufl.dx(domain=backend.mesh(space))
+    return backend.vector(backend.compile(form, FormOptions()))
+
+
+def simplex_facet_measures(vertices: Floats, cells: Ints) -> Floats:
+    """The measure of the facet opposite each vertex of each straight simplex."""
+    corners = cells.shape[1]
+    measures = np.ones(cells.shape)
+    for facet in range(corners if corners > 2 else 0):
+        origin, *others = (cells[:, k] for k in range(corners) if k != facet)
+        spans = [vertices.take(other, axis=0) - vertices.take(origin, axis=0) for other in others]
+        normal = spans[0] if corners == 3 else np.cross(spans[0], spans[1]) / 2
+        measures[:, facet] = np.sqrt(np.einsum("ij,ij->i", normal, normal))
+    return measures

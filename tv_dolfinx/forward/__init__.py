@@ -1,0 +1,1 @@
+"""The maps from a control to its states."""

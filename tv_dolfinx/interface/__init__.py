@@ -1,0 +1,1 @@
+"""What every public object needs: checks of arguments, guarded attributes, safe files."""

@@ -1,0 +1,1 @@
+"""The KSP, verified solves, null spaces and products with blocks of vectors."""

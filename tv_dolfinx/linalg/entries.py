@@ -1,0 +1,118 @@
+"""What the entries of an operator show, and the scale at which each of its rows is judged."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..graph.arrays import Floats
+from ..parallel.sharing import Layout, anywhere
+from .matrix import Matrix
+
+# This rank's rows of a square matrix, with global column indices.
+Rows: TypeAlias = scipy.sparse.csr_matrix
+
+_WEAK = 1e-6  # An entry this far below the sum of its row hardly shows in a test of that row.
+_CONTRAST = 1e8  # Rows that differ by more in size are uneven.
+
+
+def read_rows(matrix: Any) -> Rows:
+    """The entries of a PETSc matrix."""
+    indptr, indices, data = matrix.getValuesCSR()
+    return Rows((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def largest(comm: MPI.Comm, values: Floats) -> float:
+    """The maximum norm, in which NaN counts as infinite. Collective."""
+    local = np.abs(values).max(initial=0.0)
+    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+
+
+class Entries:
+    """The sizes of an operator's entries. Collective, as are the methods.
+
+    Attributes that are pairs hold one item for the operator and one for its transpose.
+
+    Attributes:
+        diagonal: The diagonal entries.
+        sums: The sum of the magnitudes in each row. A pair.
+        hollow: Whether some row or column is zero.
+        lone: The dofs that are coupled to no other, such as those of Dirichlet conditions.
+        even: Whether all rows are alike in size, and no diagonal and no link between parts is weak.
+            Only then does one trial solve speak for every load.
+        units: A natural size for each unknown, which undoes the units of components. A pair.
+        sizes: The size of each row, for unknowns of that size. A pair.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: Rows) -> None:
+        self._comm, layout = comm, Layout(comm, rows.shape[0])
+        magnitudes = Rows((np.abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
+        self._magnitudes = Matrix(magnitudes, layout)
+        start, ones = int(layout.starts[comm.rank]), np.ones(rows.shape[0])
+        self.diagonal: Floats = rows.diagonal(start)
+        self.sums = across, down = self.bound(ones, False), self.bound(ones, True)
+        self.hollow = anywhere(comm, not (across.all() and down.all()))
+        self.lone = np.flatnonzero(np.maximum(across, down) == np.abs(self.diagonal))
+        self.units, self.sizes, self.even = (ones, ones), self.sums, True
+        if self.hollow:
+            return
+        coupled = np.delete(across, self.lone)
+        contrast = largest(comm, coupled) * largest(comm, 1 / coupled)
+        faint = ((self.diagonal != 0) & (np.abs(self.diagonal) < _WEAK * across)).any()
+        self.even = not anywhere(
+            comm, contrast > _CONTRAST or faint or _weakly_joined(magnitudes, across, start)
+        )
+        if not self.even:
+            self._equilibrate()
+
+    def bound(self, vector: Floats, transposed: bool) -> Floats:
+        """The sum of the magnitudes of the terms in each row of a product with ``vector``."""
+        product = self._magnitudes.transposed_dot if transposed else self._magnitudes.dot
+        return product(np.abs(vector))
+
+    def ceiling(self, vector: Floats, transposed: bool) -> Floats:
+        """What `bound` could be for a vector that is everywhere as large as this is anywhere."""
+        plain = self.sums[transposed] * largest(self._comm, vector)
+        if self.even:
+            return plain
+        natural = self.sizes[transposed] * largest(self._comm, vector / self.units[transposed])
+        return np.minimum(plain, natural)
+
+    def _equilibrate(self) -> None:
+        """Ruiz's scaling, each pass of which halves the orders of magnitude that are left."""
+        for _ in range(12):
+            right, left = self.units
+            across, down = self.sizes
+            self.units = right / np.sqrt(right * down), left / np.sqrt(left * across)
+            right, left = self.units
+            self.sizes = self.bound(right, False), self.bound(left, True)
+            sums = np.concatenate([left * self.sizes[0], right * self.sizes[1]])
+            if largest(self._comm, np.log2(sums)) < 1:
+                break
+
+
+def _weakly_joined(magnitudes: Rows, sums: Floats, start: int) -> bool:
+    """Whether some weak entry joins dofs that do not reach each other through strong ones.
+
+    Rounding leaves weak entries within a field. Contrasts and units leave them between fields.
+    """
+    data, count = magnitudes.data, len(sums)
+    strong = data > np.repeat(_WEAK * sums, np.diff(magnitudes.indptr))
+    weak = ~strong & (data > 0)
+    if not weak.any():
+        return False
+    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(magnitudes.indptr))
+    columns = magnitudes.indices - start
+    foreign = (columns < 0) | (columns >= count)
+    ghosts, places = np.unique(columns[foreign], return_inverse=True)
+    columns[foreign] = count + places
+    back = strong & foreign  # A ghost's own row is judged by its owner.
+    edges = np.append(rows[strong], columns[back]), np.append(columns[strong], rows[back])
+    graph = Rows((np.ones(len(edges[0])), edges), shape=(count + len(ghosts),) * 2)
+    labels = connected_components(graph, connection="strong")[1]
+    return bool((labels[rows[weak]] != labels[columns[weak]]).any())

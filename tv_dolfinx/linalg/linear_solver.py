@@ -1,0 +1,254 @@
+"""Solves, plain, transposed and in blocks, that are either accurate to rounding or an error.
+
+The measure is the backward error of each row at its own scale, ``|b - A x| / (|A| |x| + |b|)``,
+which depends on no unit and no contrast. A factorisation of an even operator is trusted once a
+trial solve of each kind has passed. Every other solve is measured, and refined if it falls short.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SingularOperatorError, SolverError
+from ..graph.arrays import Floats
+from ..parallel.sharing import anywhere
+from .entries import Entries, Rows, largest, read_rows
+from .ksp import Backsolver
+from .ksp_options import Settings, default_options
+
+_ROUNDING = 4e-15  # The backward error that refinement aims at,
+_DIRECT = 1e-13  # the one that it leaves alone in the answer of a factorisation,
+_ACCEPTABLE = 1e-12  # and the one that it must reach.
+_TAIL = 1e-24  # A state that decays to nothing is followed down to this part of its peak.
+_MAX_PASSES = 100
+_SINGULAR = (
+    "The operator a is singular{}. Pass the Dirichlet conditions as bcs=[...], or, for a pure "
+    "Neumann problem, its null space as nullspace=[...]."
+)
+
+
+class LinearSolver:
+    """Solves with the matrix that `factorise` was last given. Collective, as are the methods.
+
+    Args:
+        comm: The ranks.
+        mesh: The owner of ``comm``.
+        settings: The user's wishes for the KSP.
+        dimension: The mesh's topological dimension, which decides the default ordering.
+        block_size: The dofs at each node.
+
+    Attributes:
+        ksp: The KSP, which stays the same object.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, mesh: Any, settings: Settings, dimension: int, block_size: int = 1
+    ) -> None:
+        self._comm, self._mesh, self._settings = comm, mesh, settings
+        self._dimension, self._block_size = dimension, block_size
+        self._plain = Backsolver(comm, mesh, settings)
+        self._twin: Backsolver | None = None  # For the transposed matrix, if that is needed.
+        self._pattern: tuple[Any, ...] | None = None
+        self.ksp = self._plain.ksp
+
+    def close(self) -> None:
+        self._plain.close()
+        if self._twin is not None:
+            self._twin.close()
+
+    def factorise(self, rows: Rows) -> None:
+        """Take a new matrix. After an error, nothing can be solved until the next one."""
+        comm, pattern, self._pattern = self._comm, self._pattern, None
+        self._entries = entries = Entries(comm, rows)
+        if entries.hollow:
+            raise SingularOperatorError(_SINGULAR.format(": some of its rows or columns are zero"))
+        self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
+        csr, matrix = (rows.indptr, rows.indices), self._plain.new_matrix(rows, self._block_size)
+        try:
+            self._examine(matrix)
+        except SolverError:
+            matrix.destroy()
+            raise
+        same = pattern is not None and all(map(np.array_equal, pattern, csr))
+        self._plain.take(matrix, self._defaults, same_pattern=not anywhere(comm, not same))
+        # For the operator and its transpose: who solves, whether by its transposed solve, and
+        # whether the answers can go unmeasured.
+        self._routes = {False: (self._plain, False, self._set_up(self._plain, False))}
+        self._blocks_work, self._blocks_tried = self._plain.is_direct(), set[bool]()
+        self._pattern = csr
+
+    def solve(self, block: Floats) -> Floats:
+        """Solve for each row of ``block``."""
+        if len(block) > 1 and self._blocks_work:
+            with suppress(SolverError):
+                solutions, kind = self._plain.run_block(block)
+                if kind in self._blocks_tried or self._passes(block, solutions, kind):
+                    if not self._routes[False][2]:
+                        for load, solution in zip(block, solutions, strict=True):
+                            solution[:] = self._refine(self._plain, False, False, load, solution)
+                    return solutions
+            self._blocks_work = False
+        return np.stack([self._solve(load, False) for load in block])
+
+    def solve_transposed(self, load: Floats) -> Floats:
+        if True not in self._routes:
+            self._routes[True] = self._transposed_route()
+        return self._solve(load, True)
+
+    def _examine(self, matrix: Any) -> None:
+        """Find plain singularity, and choose the default options."""
+        entries, (x, b) = self._entries, matrix.createVecs()
+
+        def image(vector: Floats, product: Any) -> Floats:
+            x.array_w[:] = vector
+            product(x, b)
+            return np.array(b.array_r)
+
+        ones = np.ones_like(self._probe)
+        sums = entries.sums[False]
+        constants = image(ones, matrix.mult)
+        asymmetry = image(self._probe, matrix.mult) - image(self._probe, matrix.multTranspose)
+        x.destroy()
+        b.destroy()
+        if self._norm(constants / sums) < 1e-14:
+            raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
+        # Asymmetry can hide in weak entries. But then the operator is not even, and each solve is
+        # measured against the true matrix or its true transpose.
+        self._symmetric = self._norm(asymmetry / sums) < 2e-15
+        positive = not anywhere(self._comm, (entries.diagonal <= 0).any())
+        self._defaults = default_options(
+            self._settings.options, self._symmetric, positive, self._dimension
+        )
+
+    def _set_up(self, solver: Backsolver, transposed: bool) -> bool:
+        """Make ``solver`` pass a trial solve, and say whether its answers can go unmeasured."""
+        sizes = self._entries.sizes[transposed]
+        load = self._probe * sizes
+        while True:
+            solution, failure = solver.first_solve(load), None
+            residual, errors = self._residual(load, solution, transposed)
+            stable = solver.is_direct() and not solver.is_lax() and self._entries.even
+            trusted = stable and self._norm(errors) < _DIRECT
+            if not trusted:
+                try:
+                    solution = self._refine(solver, False, transposed, load, solution)
+                    residual, _ = self._residual(load, solution, transposed)
+                except SolverError as error:
+                    failure = error
+            # A factorisation with a pivot of rounding size answers, but leaves most of the load.
+            solved = self._norm(residual / sizes) <= 1e-4
+            if solved and failure is None:
+                return trusted
+            if solver.try_harder():
+                continue
+            if failure is None or (not solved and solver.pivots()):
+                raise SingularOperatorError(_SINGULAR.format(" to working precision"))
+            raise failure
+
+    def _transposed_route(self) -> tuple[Backsolver, bool, bool]:
+        """Find a way to solve with the transpose, and prove it by a trial."""
+        plain, _, trusted = self._routes[False]
+        if self._symmetric:
+            return plain, False, trusted
+        # Many preconditioners and Krylov methods refuse to transpose, some on a few ranks only.
+        # SuperLU_DIST agrees to, and answers with the plain solve.
+        if plain.factorises() and self.ksp.getType() in ("preonly", "gmres"):
+            load = self._probe * self._entries.sizes[True]
+            with suppress(SolverError):
+                solution = plain.run(load, True)
+                error = self._norm(self._residual(load, solution, True)[1])
+                if error < 1e-8:
+                    self._refine(plain, True, True, load, solution)
+                    return plain, True, trusted and error < _DIRECT
+        if self._twin is None:
+            self._twin = Backsolver(self._comm, self._mesh, self._settings)
+        transpose = plain.matrix.transpose(PETSc.Mat())
+        rows = read_rows(transpose)
+        transpose.destroy()
+        self._twin.take(self._twin.new_matrix(rows, self._block_size), self._defaults)
+        return self._twin, False, self._set_up(self._twin, True)
+
+    def _passes(self, block: Floats, solutions: Floats, kind: bool) -> bool:
+        """Try the first block of each kind by a mixture of its rows, which costs no solve."""
+        peaks = np.maximum(solutions.max(axis=1, initial=0.0), -solutions.min(axis=1, initial=0.0))
+        peaks = np.nan_to_num(peaks, nan=np.inf, posinf=np.inf)
+        self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        if not np.isfinite(peaks).all():
+            return False
+        weights = np.random.default_rng(0).uniform(0.5, 1.5, len(block))
+        weights /= np.where(peaks > 0, peaks, peaks.max() or 1.0)
+        load, solution = weights @ block, weights @ solutions
+        if peaks.any():
+            self._blocks_tried.add(kind)
+        errors = self._residual(load, solution, False, tail=1.0)[1]
+        return self._norm(errors) <= (_ACCEPTABLE if self._routes[False][2] else 1e-6)
+
+    def _solve(self, load: Floats, transposed: bool) -> Floats:
+        solver, flip, trusted = self._routes[transposed]
+        if trusted:
+            return solver.run(load, flip)
+        return self._refine(
+            solver, flip, transposed, load, self._step(solver, flip, transposed, load)
+        )
+
+    def _step(self, solver: Backsolver, flip: bool, transposed: bool, load: Floats) -> Floats:
+        """One solve, for a load that is scaled to stand clear of absolute tolerances."""
+        entries = self._entries
+        natural = load / entries.sizes[transposed] * entries.units[transposed]
+        size = min(self._norm(load), self._norm(natural))
+        if size == 0:
+            return np.zeros_like(load)
+        scale = np.ldexp(1.0, np.frexp(size)[1])
+        solution: Floats = scale * solver.run(load / scale, flip)
+        solution[entries.lone] = load[entries.lone] / entries.diagonal[entries.lone]
+        return solution
+
+    def _refine(
+        self, solver: Backsolver, flip: bool, transposed: bool, load: Floats, solution: Floats
+    ) -> Floats:
+        """Iterative refinement: whatever the KSP's tolerance, the gap needs exact states."""
+        aim = _DIRECT if solver.is_direct() else _ROUNDING
+        records, idle, best = np.full(3, np.inf), 0, solution
+        for _ in range(_MAX_PASSES):
+            residual, errors = self._residual(load, solution, transposed)
+            error = self._norm(errors)
+            if error <= aim:
+                return solution
+            best = solution if error < records[0] else best
+            # Rows that are done are left out, or their rounding would drown those of a small body.
+            residual[errors <= _ROUNDING / 4] = 0.0
+            # The error of a small body stays near one until the larger ones are done.
+            scaled = residual / self._entries.sizes[transposed]
+            measures = np.array([error, self._norm(residual), self._norm(scaled)])
+            idle = 0 if (measures < records / 2).any() else idle + 1
+            records = np.minimum(records, measures)
+            if error == np.inf or idle > (0 if records[0] <= _ACCEPTABLE else 2):
+                break
+            solution = solution + self._step(solver, flip, transposed, residual)
+        if not records[0] <= _ACCEPTABLE:
+            raise SolverError(
+                f"{solver.describe()}, and its backward error stays at {records[0]:.1e}, too large "
+                "to prove a gap. Change petsc_options, or leave them out for a direct solver, and "
+                "check that bcs leave the operator invertible."
+            )
+        return best
+
+    def _residual(
+        self, load: Floats, solution: Floats, transposed: bool, tail: float = _TAIL
+    ) -> tuple[Floats, Floats]:
+        """The residual, and the backward error of each row."""
+        entries = self._entries
+        with np.errstate(all="ignore"):  # What is not finite counts as an infinite error.
+            residual = load - self._plain.multiply(solution, transposed)
+            scales = entries.bound(solution, transposed) + np.abs(load)
+            scales += tail * entries.ceiling(solution, transposed) + 1e-290
+            return residual, np.abs(residual) / scales
+
+    def _norm(self, vector: Floats) -> float:
+        return largest(self._comm, vector)

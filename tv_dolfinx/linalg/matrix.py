@@ -1,0 +1,106 @@
+"""Distributed sparse matrices that act on blocks of vectors and need no collective clean-up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+
+from ..graph.arrays import Floats, Ints
+from ..graph.jit import kernel
+from ..parallel.sharing import Layout, require_finite
+
+
+class Matrix:
+    """This rank's rows of a matrix. Collective, as are the methods.
+
+    Args:
+        rows: The rows, with global column indices.
+        columns: How the vectors that the matrix acts on are spread over the ranks.
+    """
+
+    def __init__(self, rows: scipy.sparse.csr_matrix, columns: Layout) -> None:
+        self._comm, self._owned = columns.comm, columns.local_size
+        indices = rows.indices - columns.starts[self._comm.rank]
+        foreign = (indices < 0) | (indices >= self._owned)
+        ghosts, positions = np.unique(rows.indices[foreign], return_inverse=True)
+        indices[foreign] = self._owned + positions
+        self._rows = scipy.sparse.csr_matrix(
+            (rows.data, indices.astype(np.int32), rows.indptr.astype(np.int32)),
+            shape=(rows.shape[0], self._owned + len(ghosts)),
+        )
+        self._wanted = np.diff(np.searchsorted(ghosts, columns.starts))
+        self._owed = np.array(self._comm.alltoall(self._wanted.tolist()))
+        requests = self._exchange(ghosts.astype(np.int64), self._wanted, self._owed)
+        self._exports = requests - columns.starts[self._comm.rank]
+
+    @classmethod
+    def consume(cls, comm: MPI.Comm, petsc: Any, what: str) -> Matrix:
+        """Take over the entries of a PETSc matrix, and destroy it."""
+        indptr, indices, data = petsc.getValuesCSR()
+        (_, local_columns), (_, columns) = petsc.getLocalSize(), petsc.getSize()
+        petsc.destroy()
+        require_finite(comm, data, what)
+        rows = scipy.sparse.csr_matrix((data, indices, indptr), shape=(len(indptr) - 1, columns))
+        return cls(rows, Layout(comm, local_columns))
+
+    def dot(self, block: Floats) -> Floats:
+        """The product with a vector, or with each row of a block."""
+        extended, rows = self._with_ghosts(np.atleast_2d(block)), self._rows
+        images = np.empty((len(extended), rows.shape[0]))
+        _multiply(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(extended), images)
+        return images if block.ndim == 2 else images[0]
+
+    def indicator_images(self, labels: Ints, count: int) -> Floats:
+        """The product with the indicator of each label in ``range(count)``, in one pass."""
+        rows, images = self._rows, np.zeros((count, self._rows.shape[0]))
+        _sum_columns(
+            rows.indptr, rows.indices, rows.data, self._with_ghosts(labels[None])[0], images
+        )
+        return images
+
+    def transposed_dot(self, vector: Floats) -> Floats:
+        image: Floats = self._rows.T @ vector
+        returned = self._exchange(image[self._owned :], self._wanted, self._owed)
+        np.add.at(image, self._exports, returned)
+        return image[: self._owned]
+
+    def _with_ghosts(self, block: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        if self._comm.size == 1:
+            return block
+        ghosts = self._exchange(block[:, self._exports].T, self._owed, self._wanted)
+        return np.concatenate([block, ghosts.T], axis=1)
+
+    def _exchange(self, items: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
+        width = int(np.prod(items.shape[1:]))
+        result = np.empty((received.sum(), *items.shape[1:]), dtype=items.dtype)
+        outgoing = np.ascontiguousarray(items), (sent * width).tolist()
+        self._comm.Alltoallv(outgoing, (result, (received * width).tolist()))
+        return result
+
+
+@kernel
+def _multiply(indptr: Ints, indices: Ints, data: Floats, block: Floats, images: Floats) -> None:
+    # A strip of rows stays in the cache while it meets every vector.
+    size = len(indptr) - 1
+    for first in range(0, size, 2048):
+        for k in range(len(block)):
+            vector = block[k]
+            for row in range(first, min(size, first + 2048)):
+                value = 0.0
+                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+                    value += data[entry] * vector[np.uint32(indices[entry])]
+                images[k, row] = value
+
+
+@kernel
+def _sum_columns(indptr: Ints, indices: Ints, data: Floats, labels: Ints, images: Floats) -> None:
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            label = labels[indices[entry]]
+            if 0 <= label < len(images):
+                images[label, row] += data[entry]

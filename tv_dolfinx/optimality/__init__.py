@@ -1,0 +1,1 @@
+"""The admissible set, the certificate and the small dense problems. No states, no MPI."""

@@ -1,0 +1,233 @@
+"""A dense quadratic plus TV on a small graph, minimised exactly by an active-set method.
+
+Newton steps keep the sign of every jump and merge two neighbours when they meet. At the end of
+such a descent a cut on the small graph shows which merges to undo. The objective never rises.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..errors import MisfitError
+from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
+from ..graph.jit import kernel
+from ..graph.push_relabel import PushRelabel
+from .certificate import CutProblem
+from .domain import Domain, Partition
+
+_MAX_ROUNDS = 200
+
+
+def minimise_on_graph(
+    domain: Domain, hessian: Floats, gradient: Floats, start: Floats, slack: float
+) -> Floats:
+    """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the domain.
+
+    Args:
+        domain: The small graph and the constraints.
+        hessian: Positive definite: see `regularised`.
+        gradient: The quadratic's gradient at ``start``.
+        start: An admissible value for each node.
+        slack: Clusters stay whole unless a part pulls with ``1 + slack`` times its perimeter.
+
+    Returns:
+        ``start + d``, in which merged neighbours are exactly equal.
+    """
+    engine = PushRelabel(domain.graph)
+    values, rising = start, np.zeros(len(start))
+    seen = set()
+    for _ in range(_MAX_ROUNDS):
+        slope = gradient + hessian @ (values - start)
+        values = _descend(domain, hessian, slope, values, rising)
+        slope = gradient + hessian @ (values - start)
+        clusters = domain.partition(values)
+        cut, _ = CutProblem(domain, clusters, -slope).cut(engine, 1 + slack)
+        rising = _direction(domain, clusters, cut.inside, cut.splits, slope)
+        pattern = (clusters.labels.tobytes(), rising.tobytes())
+        if not rising.any() or pattern in seen:  # Only rounding brings a pattern back.
+            break
+        seen.add(pattern)
+        values = _open(domain, hessian, slope, values, rising)
+    return values
+
+
+def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) -> Floats:
+    """The Hessian with the least shift of its diagonal that makes it safely definite.
+
+    The shift is a proximal term: it shortens steps and does not move the minimiser. It is at the
+    scale of each row's own component, if that is enough.
+
+    Raises:
+        MisfitError: If the Hessian is indefinite by more than rounding.
+    """
+    diagonal, whole = np.abs(hessian.diagonal()), np.zeros(len(sizes), dtype=np.int32)
+    for groups in (components, whole) if components is not None and components.any() else (whole,):
+        sums, cells = (np.bincount(groups, values)[groups] for values in (diagonal, sizes))
+        sums[sums == 0] = diagonal.sum() or 1.0
+        scale = diagonal + sums * (np.maximum(sizes, 1) / np.maximum(cells, 1)) ** 2
+        for shift in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
+            try:
+                scipy.linalg.cholesky(hessian + np.diag(shift * scale), check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            return hessian + np.diag(4 * shift * scale)
+    raise MisfitError(
+        "misfit is not convex: its Hessian has a negative direction. "
+        "The gap can be proven only for a convex misfit."
+    )
+
+
+def summation(labels: Ints, count: int) -> scipy.sparse.csr_matrix:
+    """The matrix that sums the entries of each label."""
+    size = len(labels)
+    return scipy.sparse.csr_matrix((np.ones(size), (labels, np.arange(size))), shape=(count, size))
+
+
+def _pull(domain: Domain, slope: Floats, values: Floats) -> Floats:
+    """The negative gradient of the objective, with the edges that have no jump left out."""
+    graph, pull = domain.graph, -slope
+    edges = graph.crossing(values)
+    graph.drain(pull, edges, graph.weights[edges] * np.sign(graph.jumps(values, edges)))
+    return pull
+
+
+def _direction(
+    domain: Domain, clusters: Partition, inside: Mask, splits: Mask, slope: Floats
+) -> Floats:
+    """+1 or -1 on the nodes that should leave their cluster or their bound, 0 elsewhere."""
+    labels, levels = clusters.labels, clusters.values
+    pull = sum_by(labels, _pull(domain, slope, clusters.expand()), clusters.count)
+    leaving = np.where(levels <= domain.lower, pull > 0, 0.0)
+    leaving -= np.where(levels >= domain.upper, pull < 0, 0.0)
+    sinks = splits & (levels >= domain.upper)
+    if domain.ground is not None:
+        leaving[labels[domain.ground]] = 0.0
+        sinks[labels[domain.ground]] = inside[domain.ground]
+    return np.where(splits[labels], 1.0 * inside - sinks[labels], leaving[labels])
+
+
+def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising: Floats) -> Floats:
+    """A short step along ``rising``. Its strict decrease keeps the method from cycling."""
+    graph = domain.graph
+    edges = graph.crossing(rising)
+    jumps, rates = graph.jumps(values, edges), graph.jumps(rising, edges)
+    gain = _pull(domain, slope, values) @ rising - graph.weights[edges] @ np.abs(
+        rates * (jumps == 0)
+    )
+    closing = jumps * rates < 0
+    room = min(
+        (-jumps[closing] / rates[closing]).min(initial=np.inf),
+        (domain.upper - values[rising > 0]).min(initial=np.inf),
+        (values[rising < 0] - domain.lower).min(initial=np.inf),
+    )
+    return values + max(0.0, min(gain / (rising @ hessian @ rising), room / 2)) * rising
+
+
+def _descend(
+    domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising: Floats
+) -> Floats:
+    """Minimise with the signs of the jumps fixed; ``rising`` gives the sign where there is none."""
+    level_sets, _ = domain.graph.pieces(values)
+    labels, count = domain.graph.pieces(3 * level_sets + rising)
+    coarse = domain.quotient(labels, count)
+    graph, edges = coarse.graph, np.arange(coarse.graph.num_edges)
+    levels, moves = one_by(labels, values, count), one_by(labels, rising, count)
+    signs = np.sign(graph.jumps(levels, edges))
+    signs = np.where(signs == 0, np.sign(graph.jumps(moves, edges)), signs)
+    pull = -sum_by(labels, slope, count)
+    graph.drain(pull, edges, graph.weights * signs)
+
+    held = ((levels <= domain.lower) | (levels >= domain.upper)) & (moves == 0)
+    if coarse.ground is not None:
+        held[coarse.ground] = True
+    free = np.flatnonzero(~held)
+    if len(free):
+        gather = summation(labels, count)[free]
+        factor = scipy.linalg.cholesky(gather @ (gather @ hessian).T, check_finite=False)
+        target = scipy.linalg.solve_triangular(factor, pull[free], trans="T", check_finite=False)
+        _collide(
+            np.ascontiguousarray(factor), target, free, levels,
+            graph.tails, graph.heads, signs, domain.lower, domain.upper,
+        )  # fmt: skip
+    return domain.project(levels[labels])
+
+
+@kernel
+def _collide(
+    factor: Floats,
+    target: Floats,
+    free: Ints,
+    values: Floats,
+    tails: Ints,
+    heads: Ints,
+    signs: Floats,
+    lower: float,
+    upper: float,
+) -> None:
+    """Step towards the Newton point ``factor \\ target``, merging or holding what collides."""
+    size = len(free)
+    column = np.full(len(values), -1)  # -1 for a node that is held
+    for k in range(size):
+        column[free[k]] = k
+    step = np.zeros(size + 1)  # The last entry serves column -1.
+    while size > 0:
+        for row in range(size - 1, -1, -1):
+            known = np.dot(factor[row, row + 1 : size], step[row + 1 : size])
+            step[row] = (target[row] - known) / factor[row, row]
+        length, speed, a, b = 1.0, 0.0, -1, -1
+        for edge in range(len(signs)):
+            tail, head = tails[edge], heads[edge]
+            rate = signs[edge] * (step[column[head]] - step[column[tail]])
+            if rate > 0:
+                time = max(0.0, signs[edge] * (values[tail] - values[head])) / rate
+                if time < length or (time == length and rate > speed):
+                    length, speed, a, b = time, rate, tail, head
+        for node in range(len(values)):
+            rate = step[column[node]]
+            if rate != 0:
+                time = max(0.0, ((upper if rate > 0 else lower) - values[node]) / rate)
+                if time < length:
+                    length, a, b = time, node, -1
+        for node in range(len(values)):
+            values[node] += length * step[column[node]]
+        if a < 0:
+            return
+        for row in range(size):
+            target[row] *= 1 - length
+
+        if b < 0:
+            kept, level = -1, upper if step[column[a]] > 0 else lower
+        else:
+            if column[a] < 0 or 0 <= column[b] < column[a]:
+                a, b = b, a
+            kept, level = column[b], values[b]
+        gone = column[a]
+        if kept >= 0:
+            for row in range(gone + 1):
+                factor[row, kept] += factor[row, gone]
+        for node in range(len(values)):
+            if column[node] == gone:
+                column[node], values[node] = kept, level
+            if column[node] > gone:
+                column[node] -= 1
+        _drop_column(factor, target, size, gone)
+        size -= 1
+
+
+@kernel
+def _drop_column(factor: Floats, target: Floats, size: int, gone: int) -> None:
+    """Delete a column of a triangular factor and restore its shape with Givens rotations."""
+    for row in range(size):
+        entries = factor[row, max(gone, row - 1) : size]
+        for k in range(len(entries) - 1):
+            entries[k] = entries[k + 1]
+    for row in range(gone, size - 1):
+        above, below = factor[row, row : size - 1], factor[row + 1, row : size - 1]
+        norm = np.hypot(above[0], below[0])
+        cos, sin = above[0] / norm, below[0] / norm
+        for k in range(len(above)):
+            above[k], below[k] = cos * above[k] + sin * below[k], cos * below[k] - sin * above[k]
+        first, second = target[row], target[row + 1]
+        target[row], target[row + 1] = cos * first + sin * second, cos * second - sin * first

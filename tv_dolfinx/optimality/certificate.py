@@ -1,0 +1,170 @@
+"""The proof of the gap.
+
+Let q = -K* F'(y) / alpha at a control u. Suppose that q is the divergence of a flow f with
+``abs(f) <= ratio * weight``, apart from supplies that only push u against a bound. Convexity then
+gives, for every admissible v,
+
+    F(v) >= F(u) + alpha * pairing - alpha * ratio * TV(v),      pairing = <f, jumps of u>.
+
+Mixing this with F(v) >= 0 in the proportion 1 / ratio removes TV(v) and bounds min J from below.
+A cut that finds no set with ``q(E) > ratio * perimeter(E)`` shows that such a flow exists.
+
+A divergence sums to zero over each component. A sum that is rounding, against the size of q on that
+very component, is taken off q in proportion. Any other is charged over the whole way to the bound
+towards which it pulls, and proves nothing if there is none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..graph.arrays import Floats, Mask, best_by, one_by, sum_by
+from ..graph.dinkelbach import best_ratio
+from ..graph.maxflow import Cut, Engine
+from ..graph.routing import route
+from ..graph.weighted import Graph, Quotient
+from .domain import Domain, Partition
+
+#: The share of sum(abs(q)) over a component that is rounding in the sum of q over it.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A flow's two figures, as in the module's description."""
+
+    ratio: float
+    pairing: float
+
+    def lower_bound(self, misfit: float, alpha: float, sharp: bool, defect: float = 0.0) -> float:
+        """A number that min J is not below.
+
+        Args:
+            misfit: F where q was computed.
+            alpha: The regularisation weight.
+            sharp: Whether F is quadratic, and not negative beyond the bounds either.
+            defect: How far the tangent of F there may be below ``misfit`` at the true state of u.
+        """
+        if np.isinf(self.ratio):
+            return 0.0
+        share = 1 / max(self.ratio, 1.0)
+        # Such an F has curvature to spare, which squares the loss.
+        kept = share * (2 - share) if sharp else share
+        return max(0.0, kept * misfit + share * (alpha * self.pairing - defect))
+
+
+def allowed_slack(tolerance: float, misfit: float, penalty: float, sharp: bool) -> float:
+    """The excess of the ratio over 1 that uses half of ``tolerance`` in `Certificate`."""
+    tiny = np.finfo(float).tiny
+    if sharp:
+        slack = tolerance / max(penalty + np.sqrt(penalty**2 + 2 * misfit * tolerance), tiny)
+    else:
+        slack = tolerance / max(2 * (misfit + penalty), tiny)
+    return float(np.clip(slack, 1e-13, 0.5))
+
+
+class CutProblem:
+    """What remains of q once the flow across the jumps of a function is fixed.
+
+    A jump edge carries its weight, downhill. A small correction on those edges balances each
+    region exactly, so that the regions are independent cut problems.
+
+    Args:
+        domain: The graph and the constraints.
+        regions: The function. Neighbouring regions must differ in value.
+        q: The scaled negative gradient at each node; ignored at the ground.
+
+    Attributes:
+        supply: q less the flow across the jumps.
+        variation: The function's TV.
+        loose: The components that neither a bound nor the ground holds in place.
+        stray: What remains unbalanced in the sum of q over each component.
+        sizes: The sum of abs(q) over each component.
+        charge: What the stray sums that are not rounding take from the pairing; may be infinite.
+        pairing: The certificate's pairing.
+    """
+
+    def __init__(self, domain: Domain, regions: Partition, q: Floats) -> None:
+        self.graph, self.regions, self._domain = domain.graph, regions, domain
+        self._quotient = quotient = Quotient(self.graph, regions.labels, regions.count)
+        self._jumps = quotient.jumps(regions.values, np.arange(quotient.num_edges))
+        self.variation = float(quotient.weights @ np.abs(self._jumps))
+        self._components = one_by(regions.labels, self.graph.components[0], regions.count)
+        self.take(q)
+
+    def take(self, q: Floats, allowance: Floats | float = 0.0) -> None:
+        """Start again from another q, whose sums have ``allowance`` more rounding than its own."""
+        domain, quotient, components = self._domain, self._quotient, self._components
+        labels, values, count = self.regions.labels, self.regions.values, self.regions.count
+        num_components, magnitudes = self.graph.components[1], np.abs(q)
+        totals, sizes = sum_by(labels, q, count), sum_by(labels, magnitudes, count)
+        flow, imbalance = quotient.weights * np.sign(self._jumps), totals.copy()
+        quotient.drain(imbalance, np.arange(quotient.num_edges), flow)
+
+        # A region at a bound may keep what pushes it against that bound.
+        least = np.where(values <= domain.lower, -np.inf, 0.0)
+        most = np.where(values >= domain.upper, np.inf, 0.0)
+        kept = np.clip(imbalance, least, most)
+        held = sum_by(components, np.abs(kept), num_components) > 0
+        priority = np.where(held[components], np.abs(kept), sizes)
+        if domain.ground is not None:
+            ground = labels[domain.ground]
+            least[ground], most[ground], priority[ground] = -np.inf, np.inf, np.inf
+        roots = best_by(priority, components, num_components)
+        collected = sum_by(components, totals - kept, num_components) + kept[roots]
+        absorbed = np.clip(collected, least[roots], most[roots])
+        self.stray = collected - absorbed
+        self.loose = (absorbed == 0) & ~(np.isinf(least) & np.isinf(most))[roots]
+
+        self.sizes = sum_by(components, sizes, num_components)
+        rounding = np.abs(self.stray) <= ROUNDING * self.sizes + allowance
+        shares = np.where(rounding, self.stray / np.where(self.sizes > 0, self.sizes, 1.0), 0.0)
+        self.supply = q - magnitudes * (shares[components][labels] if len(shares) > 1 else shares)
+        correction, _ = route(quotient, imbalance - shares[components] * sizes - kept, roots)
+        fullness = (flow + correction) / quotient.weights
+        fine_flow = fullness[quotient.parents] * self.graph.weights[quotient.fine_edges]
+        self.graph.drain(self.supply, quotient.fine_edges, quotient.orientation * fine_flow)
+        if domain.ground is not None:
+            ground_supply(domain, self.supply, labels == ground)
+
+        room = np.where(self.stray > 0, domain.upper - values[roots], values[roots] - domain.lower)
+        self.charge = float(np.abs(self.stray[~rounding]) @ room[~rounding])
+        self._jump_ratio = np.abs(fullness).max(initial=1.0) if self.charge < np.inf else np.inf
+        self.pairing = float((flow + correction) @ self._jumps) - self.charge
+
+    def cut(self, engine: Engine, ratio: float) -> tuple[Cut, Certificate]:
+        """Cut every region with capacities ``ratio * weight``."""
+        labels = self.regions.labels
+        cut = engine.cut(self.supply, labels, self.regions.count, ratio)
+        ratio += _overload(self.graph, cut)
+        return cut, Certificate(max(ratio, self._jump_ratio), self.pairing)
+
+    def best_set(self, engine: Engine, ratio: float) -> tuple[Certificate, Mask | None]:
+        """The best certificate with these jump flows, and the set that limits it, if one does."""
+        labels, count = self.regions.labels, self.regions.count
+        ratio, best = best_ratio(engine, self.supply, labels, count, ratio)
+        return Certificate(max(ratio, self._jump_ratio), self.pairing), best
+
+    def tighten(self, engine: Engine, ratio: float) -> Certificate:
+        """A better certificate than one cut gives, at the price of several."""
+        return self.best_set(engine, ratio)[0]
+
+
+def _overload(graph: Graph, cut: Cut) -> float:
+    """By how much the ratio grows if what a cut held back is sent along the thinnest edge."""
+    held_back = cut.gain.max(initial=0.0)
+    return float(held_back / graph.weights.min()) if held_back > 0 else 0.0
+
+
+def ground_supply(domain: Domain, supply: Floats, members: Mask) -> None:
+    """Let the ground absorb whatever its region, given by ``members``, has left over."""
+    supply[domain.ground] = 0.0
+    rest = supply[members]
+    if domain.lower >= 0:  # No part can move down, so no cut may lift the ground.
+        supply[domain.ground] = -2 * np.abs(rest).sum()
+    elif domain.upper <= 0:
+        supply[domain.ground] = 2 * np.abs(rest).sum()
+    else:
+        supply[domain.ground] = -rest.sum()

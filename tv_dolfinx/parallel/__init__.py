@@ -1,0 +1,1 @@
+"""Shared errors, gathering, and the team that the root leads."""

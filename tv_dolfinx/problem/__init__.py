@@ -1,0 +1,1 @@
+"""`TVProblem`, and the model that joins forward maps, misfits and the graph."""

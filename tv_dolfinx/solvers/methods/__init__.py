@@ -1,0 +1,1 @@
+"""One file for each method's loop, and the steps that they share."""

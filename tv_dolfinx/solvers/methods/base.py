@@ -1,0 +1,62 @@
+"""What the methods have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ...graph.arrays import Floats
+from ...graph.maxflow import Engine
+from ...optimality.domain import Domain, Partition
+from ..monitor import Monitor
+from ..workspace import Workspace
+
+
+class Method(ABC):
+    """An iterate with the states that belong to it. Lives on the root, from one run to the next.
+
+    Args:
+        work: Holds the states.
+        engine: Makes the cuts on the domain's graph.
+        start: An admissible value for each node.
+    """
+
+    def __init__(self, work: Workspace, engine: Engine, start: Floats) -> None:
+        self.work, self.engine, self.domain = work, engine, work.model.domain
+        work.clear()
+        self._start(start)
+
+    @abstractmethod
+    def _start(self, values: Floats) -> None:
+        """Build the basis for a start."""
+
+    @abstractmethod
+    def run(self, monitor: Monitor) -> None:
+        """Iterate until the monitor stops."""
+
+
+def default_level(work: Workspace) -> float:
+    """The admissible constant nearest to zero, or one further in if F is not finite there."""
+    domain = work.model.domain
+    nearest = float(np.clip(0.0, domain.lower, domain.upper))
+    if work.model.misfit.quadratic:
+        return nearest
+    reach = min(max(1.0, abs(nearest)), (domain.upper - domain.lower) / 2)
+    for level in np.clip([nearest, nearest + reach, nearest - reach], domain.lower, domain.upper):
+        if np.isfinite(work.misfit_of_control(np.full(domain.graph.num_nodes, level))):
+            return float(level)
+    return nearest
+
+
+def coarsened(domain: Domain, values: Floats, limit: int) -> Partition:
+    """The regions of a start, rounded to fewer levels until there are at most ``limit``."""
+    regions = domain.partition(values)
+    low, spread = values.min(), np.ptp(values)
+    for levels in (256, 64, 16, 8, 4, 2, 1, 0):
+        if regions.count <= limit or spread == 0:
+            break
+        steps = np.round((values - low) / spread * levels)
+        rounded = low + steps * spread / levels if levels else np.full(len(values), values.mean())
+        regions = domain.partition(domain.project(rounded))
+    return regions

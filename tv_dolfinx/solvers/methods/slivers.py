@@ -1,0 +1,53 @@
+"""Bundling of the thin pieces that a cut leaves along a jump, so that they share one PDE solve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...graph.arrays import Floats, Ints, Mask, best_by, sum_by
+from ...graph.weighted import Graph
+
+# A sliver has at most this share of all cells, and this share of its perimeter on a neighbour.
+_SIZE, _CONTACT = 1e-3, 0.1
+# Bundles can cost an iteration, which only saving a whole block of solves makes up for.
+_WORTHWHILE = 32
+
+
+def bundle_slivers(
+    pieces: Graph, parents: Ints, values: Floats, rising: Mask, sizes: Ints
+) -> tuple[Ints, int]:
+    """Give one label to the slivers of a region that lean on the same neighbour.
+
+    A sliver is a small piece along a neighbouring region, towards whose value it pulls. It marks a
+    jump that should shift, and almost always ends up merged into that neighbour. If not, the next
+    cut takes the bundle apart.
+
+    Args:
+        pieces: The graph of the connected pieces that a cut made of the regions.
+        parents: The region of each piece.
+        values: The value of each piece.
+        rising: Whether it is on the upper side of the cut.
+        sizes: Its number of cells.
+
+    Returns:
+        A label for each piece, and the number of labels.
+    """
+    count = pieces.num_nodes
+    here = np.concatenate([pieces.tails, pieces.heads]).astype(np.int64)
+    there = np.concatenate([pieces.heads, pieces.tails])
+    weights = np.tile(pieces.weights, 2)
+    fresh = sum_by(here, weights * (parents[here] == parents[there]), count)
+    towards = (parents[here] != parents[there]) & ((values[there] > values[here]) == rising[here])
+    pairs, which = np.unique((here * count + parents[there])[towards], return_inverse=True)
+    if not len(pairs) or count - len(np.unique(parents)) <= _WORTHWHILE:
+        return np.arange(count), count
+    contact = sum_by(which, weights[towards], len(pairs))
+    best = best_by(contact, pairs // count, count)
+    sliver = (pairs[best] // count == np.arange(count)) & (fresh > 0)
+    sliver &= contact[best] >= _CONTACT * sum_by(here, weights, count)
+    sliver &= sizes <= _SIZE * sizes.sum()
+    keys = np.where(
+        sliver, parents.astype(np.int64) * count + pairs[best] % count, -1 - np.arange(count)
+    )
+    distinct, labels = np.unique(keys, return_inverse=True)
+    return labels, len(distinct)
