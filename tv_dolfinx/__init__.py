@@ -6,97 +6,31 @@ DOLFINx, Numba and PyVista are loaded when a name that needs them is first used.
 
 from __future__ import annotations
 
+import ast
 import importlib
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
-from .errors import (
-    CallbackError,
-    CheckpointError,
-    ConvergenceWarning,
-    InputError,
-    InstallationError,
-    MisfitError,
-    SingularOperatorError,
-    SolverError,
-    TVError,
-)
-
-if TYPE_CHECKING:
-    from . import plot as plot
-    from .common.forward import ForwardMap
-    from .fe.anisotropy import anisotropy
-    from .fe.api import (
-        DualGraph,
-        Identity,
-        LinearPDE,
-        TransientPDE,
-        TVProblem,
-        control_space,
-        total_variation,
-    )
-    from .fe.checks import check_forward
-    from .fe.files import write_result
-    from .fe.points import PointMisfit
-    from .fe.structure import decompose, jump_set, regions
-    from .solvers.alpha import alpha_path, critical_alpha, discrepancy_principle, l_curve
-    from .solvers.fcgcg import FCGCG
-    from .solvers.result import Iteration, Result
+from .errors import InstallationError
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "FCGCG",
-    "CallbackError",
-    "CheckpointError",
-    "ConvergenceWarning",
-    "DualGraph",
-    "ForwardMap",
-    "Identity",
-    "InputError",
-    "InstallationError",
-    "Iteration",
-    "LinearPDE",
-    "MisfitError",
-    "PointMisfit",
-    "Result",
-    "SingularOperatorError",
-    "SolverError",
-    "TVError",
-    "TVProblem",
-    "TransientPDE",
-    "alpha_path",
-    "anisotropy",
-    "check_forward",
-    "control_space",
-    "critical_alpha",
-    "decompose",
-    "discrepancy_principle",
-    "jump_set",
-    "l_curve",
-    "regions",
-    "total_variation",
-    "write_result",
-]
-
+# The module of each public name, or None for a subpackage.
 _HOMES = {
-    "common.forward": "ForwardMap",
-    "fe.anisotropy": "anisotropy",
-    "fe.api": "DualGraph Identity LinearPDE TransientPDE TVProblem control_space total_variation",
-    "fe.checks": "check_forward",
-    "fe.files": "write_result",
-    "fe.points": "PointMisfit",
-    "fe.structure": "decompose jump_set regions",
-    "solvers.alpha": "alpha_path critical_alpha discrepancy_principle l_curve",
-    "solvers.fcgcg": "FCGCG",
-    "solvers.result": "Iteration Result",
+    alias.name: statement.module
+    for statement in ast.parse(Path(__file__).with_suffix(".pyi").read_text()).body
+    if isinstance(statement, ast.ImportFrom)
+    for alias in statement.names
 }
+__all__ = sorted(name for name, home in _HOMES.items() if home)
+
 _FENICS = ("dolfinx", "basix", "ufl", "ffcx", "mpi4py", "petsc4py")
 
 
 def __getattr__(name: str) -> Any:
-    home = next((home for home, names in _HOMES.items() if name in names.split()), None)
-    if home is None and name not in ("plot", "legacy"):
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = _HOMES[name]
     try:
         module = importlib.import_module(f".{home or name}", __name__)
     except ImportError as error:

@@ -16,8 +16,8 @@ from tv_dolfinx.graph.push_relabel import PushRelabel
 from tv_dolfinx.graph.recursive import minimise_separable
 from tv_dolfinx.graph.routing import route
 from tv_dolfinx.graph.weighted import Graph
-from tv_dolfinx.optimality.domain import Domain
 from tv_dolfinx.optimality.active_set import minimise_on_graph, regularised
+from tv_dolfinx.optimality.domain import Domain
 from tv_dolfinx.optimality.normal_map import _safeguard, minimise_weights
 
 pytestmark = pytest.mark.serial

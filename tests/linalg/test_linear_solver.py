@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse
 import ufl
 from cases import WORLD, compat, constant, function, serially
-from petsc4py import PETSc
 from forward.test_pde import elasticity, stokes
+from petsc4py import PETSc
 
 import tv_dolfinx as tv
 from tv_dolfinx.linalg.ksp import Backsolver

@@ -17,32 +17,49 @@ PACKAGE = Path(tv.__file__).parent
 
 # What each layer may import, of the package's layers and of the libraries that define them.
 FENICS = {"dolfinx", "basix", "dolfin", "ufl", "petsc4py", "mpi4py", "pyvista"}
-ALLOWED = {
+LAYERS = {  # From the bottom up.
     "graph": set(),
-    "solvers": {"graph", "mpi4py"},
-    "common": {"graph", "solvers", "mpi4py", "petsc4py"},
-    "fe": {"graph", "solvers", "common", "mpi4py", "dolfinx", "basix", "ufl"},
-    "legacy": {"graph", "solvers", "common", "mpi4py", "dolfin"},
-    "plot": {"solvers", "fe", "pyvista"},
+    "parallel": {"mpi4py"},
+    "interface": set(),
+    "optimality": set(),
+    "solvers": {"mpi4py"},
+    "linalg": {"mpi4py", "petsc4py"},
+    "forms": {"mpi4py", "petsc4py"},
+    "misfits": {"mpi4py"},
+    "forward": {"mpi4py", "petsc4py"},
+    "problem": {"mpi4py"},
+    "legacy": {"mpi4py", "dolfin"},
+    "fe": {"mpi4py", "dolfinx", "basix", "ufl"},
+    "plot": {"mpi4py", "pyvista"},
 }
+APART = {"optimality": {"parallel"}, "forward": {"misfits"}, "fe": {"legacy"}, "plot": {"legacy"}}
 
 
 def imports(path):
+    """The libraries and the package's top-level folders that a file imports from."""
+    depth = len(path.relative_to(PACKAGE).parts)
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
             yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    found = {name for path in (PACKAGE / layer).glob("*.py") for name in imports(path)}
-    assert found & {*FENICS, *ALLOWED, "tv_dolfinx"} <= ALLOWED[layer]
+    below = set(list(LAYERS)[: list(LAYERS).index(layer)]) - APART.get(layer, set())
+    found = {name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)}
+    assert found & {*FENICS, *LAYERS, "tv_dolfinx"} <= below | LAYERS[layer]
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
 
 
 def test_only_one_module_imports_dolfinx():
-    assert [p.name for p in PACKAGE.rglob("*.py") if "dolfinx" in set(imports(p))] == ["compat.py"]
+    """`handles` names its classes for editors, and imports nothing when it runs."""
+    found = {path.name for path in PACKAGE.rglob("*.py") if "dolfinx" in set(imports(path))}
+    assert found == {"compat.py", "handles.py"}
 
 
 def describe(name, item):

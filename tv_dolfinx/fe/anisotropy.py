@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import basix
 import numpy as np
 import numpy.typing as npt
 from scipy.spatial import KDTree
 
-from ..forms.dual_graph import GatheredGraph
 from ..errors import InputError
+from ..forms.dual_graph import GatheredGraph
 from ..graph.arrays import Floats, Ints
 from ..graph.periodic import cell_formula
 from ..graph.weighted import Graph
+from ..handles import Mesh
 from ..interface import validation
 from ..parallel.sharing import shared_errors
 from ..parallel.team import on_root
-from . import compat
-from . import facets
+from . import compat, facets
 from .api import control_space
 from .backend import BACKEND
 
 _TOLERANCE = 1e-9
 
 
-def anisotropy(cell_mesh: Any, normals: npt.ArrayLike) -> Floats:
+def anisotropy(cell_mesh: Mesh, normals: npt.ArrayLike) -> Floats:
     """The density phi to which the perimeter tends on ever finer repetitions of a mesh. Collective.
 
     In that limit, a flat interface with unit normal n costs phi(n) times its area. This is the cell

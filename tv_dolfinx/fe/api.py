@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from ..forms import dual_graph
-from ..forward import contract
-from ..forward import linear
-from ..problem import definition
-from ..forward import transient
-from ..forms.backend import require_real_double
 from ..errors import InputError
+from ..forms import dual_graph
+from ..forms.backend import require_real_double
+from ..forward import identity, linear, transient
+from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
+from ..problem import definition
 from . import compat
 from .backend import BACKEND
 
 
-def control_space(msh: Any) -> Any:
+def control_space(msh: Mesh) -> Space:
     """The piecewise constant functions on a mesh: an ordinary ``("DG", 0)`` space. Collective."""
     require_real_double()
     if not hasattr(msh, "topology"):
@@ -24,7 +21,7 @@ def control_space(msh: Any) -> Any:
     return compat.function_space(msh, "DG", 0)
 
 
-def total_variation(u: Any) -> float:
+def total_variation(u: Function) -> float:
     """The total variation of a scalar function. Collective.
 
     For DG0 it is the sum over interior facets of measure times jump. For a continuous function it
@@ -46,7 +43,7 @@ class DualGraph(Guarded):
 
     _read_only = ("num_nodes", "num_edges")
 
-    def __init__(self, U: Any) -> None:
+    def __init__(self, U: Space) -> None:
         gathered = dual_graph.GatheredGraph(BACKEND, U)
         self.num_nodes: int = gathered.layout.size
         self.num_edges: int = gathered.layout.comm.bcast(gathered.graph.num_edges)
@@ -55,13 +52,13 @@ class DualGraph(Guarded):
         return f"DualGraph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
 
 
-class Identity(forward.Identity):
-    __doc__ = forward.Identity.__doc__
+class Identity(identity.Identity):
+    __doc__ = identity.Identity.__doc__
     _backend = BACKEND
 
 
-class LinearPDE(pde.LinearPDE):
-    __doc__ = pde.LinearPDE.__doc__
+class LinearPDE(linear.LinearPDE):
+    __doc__ = linear.LinearPDE.__doc__
     _backend = BACKEND
 
 
@@ -70,6 +67,6 @@ class TransientPDE(transient.TransientPDE):
     _backend = BACKEND
 
 
-class TVProblem(problem.TVProblem):
-    __doc__ = problem.TVProblem.__doc__
-    _identity = Identity
+class TVProblem(definition.TVProblem):
+    __doc__ = definition.TVProblem.__doc__
+    _backend = BACKEND

@@ -3,29 +3,38 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
+from ..errors import InputError
 from ..forms.backend import FormOptions, require_real_double
 from ..forms.tags import warn_of_empty_tags
-from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
+from ..handles import (
+    CompiledForm,
+    Constant,
+    DirichletBC,
+    Expression,
+    Form,
+    Function,
+    Mat,
+    Mesh,
+    MeshTags,
+    Space,
+)
 from ..parallel.sharing import shared_errors, total
-from . import compat
-from . import facets
-from . import submeshes
+from . import compat, facets, submeshes
 from .compat import fem
 
 
-def num_owned(space: Any) -> int:
+def num_owned(space: Space) -> int:
     return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
 
 
-def _marks(msh: Any, kind: str, tags: Any, tag: int) -> bool:
+def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
     """Whether this rank owns an entity with a tag that an integral of some type runs over."""
     if isinstance(tags, list | tuple):
         return any(number == tag and len(entities) for number, entities in tags)
@@ -51,7 +60,7 @@ class Dolfinx:
 
     ufl: ModuleType = ufl
 
-    def space(self, function: Any, name: str) -> Any:
+    def space(self, function: Function, name: str) -> Space:
         require_real_double()
         if not isinstance(function, fem.Function):
             raise InputError(
@@ -68,64 +77,64 @@ class Dolfinx:
                 )
         return space
 
-    def mesh(self, space: Any) -> Any:
+    def mesh(self, space: Space) -> Mesh:
         return space.mesh
 
-    def comm(self, space: Any) -> MPI.Comm:
+    def comm(self, space: Space) -> MPI.Comm:
         comm: MPI.Comm = space.mesh.comm
         return comm
 
-    def dimension(self, space: Any) -> int:
+    def dimension(self, space: Space) -> int:
         return int(space.mesh.topology.dim)
 
-    def coordinates(self, space: Any) -> Floats:
+    def coordinates(self, space: Space) -> Floats:
         return np.asarray(space.mesh.geometry.x)
 
-    def is_dg0(self, space: Any) -> bool:
+    def is_dg0(self, space: Space) -> bool:
         if not hasattr(space, "dofmap") or len(space.component()) or space.dofmap.bs != 1:
             return False
         degree = space.ufl_element().degree
         scalar = ufl.TestFunction(space).ufl_shape == () and space.dofmap.dof_layout.num_dofs == 1
         return scalar and (degree() if callable(degree) else degree) == 0
 
-    def new(self, like: Any) -> Any:
+    def new(self, like: Function) -> Function:
         return fem.Function(like.function_space, name=like.name)
 
-    def constant(self, space: Any, value: float) -> Any:
+    def constant(self, space: Space, value: float) -> Constant:
         return fem.Constant(space.mesh, np.float64(value))
 
-    def read(self, function: Any) -> Floats:
+    def read(self, function: Function) -> Floats:
         return np.array(function.x.array[: num_owned(function.function_space)])
 
-    def write(self, function: Any, values: Floats) -> None:
+    def write(self, function: Function, values: Floats) -> None:
         function.x.array[: len(values)] = values
         function.x.scatter_forward()
 
-    def data(self, terminal: Any, space: Any) -> Floats:
+    def data(self, terminal: Expression, space: Space) -> Floats:
         return np.asarray(terminal.x.array if hasattr(terminal, "x") else terminal.value)
 
-    def aliases(self, terminal: Any, function: Any) -> bool:
+    def aliases(self, terminal: Expression, function: Function) -> bool:
         return bool(np.may_share_memory(terminal.x.array, function.x.array))
 
-    def compile(self, form: Any, options: FormOptions) -> Any:
+    def compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if compat.HAS_ENTITY_MAPS:
             submeshes.require_covered(form, options.entity_maps)
         for domain in form.ufl_domains()[:1]:
             warn_of_empty_tags(domain.ufl_cargo().comm, form, _marks)
         return compat.compile_form(form, options)
 
-    def scalar(self, compiled: Any) -> float:
+    def scalar(self, compiled: CompiledForm) -> float:
         return float(total(compiled.mesh.comm, fem.assemble_scalar(compiled)))
 
-    def vector(self, compiled: Any) -> Floats:
+    def vector(self, compiled: CompiledForm) -> Floats:
         return compat.assemble_vector(compiled)
 
-    def matrix(self, compiled: Any) -> Any:
+    def matrix(self, compiled: CompiledForm) -> Mat:
         matrix = fem.petsc.assemble_matrix(compiled)
         matrix.assemble()
         return matrix
 
-    def dirichlet(self, bcs: list[Any], scratch: Any) -> tuple[Mask, Floats]:
+    def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         space = scratch.function_space
         fixed, values = np.zeros(len(scratch.x.array), dtype=np.bool_), scratch.x.array
         with shared_errors(space.mesh.comm):
@@ -139,16 +148,16 @@ class Dolfinx:
         compat.set_bcs(values, bcs)
         return fixed[: num_owned(space)], self.read(scratch)
 
-    def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
+    def facets(self, space: Space, weight: Expression | float | None) -> tuple[Ints, Floats]:
         msh, cells = space.mesh, facets.owned_cells(space)
         local = facets.cell_facets(msh)[cells]
         return facets.global_facets(msh)[local], facets.facet_measures(msh, cells, weight)
 
-    def midpoints(self, space: Any) -> Floats:
+    def midpoints(self, space: Space) -> Floats:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
         return np.asarray(space.mesh.geometry.x[nodes].mean(axis=1))
 
-    def node_numbers(self, space: Any) -> Ints:
+    def node_numbers(self, space: Space) -> Ints:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
         return np.asarray(space.mesh.geometry.input_global_indices, dtype=np.int64)[nodes]
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..forward.contract import ForwardMap, UserForward
-from ..problem.model import forward_maps
+from ..forward.protocols import ForwardMap
+from ..forward.user import UserMap
+from ..problem.stack import state_maps
 from .backend import BACKEND
 
 
@@ -34,8 +35,11 @@ class ForwardCheck:
 
 def check_forward(forward: ForwardMap) -> ForwardCheck:
     """Run dot-product and Taylor tests on a forward map, with seeded random data. Collective."""
-    forward_maps(BACKEND, forward)
-    adapted = UserForward(BACKEND, forward)
+    (checked,) = state_maps(BACKEND, [forward])
+    # A built-in map is tested as a user's is, through its public methods.
+    adapted = (
+        checked if isinstance(checked, UserMap) else UserMap(BACKEND, forward, checked.is_identity)
+    )
     dot, affinity, _ = adapted.errors()
     remainders = np.maximum(adapted.taylor_remainders(), np.finfo(float).tiny)
     rates = tuple(np.log2(remainders[:-1] / remainders[1:]).tolist())

@@ -15,9 +15,20 @@ import dolfinx.io
 import numpy as np
 import ufl
 
-from ..forms.backend import FormOptions
 from ..errors import InputError, InstallationError
+from ..forms.backend import FormOptions
 from ..graph.arrays import Floats, Ints
+from ..handles import (
+    CompiledForm,
+    DirichletBC,
+    EntityMaps,
+    Expression,
+    Form,
+    Integral,
+    Mesh,
+    MeshTags,
+    Space,
+)
 
 # These modules differ from release to release, so their declared types cannot be relied on.
 fem: Any = dolfinx.fem
@@ -40,7 +51,7 @@ _EVAL_TAKES_MESH = _takes(fem.Expression.eval, "mesh")
 _ADD = (getattr(_la, "InsertMode", None) or _la.ScatterMode).add
 
 
-def function_space(msh: Any, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
+def function_space(msh: Mesh, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
     if hasattr(fem, "functionspace"):
         return fem.functionspace(msh, (family, degree, shape) if shape else (family, degree))
     if len(shape) == 1:
@@ -50,9 +61,9 @@ def function_space(msh: Any, family: str, degree: int, shape: tuple[int, ...] = 
     return fem.FunctionSpace(msh, (family, degree))
 
 
-def compile_form(form: Any, options: FormOptions) -> Any:
+def compile_form(form: Form, options: FormOptions) -> CompiledForm:
     # DOLFINx writes into the dictionaries that it is given.
-    keywords = {
+    keywords: dict[str, object] = {
         f"form_compiler_{_OPTIONS}": dict(options.form_compiler_options or {}),
         f"jit_{_OPTIONS}": dict(options.jit_options or {}),
     }
@@ -69,7 +80,7 @@ def entity_maps_usage() -> str:
     return "entity_maps={submesh: cells}, with the submesh's cell, or -1, for each parent entity"
 
 
-def require_entity_maps(entity_maps: Any) -> None:
+def require_entity_maps(entity_maps: EntityMaps) -> None:
     if not HAS_ENTITY_MAPS:
         raise InstallationError(
             f"entity_maps needs DOLFINx 0.9 or later; this is {dolfinx.__version__}."
@@ -84,7 +95,7 @@ def require_entity_maps(entity_maps: Any) -> None:
         raise InputError(f"DOLFINx {dolfinx.__version__} takes {entity_maps_usage()}.")
 
 
-def with_shared_tags(form: Any) -> Any:
+def with_shared_tags(form: Form) -> Form:
     """The form with the same subdomain data in all integrals of one type.
 
     Releases 0.6 to 0.9 assert that, even of a plain ``dx``; later ones read the first integral's.
@@ -101,7 +112,7 @@ def with_shared_tags(form: Any) -> Any:
     return ufl.Form([_retagged(i, tags.get(i.integral_type())) for i in form.integrals()])
 
 
-def _retagged(integral: Any, data: Any) -> Any:
+def _retagged(integral: Integral, data: Any) -> Integral:
     # `reconstruct` cannot take the data away.
     where = integral.integral_type(), integral.ufl_domain(), integral.subdomain_id()
     if data is None and integral.subdomain_data() is not None:
@@ -109,7 +120,7 @@ def _retagged(integral: Any, data: Any) -> Any:
     return integral.reconstruct(subdomain_data=data)
 
 
-def assemble_vector(compiled: Any) -> Floats:
+def assemble_vector(compiled: CompiledForm) -> Floats:
     """The owned entries of an assembled linear form."""
     vector = fem.assemble_vector(compiled)
     vector.scatter_reverse(_ADD)
@@ -117,7 +128,7 @@ def assemble_vector(compiled: Any) -> Floats:
     return np.array(vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs])
 
 
-def set_bcs(array: Floats, bcs: list[Any]) -> None:
+def set_bcs(array: Floats, bcs: list[DirichletBC]) -> None:
     for bc in bcs:
         if hasattr(bc, "set"):
             bc.set(array)
@@ -134,7 +145,7 @@ def _table(adjacency: Any, width: int) -> Ints:
     return np.asarray(array).reshape(-1, width)
 
 
-def cell_dofs(space: Any) -> Ints:
+def cell_dofs(space: Space) -> Ints:
     """The (blocked) dofs of each local cell, one cell to a row."""
     return _table(space.dofmap.list, space.dofmap.dof_layout.num_dofs)
 
@@ -145,11 +156,11 @@ def _only(owner: Any, name: str) -> Any:
     return getattr(owner, name) if several is None or callable(several) else several[0]
 
 
-def coordinate_element(msh: Any) -> Any:
+def coordinate_element(msh: Mesh) -> Any:
     return _only(msh.geometry, "cmap")
 
 
-def cell_nodes(msh: Any) -> Ints:
+def cell_nodes(msh: Mesh) -> Ints:
     """The geometry nodes of each local cell, vertices first, one cell to a row."""
     dofmap = _only(msh.geometry, "dofmap")
     if isinstance(dofmap, np.ndarray):
@@ -157,7 +168,7 @@ def cell_nodes(msh: Any) -> Ints:
     return _table(dofmap, coordinate_element(msh).create_dof_layout().num_dofs)
 
 
-def cell_type(msh: Any) -> Any:
+def cell_type(msh: Mesh) -> Any:
     """The mesh's cell as a Basix cell type."""
     return getattr(_basix.CellType, _only(msh.topology, "cell_type").name)
 
@@ -167,7 +178,7 @@ def quadrature(cell: Any, degree: int) -> tuple[Floats, Floats]:
     return np.asarray(points), np.asarray(weights)
 
 
-def evaluator(expression: Any, points: Floats, msh: Any) -> Callable[[Ints], Floats]:
+def evaluator(expression: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], Floats]:
     """Evaluates a UFL expression at reference ``points``: (cell, point, component)."""
     compiled = fem.Expression(expression, np.ascontiguousarray(points))
     arguments = (msh,) if _EVAL_TAKES_MESH else ()
@@ -175,7 +186,7 @@ def evaluator(expression: Any, points: Floats, msh: Any) -> Callable[[Ints], Flo
 
 
 def collision_candidates(
-    msh: Any, cells: Ints, points: Floats, padding: float
+    msh: Mesh, cells: Ints, points: Floats, padding: float
 ) -> tuple[Ints, Ints]:
     """Pairs of a point and one of ``cells`` whose padded bounding box holds it."""
     build = getattr(_geometry, "bb_tree", _geometry.BoundingBoxTree)
@@ -185,7 +196,7 @@ def collision_candidates(
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), np.array(hits.array)
 
 
-def facet_tags(msh: Any, facets: Ints, values: Any) -> Any:
+def facet_tags(msh: Mesh, facets: Ints, values: Any) -> MeshTags:
     return _mesh.meshtags(msh, msh.topology.dim - 1, facets.astype(np.int32), values)
 
 
@@ -203,7 +214,7 @@ def exterior_facets(topology: Any) -> Ints:
     return np.asarray(dolfinx.cpp.mesh.exterior_facet_indices(topology))
 
 
-def to_submesh(entity_maps: Any, submesh: Any, entities: Ints) -> Ints:
+def to_submesh(entity_maps: EntityMaps, submesh: Mesh, entities: Ints) -> Ints:
     """The submesh's cell for each of its parent's entities, or -1; nothing if it is no submesh."""
     if isinstance(entity_maps, dict):
         for key, cells in entity_maps.items():

@@ -8,16 +8,17 @@ import basix
 import numpy as np
 import ufl
 
-from ..forms.dual_graph import simplex_facet_measures
 from ..errors import InputError
+from ..forms.dual_graph import simplex_facet_measures
 from ..graph.arrays import Floats, Ints
+from ..handles import Expression, Mesh, Space
 from ..interface import validation
 from . import compat
 
 _CHUNK = 20_000  # Cells evaluated at once, to bound the memory.
 
 
-def owned_cells(space: Any) -> Ints:
+def owned_cells(space: Space) -> Ints:
     """The cell of each owned dof of a DG0 space."""
     size = space.dofmap.index_map.size_local
     cells = np.empty(size, dtype=np.int32)
@@ -25,7 +26,7 @@ def owned_cells(space: Any) -> Ints:
     return cells
 
 
-def cell_facets(msh: Any) -> Ints:
+def cell_facets(msh: Mesh) -> Ints:
     """The local facets of each local cell, one cell to a row. Collective."""
     tdim, name = msh.topology.dim, compat.cell_type(msh).name
     if name not in ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron"):
@@ -39,13 +40,13 @@ def cell_facets(msh: Any) -> Ints:
     return np.asarray(msh.topology.connectivity(tdim, tdim - 1).array).reshape(-1, per_cell)
 
 
-def global_facets(msh: Any) -> Ints:
+def global_facets(msh: Mesh) -> Ints:
     """The global index of each local facet, ghosts included."""
     index_map = msh.topology.index_map(msh.topology.dim - 1)
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
 
 
-def facet_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
+def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) -> Floats:
     """The integral of ``weight`` over each facet of ``cells``; -1 where it is not positive."""
     cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
     if isinstance(weight, ufl.classes.Expr) and not ufl.domain.extract_domains(weight):
@@ -68,7 +69,7 @@ def is_quadrature(element: Any) -> bool:
     return own or any(map(is_quadrature, parts() if callable(parts) else parts))
 
 
-def _require_facet_values(weight: Any) -> None:
+def _require_facet_values(weight: Expression | float | None) -> None:
     classes = ufl.classes
     for node in ufl.corealg.traversal.unique_pre_traversal(weight):
         if isinstance(node, classes.Coefficient) and is_quadrature(node.ufl_element()):
@@ -83,7 +84,7 @@ def _require_facet_values(weight: Any) -> None:
             )
 
 
-def _straight_measures(msh: Any, cell: Any, nodes: Ints) -> Floats:
+def _straight_measures(msh: Mesh, cell: Any, nodes: Ints) -> Floats:
     x = msh.geometry.x
     if cell.name != "quadrilateral":
         return simplex_facet_measures(x, nodes)
@@ -91,7 +92,7 @@ def _straight_measures(msh: Any, cell: Any, nodes: Ints) -> Floats:
     return np.linalg.norm(x[nodes[:, ends[:, 0]]] - x[nodes[:, ends[:, 1]]], axis=2)  # type: ignore[no-any-return]
 
 
-def _integrated_measures(msh: Any, cells: Ints, weight: Any) -> Floats:
+def _integrated_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) -> Floats:
     cell, tdim = compat.cell_type(msh), msh.topology.dim
     facets = np.asarray(basix.geometry(cell))[np.array(basix.topology(cell)[tdim - 1])]
     tangents = facets[:, 1:tdim] - facets[:, :1]

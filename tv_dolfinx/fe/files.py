@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..handles import Function
+from ..interface.staging import stage
 from ..parallel.sharing import shared_errors
 from ..solvers.result import Result
-from ..interface.staging import stage
-from . import collection
-from . import compat
+from . import collection, compat
 from .backend import BACKEND
 
 
@@ -62,7 +62,7 @@ def _write(field: Any, path: Path) -> None:
         file.write_function(field)
 
 
-def _fields(state: Any, name: str) -> Iterator[Any]:
+def _fields(state: Function, name: str) -> Iterator[Function]:
     if not isinstance(state, tuple):
         BACKEND.space(state, "result.state")
     parts = state if isinstance(state, tuple) else mixed_parts(state)
@@ -74,14 +74,14 @@ def _fields(state: Any, name: str) -> Iterator[Any]:
         yield field
 
 
-def mixed_parts(function: Any) -> tuple[Any, ...]:
+def mixed_parts(function: Function) -> tuple[Function, ...]:
     """The parts of a function in a mixed space; none for a scalar or a plain vector."""
     space = function.function_space
     count = space.num_sub_spaces if space.dofmap.bs == 1 else 0
     return tuple(function.sub(i).collapse() for i in range(count))
 
 
-def at_nodes(function: Any) -> Any:
+def at_nodes(function: Function) -> Function:
     """The Lagrange interpolant of a function, of the degree of its mesh."""
     msh = function.function_space.mesh
     degree = compat.coordinate_element(msh).degree

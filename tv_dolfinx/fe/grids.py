@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,8 +16,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, one_by
-from . import compat
-from . import facets
+from ..handles import Function, Mesh
+from . import compat, facets
 from .backend import BACKEND
 from .files import at_nodes, mixed_parts
 from .structure import jump_facets
@@ -44,7 +43,7 @@ class Grid:
     on_cells: bool
 
 
-def field(function: Any) -> Grid | None:
+def field(function: Function) -> Grid | None:
     """A function on the whole mesh: the length of a vector, the first part of a mixed one."""
     msh = BACKEND.space(function, "The function to plot").mesh
     while parts := mixed_parts(function):
@@ -61,7 +60,7 @@ def field(function: Any) -> Grid | None:
     return _gather(msh.comm, vtk_type, corners, space.tabulate_dof_coordinates(), values, False)
 
 
-def jumps(u: Any) -> Grid | None:
+def jumps(u: Function) -> Grid | None:
     """The facets across which a DG0 function jumps, with the size of the jump."""
     found, sizes = jump_facets(u)
     msh = u.function_space.mesh
@@ -77,7 +76,7 @@ def jumps(u: Any) -> Grid | None:
     return _gather(msh.comm, vtk_type, corners, msh.geometry.x, sizes[owned], True)
 
 
-def _straight_parts(msh: Any, dim: int) -> tuple[int, Ints]:
+def _straight_parts(msh: Mesh, dim: int) -> tuple[int, Ints]:
     """A VTK type, and the cell's nodes by (entity of dimension ``dim``, straight part, corner)."""
     cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
     if cell.name in ("prism", "pyramid"):

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ..forms.dependence import checksum
-from ..misfits.functional import Parts, Term
 from ..errors import InputError
+from ..forms.watch import checksum
 from ..graph.arrays import Floats, Mask
+from ..handles import Function
 from ..interface import validation
-from ..interface.attributes import Guarded
+from ..misfits.contract import Parts, Term
+from ..misfits.sums import BuiltInMisfit
 from ..parallel.sharing import anywhere, shared_errors, total
 from .backend import BACKEND
 from .facets import is_quadrature
@@ -22,43 +23,18 @@ from .sampling import locate, sampling_matrix
 _NOT_FINITE = "is NaN or inf. To leave it out, mask it or give it a weight of zero"
 
 
-class PointMisfit(Guarded, Term):
-    """Half the weighted sum of ``(y(point) - value)**2`` over sensors. Collective.
-
-    Every rank passes all sensors. It can be added to other misfits with ``+``, and multiplied or
-    divided by a number or a constant. A value is left out if its weight is zero, or if it, its
-    point, its weight or its std is masked (``numpy.ma``). It may then be NaN.
-
-    Args:
-        y: The state, scalar or with several components.
-        points: Shape ``(n, gdim)`` or ``(n, 3)``. A point on a facet or between ranks counts once.
-        values: Shape ``(n,)``, or ``(n, components)`` for a state that has components.
-        weights: Non-negative: one number, one for each sensor, or one for each value.
-        std: Standard deviations in the same shapes, instead of ``weights = 1 / std**2``.
-
-    Attributes:
-        values: The data, which with their mask may be changed between solves.
-
-    Raises:
-        InputError: If the arrays do not fit or are not finite, or a point is outside the mesh.
-    """
-
-    _settable = ("values",)
+class PointTerm(Term):
+    """See `PointMisfit`."""
 
     def __init__(
-        self,
-        y: Any,
-        points: npt.ArrayLike,
-        values: npt.ArrayLike,
-        *,
-        weights: npt.ArrayLike | None = None,
-        std: npt.ArrayLike | None = None,
-    ) -> None:
+        self, y: Function, points: npt.ArrayLike, values: npt.ArrayLike,
+        weights: npt.ArrayLike | None, std: npt.ArrayLike | None,
+    ) -> None:  # fmt: skip
         space = BACKEND.space(y, "y")
         msh = space.mesh
         if is_quadrature(space.ufl_element()):
             raise InputError("y is in a quadrature space, which has no values at other points.")
-        self._functions, self._comm = [y], msh.comm
+        self.functions, self._comm = [y], msh.comm
         with shared_errors(self._comm):
             padded, absent = _read_points(points, msh.geometry.dim)
             self._shape = (len(padded), int(np.prod(y.ufl_shape)))
@@ -76,14 +52,10 @@ class PointMisfit(Guarded, Term):
         self._mine, cells = locate(msh, padded)
         self._matrix = sampling_matrix(y, padded[self._mine], cells)
         self._revision, self._used = 0, np.empty(0)
-        self._refresh()
+        self.refresh()
 
-    def sample(self, function: Any) -> Floats:
-        """A function in the state's space at the sensors, shaped like ``values``. Collective.
-
-        A sensor without a position gives NaN.
-        """
-        if BACKEND.space(function, "function") != self._functions[0].function_space:
+    def sample(self, function: Function) -> Floats:
+        if BACKEND.space(function, "function") != self.functions[0].function_space:
             raise InputError("function must be in the state's space.")
         samples = np.zeros(self._shape)
         samples[self._mine] = self._matrix.dot(BACKEND.read(function)).reshape(-1, self._shape[1])
@@ -132,7 +104,7 @@ class PointMisfit(Guarded, Term):
                 "or broadcast random numbers."
             )
 
-    def _refresh(self) -> int:
+    def refresh(self) -> int:
         _, table, weights = self._read_values()
         table = np.where(weights == 0, 0.0, table)
         with shared_errors(self._comm):
@@ -147,20 +119,68 @@ class PointMisfit(Guarded, Term):
             self._revision, self._used = self._revision + 1, weights
         return self._revision
 
-    def _value(self, parts: Parts) -> float:
+    def value(self, parts: Parts) -> float:
         residual = self._matrix.dot(parts[0]) - self._data
         return float(total(self._comm, self._weights @ residual**2)) / 2
 
-    def _gradient(self, parts: Parts) -> Parts:
+    def gradient(self, parts: Parts) -> Parts:
         residual = self._matrix.dot(parts[0]) - self._data
         return [self._matrix.transposed_dot(self._weights * residual)]
 
-    def _hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
+    def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         def apply(blocks: Parts) -> Parts:
             samples = self._weights * self._matrix.dot(blocks[0])
             return [np.stack([self._matrix.transposed_dot(row) for row in samples])]
 
         return apply
+
+
+class PointMisfit(BuiltInMisfit[PointTerm]):
+    """Half the weighted sum of ``(y(point) - value)**2`` over sensors. Collective.
+
+    Every rank passes all sensors. It can be added to other misfits with ``+``, and multiplied or
+    divided by a number or a constant. A value is left out if its weight is zero, or if it, its
+    point, its weight or its std is masked (``numpy.ma``). It may then be NaN.
+
+    Args:
+        y: The state, scalar or with several components.
+        points: Shape ``(n, gdim)`` or ``(n, 3)``. A point on a facet or between ranks counts once.
+        values: Shape ``(n,)``, or ``(n, components)`` for a state that has components.
+        weights: Non-negative: one number, one for each sensor, or one for each value.
+        std: Standard deviations in the same shapes, instead of ``weights = 1 / std**2``.
+
+    Attributes:
+        values: The data, which with their mask may be changed between solves.
+
+    Raises:
+        InputError: If the arrays do not fit or are not finite, or a point is outside the mesh.
+    """
+
+    _settable = ("values",)
+
+    def __init__(
+        self,
+        y: Function,
+        points: npt.ArrayLike,
+        values: npt.ArrayLike,
+        *,
+        weights: npt.ArrayLike | None = None,
+        std: npt.ArrayLike | None = None,
+    ) -> None:
+        self._inner = PointTerm(y, points, values, weights, std)
+        self.values = self._inner.values
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "values" and hasattr(self, "_inner"):
+            self._inner.values = value
+
+    def sample(self, function: Function) -> Floats:
+        """A function in the state's space at the sensors, shaped like ``values``. Collective.
+
+        A sensor without a position gives NaN.
+        """
+        return self._inner.sample(function)
 
 
 def _can_mask(given: Any, mask: Mask) -> bool:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 
-from ..linalg.matrix import Matrix
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, best_by
+from ..handles import Function, Mesh
+from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout
 from . import compat
 from .backend import BACKEND, num_owned
@@ -26,7 +25,7 @@ _SLANTED = {
 }
 
 
-def locate(msh: Any, points: Floats) -> tuple[Ints, Ints]:
+def locate(msh: Mesh, points: Floats) -> tuple[Ints, Ints]:
     """The points that this rank answers for, and their cells. Collective.
 
     A point that several cells share goes to one of them, chosen by position and so independently
@@ -58,7 +57,7 @@ def locate(msh: Any, points: Floats) -> tuple[Ints, Ints]:
     return mine, cell[mine]
 
 
-def _containing(msh: Any, cells: Ints, points: Floats, tolerance: float) -> tuple[Ints, Ints]:
+def _containing(msh: Mesh, cells: Ints, points: Floats, tolerance: float) -> tuple[Ints, Ints]:
     """All pairs of a point and a cell that holds it."""
     x, nodes, element = msh.geometry.x, compat.cell_nodes(msh), compat.coordinate_element(msh)
     if element.degree == 1:
@@ -80,7 +79,7 @@ def _containing(msh: Any, cells: Ints, points: Floats, tolerance: float) -> tupl
     return which[held], candidates[held]
 
 
-def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
+def sampling_matrix(function: Function, points: Floats, cells: Ints) -> Matrix:
     """One row for each component at each of this rank's points. Collective.
 
     The entries are read off by evaluating sums of basis functions that share no cell, which works
@@ -111,7 +110,7 @@ def sampling_matrix(function: Any, points: Floats, cells: Ints) -> Matrix:
     return Matrix(scipy.sparse.csr_matrix(triplets, (len(cells) * width, layout.size)), layout)
 
 
-def _position_errors(msh: Any, cells: Ints) -> Floats:
+def _position_errors(msh: Mesh, cells: Ints) -> Floats:
     """The rounding of a position in each cell, relative to the distance between its nodes."""
     nodes = msh.geometry.x[compat.cell_nodes(msh)[cells]]
     distances = np.linalg.norm(nodes[:, :, None] - nodes[:, None], axis=3)
@@ -120,7 +119,7 @@ def _position_errors(msh: Any, cells: Ints) -> Floats:
     return errors
 
 
-def _evaluate(function: Any, points: Floats, cells: Ints) -> Floats:
+def _evaluate(function: Function, points: Floats, cells: Ints) -> Floats:
     """All components at each point. DOLFINx evaluates a mixed function only part by part."""
     space = function.function_space
     if space.num_sub_spaces and space.dofmap.bs == 1:

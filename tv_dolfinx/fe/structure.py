@@ -11,10 +11,10 @@ from ..forms.dual_graph import cell_volumes, gathered_values
 from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..graph.levels import simple_sets
 from ..graph.weighted import Graph
+from ..handles import Function, MeshTags
 from ..parallel.sharing import Layout, total
 from ..parallel.team import on_root
-from . import compat
-from . import facets
+from . import compat, facets
 from .backend import BACKEND
 
 
@@ -28,7 +28,7 @@ class Regions:
         volumes: The measure of each region.
     """
 
-    labels: Any
+    labels: Function
     values: Floats
     volumes: Floats
 
@@ -48,9 +48,9 @@ class SimpleSet:
     weight: float
     perimeter: float
     _members: Mask = field(repr=False)
-    _labels: Any = field(repr=False)
+    _labels: Function = field(repr=False)
 
-    def indicator(self) -> Any:
+    def indicator(self) -> Function:
         """A new DG0 function that is one on the set and zero elsewhere. Collective."""
         labels = BACKEND.read(self._labels).astype(np.int64)
         return _function(self._labels, self._members[labels], "indicator")
@@ -69,7 +69,7 @@ class Decomposition:
     sets: tuple[SimpleSet, ...]
 
 
-def regions(u: Any) -> Regions:
+def regions(u: Function) -> Regions:
     """The connected sets on which a DG0 function is exactly constant. Collective."""
     labels, _, values, layout = _partition(u)
     values = layout.comm.bcast(values)
@@ -78,7 +78,7 @@ def regions(u: Any) -> Regions:
     return Regions(labels, values, total(layout.comm, volumes))
 
 
-def jump_set(u: Any) -> Any:
+def jump_set(u: Function) -> MeshTags:
     """The facets across which a DG0 function jumps. Collective.
 
     Returns:
@@ -88,7 +88,7 @@ def jump_set(u: Any) -> Any:
     return compat.facet_tags(u.function_space.mesh, found, np.ones(len(found), dtype=np.int32))
 
 
-def jump_facets(u: Any) -> tuple[Ints, Floats]:
+def jump_facets(u: Function) -> tuple[Ints, Floats]:
     """The local facets with a jump, in rising order, and its size on each. Collective."""
     gathered, values = gathered_values(BACKEND, u)
     edges = gathered.graph.crossing(values)
@@ -100,7 +100,7 @@ def jump_facets(u: Any) -> tuple[Ints, Floats]:
     return found[order].astype(np.int32), sizes[which[order]]
 
 
-def decompose(u: Any) -> Decomposition:
+def decompose(u: Function) -> Decomposition:
     """Write a DG0 function as a constant plus positive multiples of simple sets. Collective.
 
     On a disconnected mesh, each set is simple within its component, and whole components appear as
@@ -116,7 +116,7 @@ def decompose(u: Any) -> Decomposition:
     return Decomposition(constant, tuple(SimpleSet(*term, labels) for term in sets))
 
 
-def _partition(u: Any) -> tuple[Any, Graph, Floats, Layout]:
+def _partition(u: Function) -> tuple[Function, Graph, Floats, Layout]:
     """The labels of the regions as a function, and on the root their graph and values."""
     gathered, values = gathered_values(BACKEND, u)
     labels, count = gathered.graph.pieces(values)
@@ -127,7 +127,7 @@ def _partition(u: Any) -> tuple[Any, Graph, Floats, Layout]:
     return function, gathered.graph.quotient(labels, count), levels[order], layout
 
 
-def _function(like: Any, values: Any, name: str) -> Any:
+def _function(like: Function, values: Any, name: str) -> Function:
     function = BACKEND.new(like)
     function.name = name
     BACKEND.write(function, values)

@@ -6,18 +6,17 @@ and reads memory that belongs to something else.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import ufl
 
 from ..errors import InputError
 from ..graph.arrays import Ints
+from ..handles import EntityMaps, Form, Integral, Mesh
 from ..parallel.sharing import anywhere
 from . import compat
 
 
-def require_covered(form: Any, entity_maps: Any) -> None:
+def require_covered(form: Form, entity_maps: EntityMaps) -> None:
     """Check that every integral stays within the meshes of its functions. Collective."""
     for integral in form.integrals():
         msh = integral.ufl_domain().ufl_cargo()
@@ -40,7 +39,7 @@ def require_covered(form: Any, entity_maps: Any) -> None:
                 )
 
 
-def _entities(integral: Any, msh: Any, dim: int) -> Ints:
+def _entities(integral: Integral, msh: Mesh, dim: int) -> Ints:
     """The owned entities of dimension ``dim`` that an integral touches, as far as tags tell."""
     topology, kind, tags = msh.topology, integral.integral_type(), integral.subdomain_data()
     own_dim = topology.dim - (kind != "cell")

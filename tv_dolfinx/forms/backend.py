@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -12,15 +12,28 @@ import numpy as np
 
 from ..errors import InputError, InstallationError
 from ..graph.arrays import Floats, Ints, Mask
+from ..handles import (
+    CompiledForm,
+    Constant,
+    DirichletBC,
+    EntityMaps,
+    Expression,
+    Form,
+    Function,
+    Mat,
+    Mesh,
+    Options,
+    Space,
+)
 
 
 @dataclass(frozen=True)
 class FormOptions:
     """The user's keywords for compiling a form."""
 
-    form_compiler_options: dict[str, Any] | None = None
-    jit_options: dict[str, Any] | None = None
-    entity_maps: Any = None
+    form_compiler_options: Options | None = None
+    jit_options: Options | None = None
+    entity_maps: EntityMaps | None = None
 
 
 class Backend(Protocol):
@@ -30,60 +43,60 @@ class Backend(Protocol):
     def ufl(self) -> ModuleType:
         """The UFL that this stack's forms belong to."""
 
-    def space(self, function: Any, name: str) -> Any:
+    def space(self, function: Function, name: str) -> Space:
         """The space of a user's function; an `InputError` about ``name`` if it is none."""
 
-    def mesh(self, space: Any) -> Any: ...
+    def mesh(self, space: Space) -> Mesh: ...
 
-    def comm(self, space: Any) -> MPI.Comm: ...
+    def comm(self, space: Space) -> MPI.Comm: ...
 
-    def dimension(self, space: Any) -> int:
+    def dimension(self, space: Space) -> int:
         """The topological dimension of the space's mesh."""
 
-    def coordinates(self, space: Any) -> Floats:
+    def coordinates(self, space: Space) -> Floats:
         """The coordinates of the nodes of the space's mesh."""
 
-    def is_dg0(self, space: Any) -> bool:
+    def is_dg0(self, space: Space) -> bool:
         """Whether this is a scalar, piecewise constant space."""
 
-    def new(self, like: Any) -> Any:
+    def new(self, like: Function) -> Function:
         """A zero function with the space and the name of another."""
 
-    def constant(self, space: Any, value: float) -> Any:
+    def constant(self, space: Space, value: float) -> Constant:
         """A constant on the space's mesh, whose value is not compiled into forms."""
 
-    def read(self, function: Any) -> Floats: ...
+    def read(self, function: Function) -> Floats: ...
 
-    def write(self, function: Any, values: Floats) -> None: ...
+    def write(self, function: Function, values: Floats) -> None: ...
 
-    def data(self, terminal: Any, space: Any) -> Floats:
+    def data(self, terminal: Expression, space: Space) -> Floats:
         """Numbers that change when a function or constant in a form on the space's mesh does."""
 
-    def aliases(self, terminal: Any, function: Any) -> bool:
+    def aliases(self, terminal: Expression, function: Function) -> bool:
         """Whether a coefficient of a form shares its values with ``function``, on this rank."""
 
-    def compile(self, form: Any, options: FormOptions) -> Any: ...
+    def compile(self, form: Form, options: FormOptions) -> CompiledForm: ...
 
-    def scalar(self, compiled: Any) -> float: ...
+    def scalar(self, compiled: CompiledForm) -> float: ...
 
-    def vector(self, compiled: Any) -> Floats: ...
+    def vector(self, compiled: CompiledForm) -> Floats: ...
 
-    def matrix(self, compiled: Any) -> Any:
+    def matrix(self, compiled: CompiledForm) -> Mat:
         """A new, assembled PETSc matrix."""
 
-    def dirichlet(self, bcs: list[Any], scratch: Any) -> tuple[Mask, Floats]:
+    def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         """Where ``bcs`` fix a function like ``scratch``, which may be overwritten, and to what."""
 
-    def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
+    def facets(self, space: Space, weight: Expression | float | None) -> tuple[Ints, Floats]:
         """The global index and the integral of ``weight`` for the facets of each DG0 dof's cell.
 
         The integral is negative where the weight is not positive.
         """
 
-    def midpoints(self, space: Any) -> Floats:
+    def midpoints(self, space: Space) -> Floats:
         """Three coordinates for the cell of each DG0 dof."""
 
-    def node_numbers(self, space: Any) -> Ints:
+    def node_numbers(self, space: Space) -> Ints:
         """For the cell of each DG0 dof, the numbers that its nodes had in the mesh's input."""
 
 
@@ -99,14 +112,14 @@ def require_real_double() -> None:
         )
 
 
-def require_control(backend: Backend, control: Any, name: str = "control") -> Any:
+def require_control(backend: Backend, control: Function, name: str = "control") -> Space:
     """The space of a scalar DG0 function."""
     space = backend.space(control, name)
     require_control_space(backend, space, name)
     return space
 
 
-def require_control_space(backend: Backend, space: Any, name: str) -> None:
+def require_control_space(backend: Backend, space: Space, name: str) -> None:
     if not backend.is_dg0(space):
         found = space.ufl_element() if hasattr(space, "ufl_element") else type(space).__name__
         raise InputError(

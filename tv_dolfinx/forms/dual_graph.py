@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, sum_by
 from ..graph.weighted import Graph
+from ..handles import Expression, Function, Space
 from ..parallel.sharing import Layout, require_finite, shared_errors
 from ..parallel.team import on_root
 from .backend import Backend, FormOptions, require_control_space
@@ -33,7 +32,13 @@ class GatheredGraph:
         ground: The ground's node, or None.
     """
 
-    def __init__(self, backend: Backend, space: Any, weight: Any = None, boundary: bool = False):
+    def __init__(
+        self,
+        backend: Backend,
+        space: Space,
+        weight: Expression | float | None = None,
+        boundary: bool = False,
+    ):
         require_control_space(backend, space, "The space")
         indices, measures = backend.facets(space, weight)
         self.layout = Layout(backend.comm(space), len(indices))
@@ -74,7 +79,7 @@ class GatheredGraph:
         self.graph = Graph(size, tails, heads, weights)
 
 
-def gathered_values(backend: Backend, u: Any) -> tuple[GatheredGraph, Floats]:
+def gathered_values(backend: Backend, u: Function) -> tuple[GatheredGraph, Floats]:
     """The graph of a DG0 function's mesh, and on the root the function's values. Collective."""
     space = backend.space(u, "u")
     require_control_space(backend, space, "u")
@@ -83,7 +88,7 @@ def gathered_values(backend: Backend, u: Any) -> tuple[GatheredGraph, Floats]:
     return gathered, gathered.layout.gather(values)
 
 
-def total_variation(backend: Backend, u: Any) -> float:
+def total_variation(backend: Backend, u: Function) -> float:
     """The TV of a scalar function that is piecewise constant or continuous. Collective."""
     space, ufl = backend.space(u, "u"), backend.ufl
     if backend.is_dg0(space):
@@ -98,7 +103,7 @@ def total_variation(backend: Backend, u: Any) -> float:
     )
 
 
-def cell_volumes(backend: Backend, space: Any) -> Floats:
+def cell_volumes(backend: Backend, space: Space) -> Floats:
     """The measure of the cell of each owned dof of a DG0 space. Collective."""
     form = backend.ufl.TestFunction(space) * backend.ufl.dx(domain=backend.mesh(space))
     return backend.vector(backend.compile(form, FormOptions()))

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from ..handles import Expression, Form, Function
 from .backend import Backend
 
 _NEVER_NEGATIVE = {"Abs", "Exp", "Sqrt", "Zero"}
 
 
-def square_weights(backend: Backend, form: Any, unknowns: list[Any]) -> list[Any] | None:
+def square_weights(
+    backend: Backend, form: Form, unknowns: list[Function]
+) -> list[Expression] | None:
     """Constants and DG0 functions such that the form is non-negative if they are.
 
     None if the form's shape does not show that.
     """
-    weights: list[Any] = []
+    weights: list[Expression] = []
 
-    def non_negative(node: Any) -> bool:
+    def non_negative(node: Expression) -> bool:
         kind, operands = node._ufl_class_.__name__, node.ufl_operands
         if kind in ("Product", "Division"):
             return all(map(non_negative, _unpaired(node)))
@@ -27,7 +28,7 @@ def square_weights(backend: Backend, form: Any, unknowns: list[Any]) -> list[Any
         if kind == "Power":
             return getattr(operands[1], "_value", 1) % 2 == 0 or non_negative(operands[0])
         if kind in ("IntValue", "FloatValue"):
-            return bool(node._value >= 0)
+            return bool(node.value() >= 0)
         if kind not in ("Constant", "Coefficient") or any(node is other for other in unknowns):
             return kind in _NEVER_NEGATIVE
         weights.append(node)
@@ -36,9 +37,9 @@ def square_weights(backend: Backend, form: Any, unknowns: list[Any]) -> list[Any
     return weights if all(non_negative(i.integrand()) for i in form.integrals()) else None
 
 
-def _unpaired(product: Any) -> list[Any]:
+def _unpaired(product: Expression) -> list[Expression]:
     """The factors and divisors that do not occur an even number of times."""
-    single: list[Any] = []
+    single: list[Expression] = []
     pending = [product]
     while pending:
         node = pending.pop()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import inspect
 import warnings
 from collections.abc import Callable
 from types import FrameType
@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..handles import Form
 from ..parallel.sharing import anywhere
 
 _MEASURES = {
@@ -20,7 +21,7 @@ _MEASURES = {
 
 
 def warn_of_empty_tags(
-    comm: MPI.Comm, form: Any, marks: Callable[[Any, str, Any, int], bool]
+    comm: MPI.Comm, form: Form, marks: Callable[[Any, str, Any, int], bool]
 ) -> None:
     """Warn on every rank of each tag in a form that no rank has an entity for. Collective.
 
@@ -53,7 +54,7 @@ def warn_of_empty_tags(
 def _warn(message: str) -> None:
     """Warn at the user's line, so that the forms derived from one form warn once."""
     package, level = __name__.partition(".")[0], 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

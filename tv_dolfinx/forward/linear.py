@@ -2,103 +2,85 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ..errors import InputError
+from ..forms.backend import Backend, FormOptions
 from ..graph.arrays import Floats, Ints
-from ..parallel.sharing import anywhere
-from ..forms import dependence
-from ..forms.backend import FormOptions
-from .contract import Forward
+from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
 from ..linalg.matrix import Matrix
-from .operator import Dirichlet, Operator, Source
+from ..parallel.sharing import anywhere
+from .contract import AffineBuiltInMap
+from .dirichlet import Dirichlet
+from .factorised import BuiltInPDE, LinearFormsMap
+from .operator import FormOperator, SolverOptions
 
-_Self = TypeVar("_Self", bound="FactorisedForward")
 _PDE = TypeVar("_PDE", bound="LinearPDE")
 
 
-class FactorisedForward(Forward):
-    """A forward map that owns PETSc solvers, or shares them with others."""
+class LinearMap(LinearFormsMap):
+    """See `LinearPDE`. ``shared`` is another experiment's operator, or how to solve with ``a``."""
 
-    _operators: Sequence[Operator] = ()
-    _options: FormOptions
-    _costate: Floats  # Of the last adjoint solve; its sizes, summed, if there are several steps.
+    def __init__(
+        self,
+        backend: Backend,
+        a: Form,
+        L: Form,
+        state: Function,
+        control: Function,
+        bcs: Sequence[DirichletBC] | None,
+        options: FormOptions,
+        shared: FormOperator | SolverOptions,
+    ) -> None:
+        super().__init__(backend, state, control, options)
+        a = self._bilinear(a, "a")
+        self._load = self._source(L, "L")
+        if self._load.matrix is None:
+            raise InputError("L does not contain the control. Write it as, say, u * v * dx.")
+        self._sources, self.dirichlet = {"L": self._load}, Dirichlet(backend, bcs, state)
+        if isinstance(shared, SolverOptions):
+            shared = FormOperator(backend, a, state, self.dirichlet.fixed, options, shared)
+        elif anywhere(self.comm, (self.dirichlet.fixed != shared.fixed).any()):
+            raise InputError(
+                "bcs must fix the same dofs in all experiments that share a factorisation. "
+                "Build a separate LinearPDE for these."
+            )
+        self.use(shared)
 
     @property
-    def solver(self) -> Any:
-        """The ``PETSc.KSP`` that solves the PDE; a serial one if each rank has the factors.
+    def _coupling(self) -> Matrix:
+        assert self._load.matrix is not None
+        return self._load.matrix
 
-        It stays the same object until the PDE is closed or dropped, and raises an error after that.
-        """
-        self._require_open()
-        return self._operators[0].solver.ksp
+    def refresh(self) -> object:
+        (operator,) = self.operators
+        operator.refresh()
+        self._load.refresh()
+        self.dirichlet.refresh()
+        self._constant = self._load.constant - self.dirichlet.lifting(operator.form, self.options)
+        return operator.revision, self._load.revision
 
-    def close(self) -> None:
-        """Free the factorisation, unless another experiment still uses it. Collective."""
-        for operator in self._operators:
-            operator.users -= 1
-            if not operator.users:
-                operator.close()
-        self._operators = ()
+    def _solve(self, block: Floats, transposed: bool = False) -> Floats:
+        self.num_solves += len(block)
+        return self.operators[0].solve(block, transposed)
 
-    def __enter__(self: _Self) -> _Self:
-        return self
+    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
+        load = self._constant + (0.0 if control is None else self._coupling.dot(control))
+        solution = self._solve(load[None])[0] if anywhere(self.comm, np.any(load)) else load
+        return [solution + self.dirichlet.values]
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
+        return [self._solve(self._coupling.indicator_images(labels, count))]
 
-    def _use(self, *operators: Operator) -> None:
-        self._operators = operators
-        for operator in operators:
-            operator.users += 1
-
-    def _rounding(self, states: list[Floats]) -> float:
-        return self._operators[0].rounding(self._costate, np.abs(states).max(axis=0))
-
-    def _require_open(self) -> None:
-        if not self._operators:
-            raise InputError("This PDE was closed. Build a new one.")
-
-    def _bilinear(self, form: Any, name: str) -> Any:
-        """A user's bilinear form, checked."""
-        dependence.require_form(self._backend, form, 2, name)
-        if dependence.contains(form, self.control) or dependence.contains(form, self.state):
-            raise InputError(
-                f"{name} must contain neither the control nor the state: the state has to be "
-                "affine in the control, which enters through the right-hand side only."
-            )
-        self._require_state_space(form, name)
-        return dependence.with_fixed_quadrature(self._backend, form, self._options)
-
-    def _source(self, form: Any, name: str) -> Source:
-        """A user's linear form, checked and assembled."""
-        dependence.require_form(self._backend, form, 1, name)
-        self._require_state_space(form, name)
-        if dependence.contains(form, self.state):
-            raise InputError(
-                f"{name} must be affine in the control and free of the state. Move terms with "
-                "the state into a, or use a separate function for old values."
-            )
-        dependence.require_no_views(self._backend, self._comm, form, self.state, name)
-        return Source(self._backend, form, self.control, self._options, name)
-
-    def _require_state_space(self, form: Any, name: str) -> None:
-        space = self.state.ufl_function_space()
-        for other in (argument.ufl_function_space() for argument in form.arguments()):
-            if (
-                other.ufl_element() != space.ufl_element()
-                or other.ufl_domain() != space.ufl_domain()
-            ):
-                raise InputError(
-                    f"The test and trial functions of {name} must be in the state's space."
-                )
+    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
+        self._costate = self._solve(np.array(loads), transposed=True)[0]
+        return self._coupling.transposed_dot(self._costate)
 
 
-class LinearPDE(FactorisedForward):
+class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
     """The map from the control u to the solution y of ``a(y, v) = L(u; v)``. Collective.
 
     The operator is assembled and factorised once, and again only if a coefficient of ``a`` changes.
@@ -133,32 +115,30 @@ class LinearPDE(FactorisedForward):
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: Form,
+        L: Form,
         *,
-        state: Any,
-        control: Any,
-        bcs: Sequence[Any] | None = None,
-        nullspace: Any = None,
-        petsc_options: dict[str, Any] | None = None,
+        state: Function,
+        control: Function,
+        bcs: Sequence[DirichletBC] | None = None,
+        nullspace: Span | None = None,
+        petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Any = None,
-        near_nullspace: Any = None,
-        configure_ksp: Callable[[Any], object] | None = None,
+        form_compiler_options: Options | None = None,
+        jit_options: Options | None = None,
+        entity_maps: EntityMaps | None = None,
+        near_nullspace: Span | None = None,
+        configure_ksp: Callable[[KSP], object] | None = None,
     ) -> None:
-        super().__init__(state, control)
-        self._options = FormOptions(form_compiler_options, jit_options, entity_maps)
-        a = self._bilinear(a, "a")
-        self._set_data(L, bcs)
-        operator = Operator(
-            self._backend, a, state, self._dirichlet.fixed, self._options,
-            petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp,
-        )  # fmt: skip
-        self._use(operator)
+        options = FormOptions(form_compiler_options, jit_options, entity_maps)
+        wishes = SolverOptions(
+            petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
+        )
+        self._hold(LinearMap(self._backend, a, L, state, control, bcs, options, wishes))
 
-    def experiment(self: _PDE, L: Any, *, state: Any, bcs: Sequence[Any] | None = None) -> _PDE:
+    def experiment(
+        self: _PDE, L: Form, *, state: Function, bcs: Sequence[DirichletBC] | None = None
+    ) -> _PDE:
         """Another experiment with the same control, operator and factorisation. Collective.
 
         Args:
@@ -166,53 +146,9 @@ class LinearPDE(FactorisedForward):
             state: A function of its own for its solution.
             bcs: Its boundary values, on the same dofs; this one's by default.
         """
-        self._require_open()
-        other = copy.copy(self)
-        Forward.__init__(other, state, self.control)
-        other._set_data(L, self._dirichlet.bcs if bcs is None else bcs)
-        other._require_state_space(self._operators[0].form, "a")
-        if anywhere(self._comm, (other._dirichlet.fixed != self._dirichlet.fixed).any()):
-            raise InputError(
-                "bcs must fix the same dofs in all experiments that share a factorisation. "
-                "Build a separate LinearPDE for these."
-            )
-        other._use(*self._operators)
-        return other
-
-    def _set_data(self, L: Any, bcs: Any) -> None:
-        if self.state is self.control:
-            raise InputError("state and control must be two functions; or use Identity(u).")
-        self._load = self._source(L, "L")
-        if self._load.matrix is None:
-            raise InputError("L does not contain the control. Write it as, say, u * v * dx.")
-        self._dirichlet = Dirichlet(self._backend, bcs, self.state)
-
-    @property
-    def _coupling(self) -> Matrix:
-        assert self._load.matrix is not None
-        return self._load.matrix
-
-    def _refresh(self) -> object:
-        self._require_open()
-        (operator,) = self._operators
-        operator.refresh()
-        self._load.refresh()
-        self._dirichlet.refresh()
-        self._constant = self._load.constant - self._dirichlet.lifting(operator.form, self._options)
-        return operator.revision, self._load.revision
-
-    def _solve(self, block: Floats, transposed: bool = False) -> Floats:
-        self._num_solves += len(block)
-        return self._operators[0].solve(block, transposed)
-
-    def _states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        load = self._constant + (0.0 if control is None else self._coupling.dot(control))
-        solution = self._solve(load[None])[0] if anywhere(self._comm, np.any(load)) else load
-        return [solution + self._dirichlet.values]
-
-    def _responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return [self._solve(self._coupling.indicator_images(labels, count))]
-
-    def _adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        self._costate = self._solve(np.array(loads), transposed=True)[0]
-        return self._coupling.transposed_dot(self._costate)
+        first = self._inner
+        (operator,), bcs = first.operators, first.dirichlet.bcs if bcs is None else bcs
+        inner = LinearMap(
+            self._backend, operator.form, L, state, self.control, bcs, first.options, operator
+        )
+        return self._sibling(inner)

@@ -1,9 +1,10 @@
-"""The two sides of a linear PDE, assembled and kept up to date with the user's data."""
+"""The matrix of a PDE with its Dirichlet dofs eliminated, factorised."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,35 +13,41 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..graph.arrays import Floats, Mask
-from ..parallel.sharing import Layout, anywhere, require_finite, total
-from ..forms import dependence
-from ..forms.dependence import Watch
 from ..forms.backend import Backend, FormOptions
+from ..forms.watch import Watch
+from ..graph.arrays import Floats, Mask
+from ..handles import KSP, Form, Function, Mat, Options, Space, Span
 from ..linalg.entries import Rows, read_rows
 from ..linalg.ksp_options import Settings, options_in_database
 from ..linalg.linear_solver import LinearSolver
 from ..linalg.matrix import Matrix
 from ..linalg.nullspace import NullSpace, orthonormal
 from ..linalg.replicated import ReplicatedSolver, worth_replicating
+from ..parallel.sharing import Layout, anywhere, require_finite, total
 
 _SERIAL_NUMBERS = itertools.count()
 
 
+@dataclass(frozen=True)
+class SolverOptions:
+    """The user's keywords for the linear solver; see `LinearPDE`."""
+
+    petsc_options: Options | None = None
+    prefix: str | None = None
+    nullspace: Span | None = None
+    near_nullspace: Span | None = None
+    configure_ksp: Callable[[KSP], object] | None = None
+
+
 class Operator:
-    """A bilinear form with its Dirichlet dofs eliminated, factorised. Collective throughout.
+    """Solves with one assembled matrix after another. Collective throughout.
 
     Args:
         backend: The FEniCS stack.
-        form: The bilinear form.
-        state: A function in its space.
+        state: A function in the matrices' space.
         fixed: The Dirichlet dofs.
         options: How to compile.
-        petsc_options: For the KSP.
-        prefix: Their prefix.
-        nullspace: Functions, or a PETSc null space.
-        near_nullspace: Likewise, for multigrid.
-        configure_ksp: Called with the KSP before it is set up.
+        wishes: How to solve.
 
     Attributes:
         revision: The number of factorisations so far.
@@ -50,53 +57,37 @@ class Operator:
     def __init__(
         self,
         backend: Backend,
-        form: Any,
-        state: Any,
+        state: Function,
         fixed: Mask,
         options: FormOptions,
-        petsc_options: dict[str, Any] | None = None,
-        prefix: str | None = None,
-        nullspace: Any = None,
-        near_nullspace: Any = None,
-        configure_ksp: Callable[[Any], object] | None = None,
+        wishes: SolverOptions,
     ) -> None:
-        self._backend, self.form, self.fixed = backend, form, fixed
+        self._backend, self.fixed = backend, fixed
         self._space = backend.space(state, "state")
         self._comm = backend.comm(self._space)
-        self._compiled = backend.compile(form, options)
-        self._watch = Watch(backend, self._space, [form])
+        nullspace, near_nullspace = wishes.nullspace, wishes.near_nullspace
+        configure_ksp = wishes.configure_ksp
         if anywhere(self._comm, configure_ksp is not None and not callable(configure_ksp)):
             raise InputError("configure_ksp must be a function that takes the PETSc.KSP.")
         if near_nullspace is not None:
             vectors = self._vectors(near_nullspace, "near_nullspace")
             near_nullspace = orthonormal(self._comm, vectors, "near_nullspace")
-        prefix = prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        prefix = wishes.prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
         found, any_found = options_in_database(self._comm, prefix)
-        chosen = found | dict(petsc_options or {})
+        chosen = found | dict(wishes.petsc_options or {})
         self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
         self._configured = any_found or anywhere(self._comm, chosen or configure_ksp)
         self._nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
         self.revision, self.users, self._ready = 0, 0, False
-        try:
-            self.refresh()
-        except BaseException:
-            self.close()
-            raise
 
     @property
     def solver(self) -> LinearSolver | ReplicatedSolver:
         assert self._solver is not None
         return self._solver
 
-    def refresh(self) -> None:
-        """Factorise, if the form's coefficients have changed."""
-        if not self._ready or self._watch.stale():
-            self.factorise(self._backend.matrix(self._compiled))
-            self._watch.accept()
-
-    def factorise(self, matrix: Any) -> None:
+    def factorise(self, matrix: Mat) -> None:
         """Take a newly assembled PETSc matrix, without Dirichlet conditions, and destroy it.
 
         The KSP stays the same object, and keeps its analysis of an unchanged sparsity pattern.
@@ -156,7 +147,7 @@ class Operator:
             return ReplicatedSolver(comm, settings.prefix, dimension)
         return LinearSolver(comm, mesh, Settings(settings.prefix), dimension)
 
-    def _read(self, nullspace: Any, options: FormOptions) -> NullSpace:
+    def _read(self, nullspace: Span, options: FormOptions) -> NullSpace:
         backend, vectors = self._backend, self._vectors(nullspace, "nullspace")
         compiled = backend.compile(mass_form(backend, self._space), options)
         mass = Matrix.consume(self._comm, backend.matrix(compiled), "The mass matrix")
@@ -180,78 +171,32 @@ class Operator:
         return block
 
 
-class Source:
-    """A linear form that is affine in the control: ``constant + matrix @ u``. Collective.
+class FormOperator(Operator):
+    """The operator of a bilinear ``form``, which follows the form's coefficients."""
 
-    Attributes:
-        matrix: None if the form does not depend on the control.
-        revision: The number of times that the matrix was assembled.
-    """
-
-    def __init__(self, backend: Backend, form: Any, control: Any, options: FormOptions, name: str):
-        dependence.require_form(backend, form, 1, name)
-        if dependence.degree(backend, form, [control]) > 1:
-            raise InputError(
-                f"{name} must be affine in the control, such as (u + f) * v * dx. "
-                "It has a power, a product or a nonlinear function of the control."
-            )
-        self._backend, self._name = backend, f"The right-hand side {name}"
-        space = backend.space(control, "control")
-        self._comm = backend.comm(space)
-        form = dependence.with_fixed_quadrature(backend, form, options)
-        zero = backend.new(control)
-        form = backend.ufl.replace(form, {control: zero})
-        self._form = backend.compile(form, options)
-        self._form_watch = Watch(backend, space, [form])
-        coupling = dependence.derivative(backend, form, zero)
-        self._coupling = None if coupling is None else backend.compile(coupling, options)
-        self._watch = Watch(backend, space, [] if coupling is None else [coupling])
-        self.matrix: Matrix | None = None
-        self.revision = 0
-        self.refresh()
+    def __init__(
+        self,
+        backend: Backend,
+        form: Form,
+        state: Function,
+        fixed: Mask,
+        options: FormOptions,
+        wishes: SolverOptions,
+    ) -> None:
+        self.form, self._compiled = form, backend.compile(form, options)
+        super().__init__(backend, state, fixed, options, wishes)
+        self.watch = Watch(backend, self._space, [form])
+        try:
+            self.refresh()
+        except BaseException:
+            self.close()
+            raise
 
     def refresh(self) -> None:
-        if self._form_watch.stale():
-            self.constant = self._backend.vector(self._form)
-            require_finite(self._comm, self.constant, self._name)
-            self._form_watch.accept()
-        if self._coupling is not None and self._watch.stale():
-            self.matrix = Matrix.consume(
-                self._comm, self._backend.matrix(self._coupling), self._name
-            )
-            self._watch.accept()
-            self.revision += 1
-
-
-class Dirichlet:
-    """The user's boundary conditions. Collective.
-
-    Attributes:
-        fixed: The constrained dofs.
-        values: The boundary values there, and zero elsewhere.
-    """
-
-    def __init__(self, backend: Backend, bcs: Any, state: Any) -> None:
-        self._backend, self._scratch = backend, backend.new(state)
-        self._comm = backend.comm(backend.space(state, "state"))
-        self.bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-        self._actions: dict[Any, Any] = {}
-        self.refresh()
-
-    def refresh(self) -> None:
-        self.fixed, self.values = self._backend.dirichlet(self.bcs, self._scratch)
-        require_finite(self._comm, self.values, "The boundary data in bcs")
-
-    def lifting(self, form: Any, options: FormOptions) -> Floats:
-        """The bilinear ``form`` applied to the boundary values."""
-        backend = self._backend
-        if not anywhere(self._comm, self.values.any()):
-            return np.zeros_like(self.values)
-        if id(form) not in self._actions:
-            action = backend.ufl.action(form, self._scratch)
-            self._actions[id(form)] = backend.compile(action, options)
-        backend.write(self._scratch, self.values)
-        return backend.vector(self._actions[id(form)])
+        """Factorise, if the form's coefficients have changed."""
+        if not self._ready or self.watch.stale():
+            self.factorise(self._backend.matrix(self._compiled))
+            self.watch.accept()
 
 
 def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:
@@ -264,7 +209,7 @@ def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:
     return Rows((rows.data[kept], rows.indices[kept], indptr), shape=rows.shape)
 
 
-def mass_form(backend: Backend, space: Any) -> Any:
+def mass_form(backend: Backend, space: Space) -> Form:
     ufl = backend.ufl
     measure = ufl.dx(domain=backend.mesh(space))
     return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure

@@ -3,22 +3,162 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError, SolverError
+from ..forms.backend import Backend, FormOptions
+from ..forms.watch import Watch
 from ..graph.arrays import Floats, Ints
+from ..handles import KSP, DirichletBC, EntityMaps, Expression, Form, Function, Options, Span
 from ..interface import validation
-from ..parallel.sharing import anywhere, require_finite, shared_errors
-from ..forms.dependence import Watch
-from ..forms.backend import FormOptions
 from ..linalg.matrix import Matrix
-from .operator import Dirichlet, Operator, Source, mass_form
-from .linear import FactorisedForward
+from ..parallel.sharing import anywhere, require_finite, shared_errors
+from .contract import AffineBuiltInMap
+from .dirichlet import Dirichlet
+from .factorised import BuiltInPDE, LinearFormsMap
+from .operator import FormOperator, SolverOptions, mass_form
+from .source import Source
 
 
-class TransientPDE(FactorisedForward):
+class TransientMap(LinearFormsMap):
+    """See `TransientPDE`. Its outputs are the final state and the snapshots."""
+
+    def __init__(
+        self, backend: Backend, m: Form, a: Form, L: Form | None, state: Function,
+        control: Function, bcs: Sequence[DirichletBC] | None, options: FormOptions,
+        wishes: SolverOptions, *, dt: float, steps: int, theta: float,
+        initial: Expression | Form | None, profile: Callable[[float], float] | None,
+    ) -> None:  # fmt: skip
+        super().__init__(backend, state, control, options)
+        ufl = backend.ufl
+        with shared_errors(self.comm):
+            self._dt, self._theta = validation.positive(dt, "dt"), validation.number(theta, "theta")
+            self._steps = [validation.integer(steps, "steps", 1)]
+            if not 0 <= self._theta <= 1:
+                raise InputError(f"theta must be between 0 and 1, not {theta!r}.")
+        self._profile = profile
+        m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
+        space = backend.space(state, "state")
+        mass = mass_form(backend, space)
+        if initial is not None and not isinstance(initial, ufl.Form):
+            measure = ufl.dx(domain=backend.mesh(space))
+            initial = ufl.inner(initial, ufl.TestFunction(space)) * measure
+        self._load = None if L is None else self._source(L, "L")
+        self._initial = None if initial is None else self._source(initial, "initial")
+        self._sources = {"L": self._load, "initial": self._initial}
+        if not any(source and source.matrix for source in (self._load, self._initial)):
+            raise InputError("Neither L nor initial contains the control.")
+        self.dirichlet = Dirichlet(backend, bcs, state)
+
+        # As constants, the step and theta do not cause a compilation for each of their values.
+        implicit, explicit = (backend.constant(space, self._dt * c) for c in (theta, theta - 1))
+        self._explicit_form = backend.compile(m + explicit * a, options)
+        self._watch = Watch(backend, space, [m, a])
+        systems = [(m + implicit * a, wishes)]
+        if initial is not None:
+            systems.append((mass, replace(wishes, prefix=None)))
+        fixed = self.dirichlet.fixed
+        operators = [FormOperator(backend, f, state, fixed, options, how) for f, how in systems]
+        self.use(*operators)
+        self.refresh()
+
+    def at(self, time: float) -> Function:
+        position = validation.positive(time, "time", or_zero=True) / self._dt
+        step = round(position)
+        if abs(position - step) > 1e-6 or step > self._steps[0]:
+            raise InputError(
+                f"time {time!r} must be a multiple of dt = {self._dt:g} "
+                f"between 0 and {self._steps[0] * self._dt:g}."
+            )
+        if step not in self._steps:
+            self._steps.append(step)
+            self.outputs.append(self.backend.new(self.state))
+        return self.outputs[self._steps.index(step)]
+
+    def refresh(self) -> object:
+        sources = [source for source in (self._load, self._initial) if source is not None]
+        parts: list[FormOperator | Source] = [*self.operators, *sources]
+        self.dirichlet.refresh()
+        for part in parts:
+            part.refresh()
+        if self._watch.stale():
+            matrix = self.backend.matrix(self._explicit_form)
+            self._explicit = Matrix.consume(self.comm, matrix, "The operator a")
+            self._watch.accept()
+        liftings = [self.dirichlet.lifting(o.form, self.options) for o in self.operators]
+        self._constant = -liftings[0] + (self._dt * self._load.constant if self._load else 0.0)
+        if self._initial:
+            self._initial_constant = self._initial.constant - liftings[1]
+        with shared_errors(self.comm, InputError, "profile"):
+            times = self._dt * np.arange(self._steps[0] + 1)
+            profile = self._profile or (lambda t: 1.0)
+            samples = np.array([validation.number(profile(t), "Its value") for t in times])
+        require_finite(self.comm, samples, "profile")
+        self._amounts = self._dt * (self._theta * samples[1:] + (1 - self._theta) * samples[:-1])
+        return [part.revision for part in parts], self._amounts.tobytes()
+
+    def _solve(self, operator: int, block: Floats, transposed: bool = False) -> Floats:
+        self.num_solves += len(block)
+        if self._theta < 0.5 and anywhere(self.comm, not np.abs(block).max(initial=0.0) < 1e150):
+            raise SolverError(
+                f"The time steps blow up: theta = {self._theta:g} is unstable with "
+                f"dt = {self._dt:g}. Take a shorter step, or theta >= 0.5."
+            )
+        return self.operators[operator].solve(block, transposed)
+
+    def _march(
+        self, image: Callable[[Matrix], Floats], count: int, which: list[int], affine: bool
+    ) -> list[Floats]:
+        """Step a block of controls, given by its ``image`` under a matrix, through time."""
+
+        def load(source: Source | None) -> Floats:
+            if source is None or source.matrix is None:
+                return np.zeros((count, len(self._constant)))
+            return image(source.matrix)
+
+        boundary = affine * self.dirichlet.values
+        states, forcing = load(self._initial), load(self._load)
+        if self._initial:
+            states = self._solve(1, states + affine * self._initial_constant)
+        states = states + boundary
+        wanted = [self._steps[output] for output in which]
+        kept = {0: states} if 0 in wanted else {}
+        for step, amount in enumerate(self._amounts[: max(wanted)], start=1):
+            loads = self._explicit.dot(states) + amount * forcing + affine * self._constant
+            states = self._solve(0, loads) + boundary
+            if step in wanted:
+                kept[step] = states
+        return [kept[step] for step in wanted]
+
+    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
+        values = np.zeros_like(self.backend.read(self.control)) if control is None else control
+        blocks = self._march(lambda matrix: matrix.dot(values[None]), 1, which, affine=True)
+        return [block[0] for block in blocks]
+
+    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
+        return self._march(lambda m: m.indicator_images(labels, count), count, which, affine=False)
+
+    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
+        by_step = {self._steps[output]: load for output, load in zip(which, loads, strict=True)}
+        carried, forcing, self._costate = np.zeros((3, len(self._constant)))
+        for step in range(max(by_step), 0, -1):
+            costate = self._solve(0, (carried + by_step.get(step, 0.0))[None], transposed=True)[0]
+            forcing += self._amounts[step - 1] * costate
+            self._costate += np.abs(costate)
+            carried = self._explicit.transposed_dot(costate)
+        parts = []
+        if self._load and self._load.matrix:
+            parts.append(self._load.matrix.transposed_dot(forcing))
+        if self._initial and self._initial.matrix:
+            costate = self._solve(1, (carried + by_step.get(0, 0.0))[None], transposed=True)[0]
+            parts.append(self._initial.matrix.transposed_dot(costate))
+        gradient: Floats = np.sum(parts, axis=0)
+        return gradient
+
+
+class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
     """The theta scheme for ``m(dy/dt, v) + a(y, v) = L(u; v)`` from t = 0. Collective.
 
     The control is a source in ``L``, the initial value, or both. The misfit may contain ``state``,
@@ -50,158 +190,39 @@ class TransientPDE(FactorisedForward):
 
     def __init__(
         self,
-        m: Any,
-        a: Any,
-        L: Any = None,
+        m: Form,
+        a: Form,
+        L: Form | None = None,
         *,
-        state: Any,
-        control: Any,
+        state: Function,
+        control: Function,
         dt: float,
         steps: int,
         theta: float = 1.0,
-        initial: Any = None,
+        initial: Expression | Form | None = None,
         profile: Callable[[float], float] | None = None,
-        bcs: Sequence[Any] | None = None,
-        petsc_options: dict[str, Any] | None = None,
+        bcs: Sequence[DirichletBC] | None = None,
+        petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Any = None,
-        near_nullspace: Any = None,
-        configure_ksp: Callable[[Any], object] | None = None,
+        form_compiler_options: Options | None = None,
+        jit_options: Options | None = None,
+        entity_maps: EntityMaps | None = None,
+        near_nullspace: Span | None = None,
+        configure_ksp: Callable[[KSP], object] | None = None,
     ) -> None:
-        super().__init__(state, control)
-        backend, ufl = self._backend, self._backend.ufl
-        with shared_errors(self._comm):
-            self._dt, self._theta = validation.positive(dt, "dt"), validation.number(theta, "theta")
-            self._steps = [validation.integer(steps, "steps", 1)]
-            if not 0 <= self._theta <= 1:
-                raise InputError(f"theta must be between 0 and 1, not {theta!r}.")
-        self._profile = profile
-        self._options = options = FormOptions(form_compiler_options, jit_options, entity_maps)
-        m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
-        space = backend.space(state, "state")
-        mass = mass_form(backend, space)
-        if initial is not None and not isinstance(initial, ufl.Form):
-            measure = ufl.dx(domain=backend.mesh(space))
-            initial = ufl.inner(initial, ufl.TestFunction(space)) * measure
-        self._load = None if L is None else self._source(L, "L")
-        self._initial = None if initial is None else self._source(initial, "initial")
-        if not any(source and source.matrix for source in (self._load, self._initial)):
-            raise InputError("Neither L nor initial contains the control.")
-        self._dirichlet = Dirichlet(backend, bcs, state)
+        options = FormOptions(form_compiler_options, jit_options, entity_maps)
+        wishes = SolverOptions(
+            petsc_options, petsc_options_prefix, None, near_nullspace, configure_ksp
+        )
+        inner = TransientMap(
+            self._backend, m, a, L, state, control, bcs, options, wishes,
+            dt=dt, steps=steps, theta=theta, initial=initial, profile=profile,
+        )  # fmt: skip
+        self._hold(inner)
 
-        # As constants, the step and theta do not cause a compilation for each of their values.
-        implicit, explicit = (backend.constant(space, self._dt * c) for c in (theta, theta - 1))
-        self._explicit_form = backend.compile(m + explicit * a, options)
-        self._watch = Watch(backend, space, [m, a])
-        systems = [(m + implicit * a, petsc_options_prefix)]
-        if initial is not None:
-            systems.append((mass, None))
-        operators = [
-            Operator(
-                backend, form, state, self._dirichlet.fixed, options, petsc_options, prefix,
-                near_nullspace=near_nullspace, configure_ksp=configure_ksp,
-            )
-            for form, prefix in systems
-        ]  # fmt: skip
-        self._use(*operators)
-        self._refresh()
-
-    def at(self, time: float) -> Any:
+    def at(self, time: float) -> Function:
         """The function that stands for the state at ``time``, a multiple of ``dt``. Collective.
 
         Use it in the misfit. Like ``state``, it receives its values from a solve.
         """
-        position = validation.positive(time, "time", or_zero=True) / self._dt
-        step = round(position)
-        if abs(position - step) > 1e-6 or step > self._steps[0]:
-            raise InputError(
-                f"time {time!r} must be a multiple of dt = {self._dt:g} "
-                f"between 0 and {self._steps[0] * self._dt:g}."
-            )
-        if step not in self._steps:
-            self._steps.append(step)
-            self._outputs.append(self._backend.new(self.state))
-        return self._outputs[self._steps.index(step)]
-
-    def _refresh(self) -> object:
-        self._require_open()
-        sources = [source for source in (self._load, self._initial) if source is not None]
-        parts: list[Operator | Source] = [*self._operators, *sources]
-        self._dirichlet.refresh()
-        for part in parts:
-            part.refresh()
-        if self._watch.stale():
-            matrix = self._backend.matrix(self._explicit_form)
-            self._explicit = Matrix.consume(self._comm, matrix, "The operator a")
-            self._watch.accept()
-        liftings = [self._dirichlet.lifting(o.form, self._options) for o in self._operators]
-        self._constant = -liftings[0] + (self._dt * self._load.constant if self._load else 0.0)
-        if self._initial:
-            self._initial_constant = self._initial.constant - liftings[1]
-        with shared_errors(self._comm, InputError, "profile"):
-            times = self._dt * np.arange(self._steps[0] + 1)
-            profile = self._profile or (lambda t: 1.0)
-            samples = np.array([validation.number(profile(t), "Its value") for t in times])
-        require_finite(self._comm, samples, "profile")
-        self._amounts = self._dt * (self._theta * samples[1:] + (1 - self._theta) * samples[:-1])
-        return [part.revision for part in parts], self._amounts.tobytes()
-
-    def _solve(self, operator: int, block: Floats, transposed: bool = False) -> Floats:
-        self._num_solves += len(block)
-        if self._theta < 0.5 and anywhere(self._comm, not np.abs(block).max(initial=0.0) < 1e150):
-            raise SolverError(
-                f"The time steps blow up: theta = {self._theta:g} is unstable with "
-                f"dt = {self._dt:g}. Take a shorter step, or theta >= 0.5."
-            )
-        return self._operators[operator].solve(block, transposed)
-
-    def _march(
-        self, image: Callable[[Matrix], Floats], count: int, which: list[int], affine: bool
-    ) -> list[Floats]:
-        """Step a block of controls, given by its ``image`` under a matrix, through time."""
-
-        def load(source: Source | None) -> Floats:
-            if source is None or source.matrix is None:
-                return np.zeros((count, len(self._constant)))
-            return image(source.matrix)
-
-        boundary = affine * self._dirichlet.values
-        states, forcing = load(self._initial), load(self._load)
-        if self._initial:
-            states = self._solve(1, states + affine * self._initial_constant)
-        states = states + boundary
-        wanted = [self._steps[output] for output in which]
-        kept = {0: states} if 0 in wanted else {}
-        for step, amount in enumerate(self._amounts[: max(wanted)], start=1):
-            loads = self._explicit.dot(states) + amount * forcing + affine * self._constant
-            states = self._solve(0, loads) + boundary
-            if step in wanted:
-                kept[step] = states
-        return [kept[step] for step in wanted]
-
-    def _states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        values = np.zeros_like(self._backend.read(self.control)) if control is None else control
-        blocks = self._march(lambda matrix: matrix.dot(values[None]), 1, which, affine=True)
-        return [block[0] for block in blocks]
-
-    def _responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return self._march(lambda m: m.indicator_images(labels, count), count, which, affine=False)
-
-    def _adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        by_step = {self._steps[output]: load for output, load in zip(which, loads, strict=True)}
-        carried, forcing, self._costate = np.zeros((3, len(self._constant)))
-        for step in range(max(by_step), 0, -1):
-            costate = self._solve(0, (carried + by_step.get(step, 0.0))[None], transposed=True)[0]
-            forcing += self._amounts[step - 1] * costate
-            self._costate += np.abs(costate)
-            carried = self._explicit.transposed_dot(costate)
-        parts = []
-        if self._load and self._load.matrix:
-            parts.append(self._load.matrix.transposed_dot(forcing))
-        if self._initial and self._initial.matrix:
-            costate = self._solve(1, (carried + by_step.get(0, 0.0))[None], transposed=True)[0]
-            parts.append(self._initial.matrix.transposed_dot(costate))
-        gradient: Floats = np.sum(parts, axis=0)
-        return gradient
+        return self._inner.at(time)

@@ -29,7 +29,7 @@ class Guarded:
                 raise AttributeError(self._refusal(name, name))
         elif not (name.startswith("_") or name in self._settable or name in dir(self)):
             meant = _resembled(name, {*_arguments(type(self)), *self._settable, *self._read_only})
-            if meant is not None and not _is_method_of(self, sys._getframe(1)):
+            if meant is not None and not _is_method_of(self, sys._getframe(1)):  # noqa: SLF001
                 raise AttributeError(self._refusal(name, meant))
         super().__setattr__(name, value)
 

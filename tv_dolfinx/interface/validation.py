@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Mask
+from ..handles import Expression
 
 
 def number(value: Any, name: str) -> float:
@@ -31,7 +32,7 @@ def is_ufl(value: Any) -> bool:
     return hasattr(type(value), "ufl_operands") or hasattr(type(value), "_ufl_class_")
 
 
-def _evaluate(expression: Any) -> float:
+def _evaluate(expression: Expression) -> float:
     """The value of an expression in constants. UFL's ``float`` of any other never returns."""
     if getattr(expression, "ufl_shape", None) != () or expression.ufl_free_indices:
         raise TypeError

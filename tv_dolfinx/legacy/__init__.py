@@ -6,9 +6,8 @@ twins. Weights, submeshes and meshes of quadrilaterals or hexahedra are left to 
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..errors import InstallationError
+from ..handles import Function, Mesh, Space
 
 try:
     import dolfin
@@ -19,8 +18,7 @@ except ImportError as error:
     ) from error
 
 from ..forms import dual_graph
-from ..forward import contract
-from ..forward import linear
+from ..forward import identity, linear
 from ..problem import definition
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
@@ -28,26 +26,26 @@ from .backend import BACKEND
 __all__ = ["FCGCG", "Identity", "LinearPDE", "TVProblem", "control_space", "total_variation"]
 
 
-def control_space(msh: Any) -> Any:
+def control_space(msh: Mesh) -> Space:
     """The piecewise constant functions on a ``dolfin.Mesh``. Collective."""
     return dolfin.FunctionSpace(msh, "DG", 0)
 
 
-def total_variation(u: Any) -> float:
+def total_variation(u: Function) -> float:
     """The total variation of a scalar ``dolfin.Function``, DG0 or continuous. Collective."""
     return dual_graph.total_variation(BACKEND, u)
 
 
-class Identity(forward.Identity):
-    __doc__ = forward.Identity.__doc__
+class Identity(identity.Identity):
+    __doc__ = identity.Identity.__doc__
     _backend = BACKEND
 
 
-class LinearPDE(pde.LinearPDE):
-    __doc__ = pde.LinearPDE.__doc__
+class LinearPDE(linear.LinearPDE):
+    __doc__ = linear.LinearPDE.__doc__
     _backend = BACKEND
 
 
-class TVProblem(problem.TVProblem):
-    __doc__ = problem.TVProblem.__doc__
-    _identity = Identity
+class TVProblem(definition.TVProblem):
+    __doc__ = definition.TVProblem.__doc__
+    _backend = BACKEND

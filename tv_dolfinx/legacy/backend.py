@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import sys
 from types import ModuleType
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfin
 import numpy as np
 
+from ..errors import InputError
 from ..forms.backend import FormOptions, require_real_double
 from ..forms.dual_graph import simplex_facet_measures
 from ..forms.tags import warn_of_empty_tags
-from ..errors import InputError
 from ..graph.arrays import Floats, Ints, Mask
+from ..handles import (
+    CompiledForm,
+    Constant,
+    DirichletBC,
+    Expression,
+    Form,
+    Function,
+    Mat,
+    Mesh,
+    MeshTags,
+    Space,
+)
 from ..parallel.sharing import shared_errors
 
 
@@ -25,7 +36,7 @@ class Dolfin:
     # Later builds of dolfin use a copy of UFL called ufl_legacy.
     ufl: ModuleType = sys.modules[type(dolfin.dx).__module__.partition(".")[0]]
 
-    def space(self, function: Any, name: str) -> Any:
+    def space(self, function: Function, name: str) -> Space:
         require_real_double()
         if not isinstance(function, dolfin.Function):
             raise InputError(f"{name} must be a dolfin.Function, not {type(function).__name__}.")
@@ -33,20 +44,20 @@ class Dolfin:
             raise InputError(f"{name} must be a whole function, not a part: use deepcopy=True.")
         return function.function_space()
 
-    def mesh(self, space: Any) -> Any:
+    def mesh(self, space: Space) -> Mesh:
         return space.mesh()
 
-    def comm(self, space: Any) -> MPI.Comm:
+    def comm(self, space: Space) -> MPI.Comm:
         comm: MPI.Comm = space.mesh().mpi_comm()
         return comm
 
-    def dimension(self, space: Any) -> int:
+    def dimension(self, space: Space) -> int:
         return int(space.mesh().topology().dim())
 
-    def coordinates(self, space: Any) -> Floats:
+    def coordinates(self, space: Space) -> Floats:
         return np.asarray(space.mesh().coordinates())
 
-    def is_dg0(self, space: Any) -> bool:
+    def is_dg0(self, space: Space) -> bool:
         if not isinstance(space, dolfin.FunctionSpace) or len(space.component()):
             return False
         element = space.ufl_element()
@@ -54,20 +65,20 @@ class Dolfin:
             element.value_shape() == () and element.degree() == 0 and element.family() != "Real"
         )
 
-    def new(self, like: Any) -> Any:
+    def new(self, like: Function) -> Function:
         return dolfin.Function(like.function_space(), name=like.name())
 
-    def constant(self, space: Any, value: float) -> Any:
+    def constant(self, space: Space, value: float) -> Constant:
         return dolfin.Constant(value)
 
-    def read(self, function: Any) -> Floats:
+    def read(self, function: Function) -> Floats:
         return np.asarray(function.vector().get_local())
 
-    def write(self, function: Any, values: Floats) -> None:
+    def write(self, function: Function, values: Floats) -> None:
         function.vector().set_local(values)
         function.vector().apply("insert")
 
-    def data(self, terminal: Any, space: Any) -> Floats:
+    def data(self, terminal: Expression, space: Space) -> Floats:
         if isinstance(terminal, dolfin.Function):
             return self.read(terminal)
         if isinstance(terminal, dolfin.Constant):
@@ -79,31 +90,31 @@ class Dolfin:
             owned = msh.cells()[: msh.topology().ghost_offset(msh.topology().dim())]
             return np.array([terminal(point) for point in msh.coordinates()[np.unique(owned)]])
 
-    def aliases(self, terminal: Any, function: Any) -> bool:
+    def aliases(self, terminal: Expression, function: Function) -> bool:
         return (
             isinstance(terminal, dolfin.Function)
             and terminal.vector().id() == function.vector().id()
         )
 
-    def compile(self, form: Any, options: FormOptions) -> Any:
+    def compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if options.entity_maps or options.jit_options:
             raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")
         for domain in form.ufl_domains()[:1]:
             warn_of_empty_tags(domain.ufl_cargo().mpi_comm(), form, _marks)
         return dolfin.Form(form, form_compiler_parameters=options.form_compiler_options)
 
-    def scalar(self, compiled: Any) -> float:
+    def scalar(self, compiled: CompiledForm) -> float:
         return float(dolfin.assemble(compiled))
 
-    def vector(self, compiled: Any) -> Floats:
+    def vector(self, compiled: CompiledForm) -> Floats:
         return np.asarray(dolfin.assemble(compiled).get_local())
 
-    def matrix(self, compiled: Any) -> Any:
+    def matrix(self, compiled: CompiledForm) -> Mat:
         tensor = dolfin.PETScMatrix(compiled.mesh().mpi_comm())
         dolfin.assemble(compiled, tensor=tensor, keep_diagonal=_is_square(compiled))
         return tensor.mat()
 
-    def dirichlet(self, bcs: list[Any], scratch: Any) -> tuple[Mask, Floats]:
+    def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         space = scratch.function_space()
         with shared_errors(self.comm(space)):
             for bc in bcs:
@@ -120,7 +131,7 @@ class Dolfin:
             outcomes.append(self.read(scratch))
         return outcomes[0] == outcomes[1], outcomes[1]
 
-    def facets(self, space: Any, weight: Any) -> tuple[Ints, Floats]:
+    def facets(self, space: Space, weight: Expression | float | None) -> tuple[Ints, Floats]:
         msh, tdim = space.mesh(), self.dimension(space)
         if not (weight is None or isinstance(weight, float)):
             raise InputError(
@@ -137,16 +148,16 @@ class Dolfin:
             self._points(msh), msh.cells()[cells]
         )
 
-    def midpoints(self, space: Any) -> Floats:
+    def midpoints(self, space: Space) -> Floats:
         msh = space.mesh()
         return np.asarray(self._points(msh)[msh.cells()[self._cells(space)]].mean(axis=1))
 
-    def node_numbers(self, space: Any) -> Ints:
+    def node_numbers(self, space: Space) -> Ints:
         msh = space.mesh()
         numbers = np.asarray(msh.topology().global_indices(0), dtype=np.int64)
         return np.asarray(numbers[msh.cells()[self._cells(space)]])
 
-    def _cells(self, space: Any) -> Ints:
+    def _cells(self, space: Space) -> Ints:
         """The cell of each owned dof."""
         first, last = space.dofmap().ownership_range()
         # A rank may own the dof of a ghost cell, and dolfin lists ghost cells only when asked.
@@ -154,11 +165,11 @@ class Dolfin:
         dofs = np.asarray(space.dofmap().entity_dofs(space.mesh(), self.dimension(space), cells))
         return np.argsort(dofs)[: last - first]
 
-    def _points(self, msh: Any) -> Floats:
+    def _points(self, msh: Mesh) -> Floats:
         return np.pad(msh.coordinates(), ((0, 0), (0, 3 - msh.geometry().dim())))
 
 
-def _marks(msh: Any, kind: str, tags: Any, tag: int) -> bool:
+def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
     """Whether this rank has an entity with a tag that an integral of some type runs over."""
     if not kind.endswith("_facet"):
         return bool((tags.array() == tag).any())
@@ -167,7 +178,7 @@ def _marks(msh: Any, kind: str, tags: Any, tag: int) -> bool:
     return any(f.exterior() == (kind == "exterior_facet") for f in facets if not f.is_ghost())
 
 
-def _is_square(compiled: Any) -> bool:
+def _is_square(compiled: CompiledForm) -> bool:
     return bool(compiled.function_space(0).id() == compiled.function_space(1).id())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..graph.arrays import Floats
+from ..handles import Mat
 from ..parallel.sharing import Layout, anywhere
 from .matrix import Matrix
 
@@ -21,7 +22,7 @@ _WEAK = 1e-6  # An entry this far below the sum of its row hardly shows in a tes
 _CONTRAST = 1e8  # Rows that differ by more in size are uneven.
 
 
-def read_rows(matrix: Any) -> Rows:
+def read_rows(matrix: Mat) -> Rows:
     """The entries of a PETSc matrix."""
     indptr, indices, data = matrix.getValuesCSR()
     return Rows((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))

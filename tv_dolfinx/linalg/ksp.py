@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..graph.arrays import Floats
+from ..handles import Mat, Mesh, Options, Vec
 from ..parallel.sharing import shared_errors
 from .entries import Rows
 from .ksp_options import Settings, options_set
@@ -49,7 +50,7 @@ class Backsolver:
         matrix: The last one taken.
     """
 
-    def __init__(self, comm: MPI.Comm, mesh: Any, settings: Settings) -> None:
+    def __init__(self, comm: MPI.Comm, mesh: Mesh, settings: Settings) -> None:
         self._holdings = Holdings(self, comm, mesh)
         if settings.options or settings.configure:
             # Two SuperLU_DIST factorisations on one communicator corrupt the heap in PETSc 3.18.
@@ -57,24 +58,24 @@ class Backsolver:
             self._holdings.keep(SimpleNamespace(destroy=comm.Free))
         self._comm, self._settings = comm, settings
         self.ksp = self._holdings.keep(_KSP().create(comm))
-        self._remedies: dict[str, Any] = {}
-        self._defaults: dict[str, Any] = {}
+        self._remedies: Options = {}
+        self._defaults: Options = {}
         self._started = self._warm = False
-        self.matrix: Any = None
-        self._x: Any = None
-        self._b: Any = None
+        self.matrix: Mat = None
+        self._x: Vec = None
+        self._b: Vec = None
 
     def close(self) -> None:
         self._holdings.destroy()
 
-    def new_matrix(self, rows: Rows, block_size: int) -> Any:
+    def new_matrix(self, rows: Rows, block_size: int) -> Mat:
         """A PETSc matrix for `take`."""
         pattern = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
         return PETSc.Mat().createAIJ(
             (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self._comm
         )
 
-    def take(self, matrix: Any, defaults: dict[str, Any], same_pattern: bool = False) -> None:
+    def take(self, matrix: Mat, defaults: Options, same_pattern: bool = False) -> None:
         """Own a new matrix. A factorisation keeps its analysis if the pattern is the same."""
         self._warm = same_pattern and defaults == self._defaults and self.factorises()
         if self._warm:
@@ -230,13 +231,13 @@ class Backsolver:
         for item in (space, *copies):
             item.destroy()
 
-    def _factor(self) -> Any:
+    def _factor(self) -> Mat:
         return self.ksp.getPC().getFactorMatrix()
 
     def _package(self) -> str:
         return str(self.ksp.getPC().getFactorSolverType())
 
-    def _dense(self, block: Floats, cleanup: ExitStack) -> Any:
+    def _dense(self, block: Floats, cleanup: ExitStack) -> Mat:
         sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, len(block)))
         columns = PETSc.Mat().createDense(sizes, array=block.T, comm=self.matrix.comm)
         cleanup.callback(columns.destroy)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from ..graph.arrays import Floats
+from ..handles import KSP, Options
 from ..parallel.sharing import anywhere
 
 
@@ -20,12 +20,12 @@ class Settings:
     """What the user asked of a KSP; see `LinearPDE`. The near-null vectors are orthonormal."""
 
     prefix: str
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     near_nullspace: Floats | None = None
-    configure: Callable[[Any], object] | None = None
+    configure: Callable[[KSP], object] | None = None
 
 
-def options_in_database(comm: MPI.Comm, prefix: str) -> tuple[dict[str, Any], bool]:
+def options_in_database(comm: MPI.Comm, prefix: str) -> tuple[Options, bool]:
     """PETSc's global options under ``prefix``, and whether any rank has some. Collective."""
     found = {
         name.removeprefix(prefix): value or None
@@ -35,12 +35,10 @@ def options_in_database(comm: MPI.Comm, prefix: str) -> tuple[dict[str, Any], bo
     return found, anywhere(comm, found)
 
 
-def default_options(
-    chosen: dict[str, Any], symmetric: bool, positive: bool, dimension: int
-) -> dict[str, Any]:
+def default_options(chosen: Options, symmetric: bool, positive: bool, dimension: int) -> Options:
     """Options that fill in what the user has not ``chosen``."""
     # Two passes of refinement at this tolerance reach rounding.
-    defaults: dict[str, Any] = {"ksp_rtol": 1e-8}
+    defaults: Options = {"ksp_rtol": 1e-8}
     if "ksp_type" in chosen or "pc_type" in chosen:
         return defaults
     defaults |= {"ksp_type": "preonly", "pc_type": "lu"}
@@ -58,7 +56,7 @@ def default_options(
 
 
 @contextmanager
-def options_set(prefix: str, options: dict[str, Any]) -> Iterator[None]:
+def options_set(prefix: str, options: Options) -> Iterator[None]:
     database = PETSc.Options(prefix)
     before = {name: database.getString(name, "") for name in options if database.hasName(name)}
     try:

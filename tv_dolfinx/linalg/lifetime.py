@@ -12,6 +12,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..handles import Mesh
 from ..parallel.sharing import total
 
 _LIVING: list[Holdings] = []
@@ -26,10 +27,10 @@ class Holdings:
         mesh: Kept until then, because it owns ``comm``.
     """
 
-    def __init__(self, owner: object, comm: MPI.Comm, mesh: Any) -> None:
-        self._comm, self._mesh = comm, mesh
+    def __init__(self, owner: object, comm: MPI.Comm, mesh: Mesh) -> None:
+        self.comm, self._mesh = comm, mesh
         self._objects: list[Any] = []
-        self._dropped = False
+        self.dropped = False
         if comm.size > 1:
             _sweep(comm)
             _LIVING.append(self)
@@ -53,14 +54,14 @@ class Holdings:
             _LIVING.remove(self)
 
     def _drop(self) -> None:
-        self._dropped = True
+        self.dropped = True
         if self not in _LIVING:
             self.destroy()
 
 
 def _sweep(comm: MPI.Comm) -> None:
     alike = (MPI.IDENT, MPI.CONGRUENT)
-    peers = [h for h in _LIVING if MPI.Comm.Compare(h._comm, comm) in alike]
-    for holdings, in_use in zip(peers, total(comm, [not h._dropped for h in peers]), strict=True):
+    peers = [h for h in _LIVING if MPI.Comm.Compare(h.comm, comm) in alike]
+    for holdings, in_use in zip(peers, total(comm, [not h.dropped for h in peers]), strict=True):
         if not in_use:
             holdings.destroy()

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from ..errors import SingularOperatorError, SolverError
 from ..graph.arrays import Floats
+from ..handles import Expression, Mat, Mesh
 from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, read_rows
 from .ksp import Backsolver
@@ -48,7 +49,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, comm: MPI.Comm, mesh: Any, settings: Settings, dimension: int, block_size: int = 1
+        self, comm: MPI.Comm, mesh: Mesh, settings: Settings, dimension: int, block_size: int = 1
     ) -> None:
         self._comm, self._mesh, self._settings = comm, mesh, settings
         self._dimension, self._block_size = dimension, block_size
@@ -101,11 +102,11 @@ class LinearSolver:
             self._routes[True] = self._transposed_route()
         return self._solve(load, True)
 
-    def _examine(self, matrix: Any) -> None:
+    def _examine(self, matrix: Mat) -> None:
         """Find plain singularity, and choose the default options."""
         entries, (x, b) = self._entries, matrix.createVecs()
 
-        def image(vector: Floats, product: Any) -> Floats:
+        def image(vector: Floats, product: Expression) -> Floats:
             x.array_w[:] = vector
             product(x, b)
             return np.array(b.array_r)

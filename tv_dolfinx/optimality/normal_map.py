@@ -7,8 +7,8 @@ import scipy.linalg
 
 from ..graph.arrays import Floats
 from ..graph.weighted import Graph
-from .domain import Domain
 from .active_set import minimise_on_graph
+from .domain import Domain
 
 _MAX_STEPS = 25
 

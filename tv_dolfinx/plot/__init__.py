@@ -10,33 +10,38 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..errors import InputError
+from ..handles import Function, Mesh
 from .output import PathLike, chart, fields
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ..solvers.alpha import LCurve
     from ..solvers.result import Result
 
 __all__ = ["anisotropy", "control", "history", "jumps", "l_curve", "solution", "state"]
 
 
-def control(result: Any, path: PathLike = None) -> Path | None:
+def control(result: Result | Function, path: PathLike = None) -> Path | None:
     """Draw the control of a result, or any DG0 function. A 3D body is cut open."""
     u = getattr(result, "control", result)
     grid = _grids().field(u)
     return fields(_comm(u), path, "control", {"control": grid})
 
 
-def state(result: Any, path: PathLike = None) -> Path | None:
+def state(result: Result | Function, path: PathLike = None) -> Path | None:
     """Draw the (first) state of a result, or any function; of a vector, its length."""
     y = _first_state(result)
     grid = _grids().field(y)
     return fields(_comm(y), path, "state", {"state": grid})
 
 
-def jumps(result: Any, path: PathLike = None) -> Path | None:
+def jumps(result: Result | Function, path: PathLike = None) -> Path | None:
     """Draw the jump set of a result's control, or of any DG0 function, coloured by the jump."""
     u = getattr(result, "control", result)
     grid, body = _grids().jumps(u), _grids().field(u)
@@ -56,7 +61,7 @@ def solution(result: Result, path: PathLike = None) -> Path | None:
 def history(result: Result, path: PathLike = None) -> Path | None:
     """Draw the proven gap and the distance to the final objective against the iteration."""
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         axes, rows = figure.subplots(), result.history
         residuals = np.array([row.objective - result.objective for row in rows])
         gaps = np.array([row.gap for row in rows])
@@ -73,7 +78,7 @@ def history(result: Result, path: PathLike = None) -> Path | None:
 def l_curve(curve: LCurve, path: PathLike = None) -> Path | None:
     """Draw TV against the misfit along a path of alphas, with the corner marked."""
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         axes, corner = figure.subplots(), curve.corner
         points = [(r.misfit, r.tv) for r in curve.results if r.tv > 0 and r.misfit > 0]
         axes.loglog(*zip(*points, strict=True), "o-", ms=4)
@@ -86,7 +91,7 @@ def l_curve(curve: LCurve, path: PathLike = None) -> Path | None:
     return chart(_comm(curve.corner.control), path, "l_curve", draw)
 
 
-def anisotropy(cell_mesh: Any, path: PathLike = None) -> Path | None:
+def anisotropy(cell_mesh: Mesh, path: PathLike = None) -> Path | None:
     """Draw the unit ball of phi and its Wulff shape for a periodic mesh of the square or cube."""
     from scipy.spatial import ConvexHull
 
@@ -102,7 +107,7 @@ def anisotropy(cell_mesh: Any, path: PathLike = None) -> Path | None:
     normals = lattice[np.gcd.reduce(lattice, axis=1) == 1]
     half = normals / density(cell_mesh, normals)[:, None]
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         ball = ConvexHull(np.vstack([half, -half]))
         wulff = ConvexHull(ball.equations[:, :-1] / -ball.equations[:, -1:])
         figure.set_size_inches(8, 4.2)
@@ -131,10 +136,10 @@ def _grids() -> Any:
     return grids
 
 
-def _first_state(result: Any) -> Any:
+def _first_state(result: Result | Function) -> Function:
     y = getattr(result, "state", result)
     return y[0] if isinstance(y, tuple) else y
 
 
-def _comm(function: Any) -> Any:
+def _comm(function: Function) -> MPI.Comm:
     return function.function_space.mesh.comm

@@ -11,15 +11,20 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 from ..errors import InputError, InstallationError
 from ..interface.staging import publish, stage
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 PathLike = str | os.PathLike[str] | None
 
 
-def chart(comm: Any, path: PathLike, name: str, draw: Callable[[Any], None]) -> Path | None:
+def chart(comm: MPI.Comm, path: PathLike, name: str, draw: Callable[[Figure], None]) -> Path | None:
     """Let ``draw`` fill a Matplotlib figure. Collective."""
 
     def accept(target: Path) -> Path:
@@ -43,7 +48,7 @@ def chart(comm: Any, path: PathLike, name: str, draw: Callable[[Any], None]) -> 
 
 
 def fields(
-    comm: Any, path: PathLike, name: str, panels: dict[str, Any], body: Any = None
+    comm: MPI.Comm, path: PathLike, name: str, panels: dict[str, Any], body: Any = None
 ) -> Path | None:
     """Draw the root's grids with `scene.render`. Collective."""
 
@@ -94,7 +99,7 @@ def _has_screen() -> bool:
 
 
 def _deliver(
-    comm: Any,
+    comm: MPI.Comm,
     path: PathLike,
     name: str,
     package: str,

@@ -6,14 +6,17 @@ import math
 from typing import Any, ClassVar
 
 from ..errors import InputError
+from ..forms.backend import Backend
+from ..handles import Expression
 from ..interface import validation
-from ..interface.attributes import Guarded
+from ..misfits.sums import Misfits
 from ..parallel.sharing import anywhere, shared_errors
-from ..forward.contract import Identity
-from .model import FormModel, forward_maps
+from ..solvers.protocols import Problem
+from .model import FormModel
+from .stack import Forwards, state_maps
 
 
-class TVProblem(Guarded):
+class TVProblem(Problem):
     """Minimise ``misfit + alpha * TV(u)`` over the piecewise constant control. Collective.
 
     Args:
@@ -33,20 +36,20 @@ class TVProblem(Guarded):
         InputError: If an argument is invalid.
     """
 
-    _identity: ClassVar[type[Identity]]
+    _backend: ClassVar[Backend]
 
     def __init__(
         self,
-        forward: Any,
-        misfit: Any,
+        forward: Forwards,
+        misfit: Misfits,
         *,
         alpha: float,
         bounds: tuple[float | None, float | None] | None = None,
-        weight: Any = None,
+        weight: Expression | float | None = None,
         boundary: bool = False,
     ) -> None:
-        backend = self._identity._backend
-        self._comm = forward_maps(backend, forward)[0]._comm
+        backend = self._backend
+        self._comm = state_maps(backend, forward)[0].comm
         self.alpha = alpha
         with shared_errors(self._comm):
             limits = _read_bounds(bounds)
@@ -55,9 +58,7 @@ class TVProblem(Guarded):
             if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")
         self._require_same(limits, "bounds")
-        self._model = FormModel(
-            backend, self._identity, forward, misfit, limits, weight, bool(boundary)
-        )
+        self._inner = FormModel(backend, forward, misfit, limits, weight, bool(boundary))
 
     @property
     def alpha(self) -> float:

@@ -9,21 +9,19 @@ other values for a moment, and the data must stay as they were.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..graph.arrays import Floats
-from ..parallel.sharing import anywhere, shared_errors, total
-from ..forms.dependence import Watch, checksum
 from ..forms.backend import Backend
-from ..forward.contract import Forward, UserForward
-
-#: Gives something that changes whenever some data do, on this rank. Collective.
-Fingerprint = Callable[[], object]
+from ..forms.watch import Watch
+from ..forward.contract import Fingerprint, StateMap
+from ..forward.user import UserMap
+from ..graph.arrays import Floats
+from ..handles import Function
+from ..parallel.sharing import anywhere, shared_errors, total
 
 _CHAINED = (
     "Maps cannot feed each other, and the control enters only as itself, in L or initial. Solve "
@@ -41,8 +39,8 @@ class Feedback:
         misfit: Those in the misfit, apart from the unknowns themselves.
     """
 
-    def __init__(self, backend: Backend, maps: Sequence[Forward], weight: Watch, misfit: Watch):
-        self._backend, self._comm, self._control = backend, maps[0]._comm, maps[0].control
+    def __init__(self, backend: Backend, maps: Sequence[StateMap], weight: Watch, misfit: Watch):
+        self._backend, self._comm, self._control = backend, maps[0].comm, maps[0].control
         self._maps = _named(maps)
         self._watches = weight, misfit
 
@@ -66,25 +64,25 @@ class Feedback:
 
     def check_users(self) -> None:
         """Test that users' maps depend on their argument alone. The maps must be refreshed."""
-        users = {name: f for name, f in self._maps.items() if isinstance(f, UserForward)}
+        users = {name: f for name, f in self._maps.items() if isinstance(f, UserMap)}
         if not users:
             return
         # True states have the size at which a dependence on them would matter.
         size = len(self._backend.read(self._control))
         control = np.random.default_rng(self._comm.rank).uniform(0.5, 1.0, size)
-        control *= max(user._scale for user in users.values())
+        control *= max(user.scale for user in users.values())
         trials, states = [(self._control, control)], {}
         for name, forward in self._maps.items():
             with self._holding([]):
-                states[name] = forward._states(control, list(range(len(forward._outputs))))
-            trials += zip(forward._outputs, states[name], strict=True)
+                states[name] = forward.states(control, forward.everything)
+            trials += zip(forward.outputs, states[name], strict=True)
         for name, user in users.items():
             with self._holding([]):
-                pulled = user._adjoint(states[name], [0])
+                pulled = user.adjoint(states[name], [0])
             with self._holding(trials):
-                same = self._agree(states[name][0], user._states(control, [0])[0])
+                same = self._agree(states[name][0], user.states(control, [0])[0])
             with self._holding(trials):
-                same &= self._agree(pulled, user._adjoint(states[name], [0]))
+                same &= self._agree(pulled, user.adjoint(states[name], [0]))
             if not same:
                 raise InputError(
                     f"The results of {name} depend on the values in the control function or in a "
@@ -95,10 +93,9 @@ class Feedback:
     def _data(self) -> Iterator[tuple[Fingerprint, str]]:
         """What has to be constant, and a message for the unknown that it follows."""
         for name, forward in self._maps.items():
-            for part, watch in _watches(forward):
-                yield watch.fingerprint, f"In {name}, {part} depends on {{}}. {_CHAINED}"
-            if hasattr(forward, "_dirichlet"):
-                yield self._boundary_values(forward), f"In {name}, bcs depend on {{}}. {_CHAINED}"
+            for part, fingerprint in forward.data():
+                verb = "depend" if part == "bcs" else "depends"
+                yield fingerprint, f"In {name}, {part} {verb} on {{}}. {_CHAINED}"
         weight, misfit = self._watches
         yield weight.fingerprint, "weight must not depend on the control or the state, but has {}."
         yield (
@@ -107,23 +104,15 @@ class Feedback:
             "in that function itself, with ufl.split(y) or y[i] for its parts.",
         )
 
-    def _boundary_values(self, forward: Any) -> Fingerprint:
-        scratch = self._backend.new(forward.state)
-        return lambda: checksum(self._backend.dirichlet(forward._dirichlet.bcs, scratch)[1])
-
-    def _other_values(self, function: Any, owner: Any, index: int) -> Floats:
+    def _other_values(self, function: Function, owner: StateMap | None, index: int) -> Floats:
         """Values unlike the present ones, except where Dirichlet data say what a solve writes."""
         present = self._backend.read(function)
         largest = np.abs(present).max(initial=0.0, where=np.isfinite(present))
         values = np.full_like(present, (1.37 + index) * largest + 0.61 * (1 + index))
-        if hasattr(owner, "_dirichlet"):
-            scratch = self._backend.new(function)
-            fixed, given = self._backend.dirichlet(owner._dirichlet.bcs, scratch)
-            values[fixed] = given[fixed]
-        return values
+        return values if owner is None else owner.prescribed(values)
 
     @contextmanager
-    def _holding(self, trials: Sequence[tuple[Any, Floats]]) -> Iterator[None]:
+    def _holding(self, trials: Sequence[tuple[Function, Floats]]) -> Iterator[None]:
         """Give functions other values, and afterwards put all unknowns back."""
         saved = [
             (function, self._backend.read(function)) for _, function, _ in _unknowns(self._maps)
@@ -138,13 +127,13 @@ class Feedback:
 
     def _agree(self, first: Floats, second: Floats) -> bool:
         error, size = total(self._comm, [(first - second) @ (first - second), first @ first])
-        return bool(error <= (10 * UserForward.TOLERANCE) ** 2 * size)
+        return bool(error <= (10 * UserMap.TOLERANCE) ** 2 * size)
 
 
-def require_distinct(backend: Backend, maps: Sequence[Forward]) -> None:
+def require_distinct(backend: Backend, maps: Sequence[StateMap]) -> None:
     """Refuse unknowns that share their memory. Collective."""
     pairs = itertools.combinations(_unknowns(_named(maps)), 2)
-    with shared_errors(maps[0]._comm):
+    with shared_errors(maps[0].comm):
         for (name, function, _), (other, twin, _) in pairs:
             if function is twin or backend.aliases(function, twin):
                 raise InputError(
@@ -153,27 +142,17 @@ def require_distinct(backend: Backend, maps: Sequence[Forward]) -> None:
                 )
 
 
-def _named(maps: Sequence[Forward]) -> dict[str, Forward]:
+def _named(maps: Sequence[StateMap]) -> dict[str, StateMap]:
     if len(maps) == 1:
         return {"the forward map": maps[0]}
     return {f"forward[{i}]": forward for i, forward in enumerate(maps)}
 
 
-def _unknowns(maps: dict[str, Forward]) -> Iterator[tuple[str, Any, Forward | None]]:
+def _unknowns(maps: dict[str, StateMap]) -> Iterator[tuple[str, Function, StateMap | None]]:
     """Each function that a solve writes, with its name and its map."""
     control = next(iter(maps.values())).control
     yield "the control", control, None
     for name, forward in maps.items():
-        for index, function in enumerate(forward._outputs):
+        for index, function in enumerate(forward.outputs):
             if function is not control:
                 yield f"{'a snapshot' if index else 'the state'} of {name}", function, forward
-
-
-def _watches(forward: Any) -> Iterator[tuple[str, Watch]]:
-    """The data in each form of a built-in map. A source's own control is not among them."""
-    for operator in getattr(forward, "_operators", ()):
-        yield "the bilinear form", operator._watch
-    for name, attribute in (("L", "_load"), ("initial", "_initial")):
-        source = getattr(forward, attribute, None)
-        if source is not None:
-            yield name, source._form_watch

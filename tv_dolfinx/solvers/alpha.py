@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..handles import Options
 from ..interface import validation
-from .fcgcg import FCGCG
+from ..interface.facade import inside
 from .critical_alpha import constant_limit
+from .fcgcg import FCGCG
 from .protocols import Problem
 from .result import Result
 
@@ -39,7 +41,7 @@ def critical_alpha(problem: Problem) -> float:
     With ``boundary=True`` that constant is zero, or the bound nearest to zero. The value is zero if
     a constant is optimal for every alpha. The user's functions are left as they are.
     """
-    return constant_limit(problem._model)[0]
+    return constant_limit(inside(problem))[0]
 
 
 def alpha_path(problem: Problem, alphas: Iterable[float], **options: Any) -> list[Result]:
@@ -75,7 +77,7 @@ def discrepancy_principle(
     """
     level = validation.positive(noise_level, "noise_level")
     tolerance = validation.positive(tolerance, "tolerance")
-    critical, largest = constant_limit(problem._model)
+    critical, largest = constant_limit(inside(problem))
     above = critical, _norm(largest) / level
     if above[1] < 1 - tolerance or (critical == 0 and above[1] > 1 + tolerance):
         raise InputError(
@@ -123,11 +125,11 @@ def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: 
         results = tuple(_solve(solver, alpha) for alpha in sorted(values, reverse=True))
         corner = _corner(results)
     problem.alpha = corner.alpha
-    problem._model.publish(problem._model.values_of(corner.control))
+    inside(problem).publish(inside(problem).values_of(corner.control))
     return LCurve(results, corner)
 
 
-def _read_alphas(alphas: Any) -> list[float]:
+def _read_alphas(alphas: Iterable[float]) -> list[float]:
     try:
         given = list(alphas)
     except (TypeError, NotImplementedError):
@@ -138,10 +140,10 @@ def _read_alphas(alphas: Any) -> list[float]:
 
 
 @contextmanager
-def _search(problem: Problem, options: dict[str, Any]) -> Iterator[FCGCG]:
+def _search(problem: Problem, options: Options) -> Iterator[FCGCG]:
     """A solver, quiet by default; after an error the problem is as it was."""
     solver = FCGCG(problem, **{"progress": False, **options})
-    alpha, restore = problem.alpha, problem._model.backup()
+    alpha, restore = problem.alpha, inside(problem).backup()
     try:
         yield solver
     except Exception:

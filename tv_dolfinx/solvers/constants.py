@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..graph.arrays import Floats, Ints, Mask, sum_by
-from .bank import StateBank
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
+from .bank import StateBank
 from .workspace import Evaluation, Workspace
 
 # A constant is invisible if its state is this share of the state of one half of its component,

@@ -9,13 +9,13 @@ import numpy as np
 from ..graph.arrays import Floats, sum_by
 from ..graph.dinkelbach import best_ratio
 from ..graph.push_relabel import PushRelabel
+from ..optimality.active_set import minimise_on_graph
 from ..optimality.certificate import ground_supply
 from ..optimality.domain import Domain
 from .methods.base import default_level
+from .methods.cut_pursuit import hold_unseen_constants
 from .methods.newton import minimise_in_basis
 from .protocols import Model
-from ..optimality.active_set import minimise_on_graph
-from .methods.cut_pursuit import hold_unseen_constants
 from .workspace import Workspace
 
 

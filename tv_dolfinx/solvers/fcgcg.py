@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,18 +20,20 @@ from ..errors import ConvergenceWarning, InputError
 from ..graph.arrays import Floats
 from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
-from . import checkpoint
+from ..handles import Function
 from ..interface import validation
-from .methods.atoms import DinkelbachMethod, OneCutMethod
 from ..interface.attributes import Guarded
+from ..interface.facade import inside
+from ..parallel.sharing import require_finite, shared_errors
+from . import checkpoint
+from .methods.atoms import DinkelbachMethod, OneCutMethod
 from .methods.base import Method, default_level
+from .methods.cut_pursuit import CutPursuit
+from .methods.separable import SeparableMethod
 from .monitor import Monitor
 from .outcome import Outcome
-from ..parallel.sharing import require_finite, shared_errors
 from .protocols import Problem
-from .methods.cut_pursuit import CutPursuit
 from .result import Iteration, Result
-from .methods.separable import SeparableMethod
 from .workspace import Workspace
 
 _METHODS: dict[str, type[Method]] = {
@@ -84,21 +86,21 @@ class FCGCG(Guarded):
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        if not hasattr(problem, "_model"):
+        if not isinstance(problem, Problem):
             raise InputError(f"problem must be a TVProblem, not {type(problem).__name__}.")
         self.problem = problem
         self.rtol, self.atol, self.max_it = rtol, atol, max_it
         self.callback, self.progress = callback, progress
         self._names, self._checkpoint = (method, maxflow), checkpoint
         self._validate()
-        self._work = Workspace(problem._model)
+        self._work = Workspace(inside(problem))
         self._revision = -1
         # These three are on the root only.
         self._engine: Engine | None = None
         self._method: Method | None = None
         self._answer: Floats | None = None
 
-    def solve(self, start: Any = None) -> Result:
+    def solve(self, start: Function | str | os.PathLike[str] | None = None) -> Result:
         """Minimise J, and leave the answer in the control and the state. Collective.
 
         Changes to ``problem.alpha`` and to the functions and constants in the forms are picked
@@ -113,7 +115,7 @@ class FCGCG(Guarded):
         """
         started = time.perf_counter()
         self._validate()
-        model, work = self.problem._model, self._work
+        model, work = inside(self.problem), self._work
         work.seconds.clear()
         work.callback = self.callback
         restore, solves = model.backup(), model.forward.num_solves
@@ -148,7 +150,7 @@ class FCGCG(Guarded):
         return result
 
     def _validate(self) -> None:
-        model, (method, maxflow) = self.problem._model, self._names
+        model, (method, maxflow) = inside(self.problem), self._names
         with shared_errors(model.layout.comm):
             validation.choice(method, "method", _METHODS)
             validation.choice(maxflow, "maxflow", ENGINES)
@@ -165,9 +167,11 @@ class FCGCG(Guarded):
             # Calling back is collective, so a rank without a callback takes part with an idle one.
             self.callback = self.callback or (lambda record: False)
 
-    def _prepare(self, monitor: Monitor, start: Any) -> Floats | None:
+    def _prepare(
+        self, monitor: Monitor, start: Function | str | os.PathLike[str] | None
+    ) -> Floats | None:
         """Read the data, and return the cell values of an explicit start on the root."""
-        model = self.problem._model
+        model = inside(self.problem)
         revision = model.refresh()
         if revision != self._revision:
             self._revision, self._engine, self._method = revision, None, None
@@ -182,7 +186,11 @@ class FCGCG(Guarded):
             if resuming:
                 with shared_errors(model.layout.comm):
                     is_root = model.layout.comm.rank == 0
-                    return checkpoint.read(Path(start), midpoints, labels) if is_root else None
+                    return (
+                        checkpoint.read(Path(cast(str, start)), midpoints, labels)
+                        if is_root
+                        else None
+                    )
         if start is None:
             return None
         local = model.values_of(start)
@@ -191,7 +199,7 @@ class FCGCG(Guarded):
 
     def _run(self, monitor: Monitor, start: Floats | None) -> Outcome:
         """The root's part of a run."""
-        work, model = self._work, self.problem._model
+        work, model = self._work, inside(self.problem)
         domain, (method, maxflow) = model.domain, self._names
         work.begin()
         if start is not None or self._answer is None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
+from ..handles import Function
 from .result import Iteration, Result
 
 
@@ -34,7 +34,12 @@ class Outcome:
     cuts: int
 
     def conclude(
-        self, control: Any, state: Any, misfit: float, pde_solves: int, timings: dict[str, float]
+        self,
+        control: Function,
+        state: Function | tuple[Function, ...],
+        misfit: float,
+        pde_solves: int,
+        timings: dict[str, float],
     ) -> Result:
         """Judge the answer by the ``misfit`` of its own forward solve, not the stored states'."""
         objective = gap = misfit + self.alpha * self.tv

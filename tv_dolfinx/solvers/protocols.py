@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from ..graph.arrays import Floats, Ints
+from ..handles import Function
+from ..interface.facade import Facade
 from ..optimality.domain import Domain
 from ..parallel.sharing import Layout
 
@@ -13,7 +15,7 @@ from ..parallel.sharing import Layout
 BlockOperator = Callable[[Floats], Floats]
 
 
-class Forward(Protocol):
+class AffineMap(Protocol):
     """An affine map ``u -> K u + y0``. Arrays hold this rank's entries; methods are collective.
 
     Attributes:
@@ -70,7 +72,7 @@ class Model(Protocol):
         """How the control's cells are spread over the ranks."""
 
     @property
-    def forward(self) -> Forward: ...
+    def forward(self) -> AffineMap: ...
 
     @property
     def misfit(self) -> Misfit: ...
@@ -96,7 +98,7 @@ class Model(Protocol):
     def refresh(self) -> int:
         """Read the user's data anew. The number changes if K, the Hessian or the graph did."""
 
-    def values_of(self, function: Any) -> Floats:
+    def values_of(self, function: Function) -> Floats:
         """This rank's values of a user's function in the control space."""
 
     def show(self, control: Floats, state: Floats) -> None:
@@ -105,18 +107,17 @@ class Model(Protocol):
     def backup(self) -> Callable[[], None]:
         """A function that puts the user's functions back as they are now."""
 
-    def publish(self, control: Floats) -> tuple[Any, Any, float]:
+    def publish(self, control: Floats) -> tuple[Function, Function | tuple[Function, ...], float]:
         """Leave a control and its state with the user; return copies of them and the misfit."""
 
 
-class Problem(Protocol):
-    """A model with its regularisation weight."""
+class Problem(Facade[Model]):
+    """A public object that holds a model, and has its regularisation weight."""
 
-    @property
-    def alpha(self) -> float: ...
+    if TYPE_CHECKING:
 
-    @alpha.setter
-    def alpha(self, value: float) -> None: ...
+        @property
+        def alpha(self) -> float: ...
 
-    @property
-    def _model(self) -> Model: ...
+        @alpha.setter
+        def alpha(self, value: float) -> None: ...

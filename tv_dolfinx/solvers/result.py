@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+
+from ..handles import Function
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Result:
             ``"cuts"``, ``"dense"`` and ``"other"``, which add up to ``"total"``.
     """
 
-    control: Any
-    state: Any
+    control: Function
+    state: Function | tuple[Function, ...]
     objective: float
     misfit: float
     tv: float

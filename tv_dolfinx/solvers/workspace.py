@@ -14,14 +14,14 @@ import numpy as np
 from ..errors import CallbackError
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import num_threads
-from . import misfit_checks
-from .bank import StateBank
+from ..optimality.active_set import summation
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import anywhere, require_finite, shared_errors, total
-from .protocols import BlockOperator, Model
-from ..optimality.active_set import summation
-from .result import Iteration
 from ..parallel.team import Member, Team, collective
+from . import misfit_checks
+from .bank import StateBank
+from .protocols import BlockOperator, Model
+from .result import Iteration
 
 Callback = Callable[[Iteration], object]
 

@@ -12,10 +12,10 @@ import numpy as np
 from ...graph.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
 from ...optimality.certificate import Certificate, CutProblem
 from ...optimality.domain import Partition
-from .base import Method, coarsened
-from ..monitor import Monitor
-from .newton import minimise_in_basis
 from ...optimality.normal_map import minimise_weights
+from ..monitor import Monitor
+from .base import Method, coarsened
+from .newton import minimise_in_basis
 
 #: Disjoint sets as a label for each node (negative for none), and the sign of each set.
 Sets = tuple[Ints, Floats]

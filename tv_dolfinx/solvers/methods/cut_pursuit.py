@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ...graph.arrays import Floats, Mask, best_by, one_by, sum_by
+from ...optimality.active_set import minimise_on_graph
 from ...optimality.certificate import CutProblem
 from ...optimality.domain import Domain, Partition
-from .base import Method, coarsened
 from ..monitor import Monitor
+from .base import Method, coarsened
 from .newton import minimise_in_basis
-from ...optimality.active_set import minimise_on_graph
 from .slivers import bundle_slivers
 
 #: Beyond this many regions the dense matrices outgrow both time and memory.

@@ -10,8 +10,8 @@ from ...errors import MisfitError
 from ...graph.arrays import Floats
 from ...graph.recursive import minimise_separable
 from ...optimality.certificate import Certificate, CutProblem
-from .base import Method
 from ..monitor import Monitor
+from .base import Method
 from .newton import line_search
 
 

@@ -1,0 +1,58 @@
+"""The right-hand side of a linear PDE, kept up to date with the user's data."""
+
+from __future__ import annotations
+
+from ..errors import InputError
+from ..forms import dependence
+from ..forms.backend import Backend, FormOptions
+from ..forms.quadrature import with_fixed_quadrature
+from ..forms.watch import Watch
+from ..handles import Form, Function
+from ..linalg.matrix import Matrix
+from ..parallel.sharing import require_finite
+
+
+class Source:
+    """A linear form that is affine in the control: ``constant + matrix @ u``. Collective.
+
+    Attributes:
+        matrix: None if the form does not depend on the control.
+        revision: The number of times that the matrix was assembled.
+        watch: Its data, apart from the control.
+    """
+
+    def __init__(
+        self, backend: Backend, form: Form, control: Function, options: FormOptions, name: str
+    ):
+        dependence.require_form(backend, form, 1, name)
+        if dependence.degree(backend, form, [control]) > 1:
+            raise InputError(
+                f"{name} must be affine in the control, such as (u + f) * v * dx. "
+                "It has a power, a product or a nonlinear function of the control."
+            )
+        self._backend, self._name = backend, f"The right-hand side {name}"
+        space = backend.space(control, "control")
+        self._comm = backend.comm(space)
+        form = with_fixed_quadrature(backend, form, options)
+        zero = backend.new(control)
+        form = backend.ufl.replace(form, {control: zero})
+        self._form = backend.compile(form, options)
+        self.watch = Watch(backend, space, [form])
+        coupling = dependence.derivative(backend, form, zero)
+        self._coupling = None if coupling is None else backend.compile(coupling, options)
+        self._coupling_watch = Watch(backend, space, [] if coupling is None else [coupling])
+        self.matrix: Matrix | None = None
+        self.revision = 0
+        self.refresh()
+
+    def refresh(self) -> None:
+        if self.watch.stale():
+            self.constant = self._backend.vector(self._form)
+            require_finite(self._comm, self.constant, self._name)
+            self.watch.accept()
+        if self._coupling is not None and self._coupling_watch.stale():
+            self.matrix = Matrix.consume(
+                self._comm, self._backend.matrix(self._coupling), self._name
+            )
+            self._coupling_watch.accept()
+            self.revision += 1

@@ -1,0 +1,39 @@
+"""What a problem needs of a term of its misfit.
+
+A new kind of misfit is a `Term`, and a `BuiltInMisfit` that builds it from the user's arguments.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from ..graph.arrays import Floats
+from ..handles import Function
+
+#: One array, or one block of them, for each function that a term depends on.
+Parts = list[Floats]
+
+
+class Term(ABC):
+    """A convex function of some functions' values. Methods are collective."""
+
+    functions: list[Function]
+    quadratic = True
+    #: Whether the term is a sum over cells if its only function is piecewise constant.
+    local = True
+    #: Whether it is known not to be negative for any values, admissible or not.
+    sum_of_squares = True
+
+    @abstractmethod
+    def refresh(self) -> int:
+        """Read the user's data anew. The number changes if a constant Hessian did."""
+
+    @abstractmethod
+    def value(self, parts: Parts) -> float: ...
+
+    @abstractmethod
+    def gradient(self, parts: Parts) -> Parts: ...
+
+    @abstractmethod
+    def hessian(self, parts: Parts) -> Callable[[Parts], Parts]: ...
