@@ -13,6 +13,7 @@ from ..misfits.sums import Misfits
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.protocols import Problem
 from .model import FormModel
+from .penalty import Penalty
 from .stack import Forwards, state_maps
 
 
@@ -49,7 +50,8 @@ class TVProblem(Problem):
         boundary: bool = False,
     ) -> None:
         backend = self._backend
-        self._comm = state_maps(backend, forward)[0].comm
+        first = state_maps(backend, forward)[0]
+        self._comm = first.comm
         self.alpha = alpha
         with shared_errors(self._comm):
             limits = _read_bounds(bounds)
@@ -58,7 +60,8 @@ class TVProblem(Problem):
             if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")
         self._require_same(limits, "bounds")
-        self._inner = FormModel(backend, forward, misfit, limits, weight, bool(boundary))
+        penalty = Penalty(backend, first.control, limits, weight, bool(boundary))
+        self._inner = FormModel(backend, forward, misfit, penalty)
 
     @property
     def alpha(self) -> float:

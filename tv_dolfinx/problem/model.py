@@ -8,16 +8,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..forms.backend import Backend, require_control
-from ..forms.dual_graph import GatheredGraph, cell_volumes
 from ..forms.watch import Watch, checksum
-from ..graph.arrays import Floats, Ints
-from ..handles import Expression, Function
+from ..graph.arrays import Floats
+from ..handles import Function
 from ..misfits.sums import Misfits, flatten
 from ..optimality.domain import Domain
 from ..parallel.sharing import anywhere, require_finite
-from ..solvers.checkpoint import label_cells
 from .feedback import Feedback, require_distinct
 from .observation import observe
+from .penalty import Penalty
 from .stack import Forwards, state_maps
 
 
@@ -25,15 +24,9 @@ class FormModel:
     """The solvers' `Model` for either FEniCS stack. Collective."""
 
     def __init__(
-        self,
-        backend: Backend,
-        forward: Forwards,
-        misfit: Misfits,
-        bounds: tuple[float, float],
-        weight: Expression | float | None,
-        boundary: bool,
+        self, backend: Backend, forward: Forwards, misfit: Misfits, penalty: Penalty
     ) -> None:
-        self._backend, self._maps = backend, state_maps(backend, forward)
+        self._backend, self._maps, self._penalty = backend, state_maps(backend, forward), penalty
         self._several = isinstance(forward, list | tuple)
         self._control = self._maps[0].control
         self._space = space = backend.space(self._control, "control")
@@ -43,43 +36,30 @@ class FormModel:
         plain = len(self._maps) == 1 and self._maps[0].is_identity
         self.separable = plain and all(term.local for term in terms)
 
-        self._bounds, self._weight, self._boundary = bounds, weight, boundary
-        expressions = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
-        self._weight_watch = Watch(backend, space, expressions)
         forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
         unknowns = [self._control, *(f for forward in self._maps for f in forward.outputs)]
         data = Watch(backend, backend.space(self._maps[0].state, "state"), forms, unknowns)
-        self._feedback = Feedback(backend, self._maps, self._weight_watch, data)
+        self._feedback = Feedback(backend, self._maps, penalty.watch, data)
         self._feedback.check_data()
         self._geometry = self._geometry_checksums()
         self._revision, self._revisions = 0, object()
-        self._build_graph()
-        self.volumes = self.layout.gather(cell_volumes(backend, space))
+        penalty.refresh()
+        self.layout, self.volumes = penalty.layout, penalty.volumes
+        self.midpoints, self.cell_labels = penalty.midpoints, penalty.cell_labels
 
-    def _build_graph(self) -> None:
-        gathered = GatheredGraph(self._backend, self._space, self._weight, self._boundary)
-        self.layout = gathered.layout
-        self.domain = Domain(gathered.graph, *self._bounds, gathered.ground)
-        self._weight_watch.accept()
-        self._revision += 1
+    @property
+    def domain(self) -> Domain:
+        return self._penalty.domain
 
     def _geometry_checksums(self) -> list[int]:
         spaces = [self._space, *(self._backend.space(f.state, "state") for f in self._maps)]
         return [checksum(self._backend.coordinates(space)) for space in spaces]
 
-    def midpoints(self) -> Floats:
-        return self.layout.gather(self._backend.midpoints(self._space))
-
-    def cell_labels(self) -> Ints:
-        return self.layout.gather(label_cells(self._backend.node_numbers(self._space)))
-
     def refresh(self) -> int:
         if anywhere(self._comm, self._geometry != self._geometry_checksums()):
             raise InputError("The mesh has moved. Build the forward map and the problem anew.")
         self._feedback.check_data()
-        if self._weight_watch.stale():
-            self._build_graph()
-        revisions = [forward.refresh() for forward in self._maps], self.misfit.refresh()
+        revisions = [part.refresh() for part in (self._penalty, *self._maps, self.misfit)]
         self._feedback.check_users()
         if revisions != self._revisions:
             self._revision, self._revisions = self._revision + 1, revisions

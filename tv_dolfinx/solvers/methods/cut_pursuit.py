@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...graph.arrays import Floats, Mask, best_by, one_by, sum_by
+from ...graph.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
 from ...optimality.active_set import minimise_on_graph
 from ...optimality.certificate import CutProblem
 from ...optimality.domain import Domain, Partition
@@ -60,17 +60,8 @@ class CutPursuit(Method):
 
     def _split(self, inside: Mask) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""
-        labels, count = self.regions.labels, self.regions.count
-        pieces, total = self.domain.graph.pieces(2 * labels + inside)
-        parents = one_by(pieces, labels, total)
-        bundles, bundled = bundle_slivers(
-            self.domain.graph.quotient(pieces, total),
-            parents,
-            self.regions.values[parents],
-            one_by(pieces, inside, total),
-            np.bincount(pieces),
-        )
-        pieces, parents, total = bundles[pieces], one_by(bundles, parents, bundled), bundled
+        pieces, parents = divide(self.domain, self.regions, inside)
+        count, total = self.regions.count, len(parents)
         if total > min(MAX_REGIONS, self.work.room):
             return False
         # The largest piece of a region keeps its label, and gets its state by subtraction.
@@ -105,6 +96,20 @@ class CutPursuit(Method):
         others = np.setdiff1d(np.arange(count), heirs)
         self.work.recombine(heirs[merged.labels[others]], others, +1, heirs)
         self.regions = Partition(merged.labels[labels], merged.values)
+
+
+def divide(domain: Domain, regions: Partition, inside: Mask) -> tuple[Ints, Ints]:
+    """A label for each node's piece after a cut, and the region that each piece comes from."""
+    pieces, total = domain.graph.pieces(2 * regions.labels + inside)
+    parents = one_by(pieces, regions.labels, total)
+    bundles, bundled = bundle_slivers(
+        domain.graph.quotient(pieces, total),
+        parents,
+        regions.values[parents],
+        one_by(pieces, inside, total),
+        np.bincount(pieces),
+    )
+    return bundles[pieces], one_by(bundles, parents, bundled)
 
 
 def hold_unseen_constants(
