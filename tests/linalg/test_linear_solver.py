@@ -12,6 +12,7 @@ from forward.test_pde import elasticity, stokes
 from petsc4py import PETSc
 
 import tv_dolfinx as tv
+from tv_dolfinx.interface.facade import inside
 from tv_dolfinx.linalg.ksp import Backsolver
 from tv_dolfinx.linalg.ksp_options import Settings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
@@ -105,7 +106,7 @@ def test_a_wrong_block_solve_is_noticed_after_each_factorisation(monkeypatch, wr
 
 def test_the_default_on_a_symmetric_operator_makes_one_trial_solve(runs):
     s = cases.poisson(cases.irregular(6, cases.MPI.COMM_SELF))
-    solver, loads = cases.pde_of(s)._operators[0].solver, np.ones((4, len(s.y.x.array)))
+    solver, loads = inside(cases.pde_of(s)).operators[0].solver, np.ones((4, len(s.y.x.array)))
     solver.solve(loads)
     solver.solve_transposed(loads[0])
     assert runs == [1, 4, 1]

@@ -170,10 +170,8 @@ class PointMisfit(BuiltInMisfit[PointTerm]):
         self._inner = PointTerm(y, points, values, weights, std)
         self.values = self._inner.values
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "values" and hasattr(self, "_inner"):
-            self._inner.values = value
+    def _pass_on(self, name: str, value: object) -> None:
+        self._inner.values = value
 
     def sample(self, function: Function) -> Floats:
         """A function in the state's space at the sensors, shaped like ``values``. Collective.

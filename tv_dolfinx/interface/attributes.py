@@ -32,6 +32,11 @@ class Guarded:
             if meant is not None and not _is_method_of(self, sys._getframe(1)):  # noqa: SLF001
                 raise AttributeError(self._refusal(name, meant))
         super().__setattr__(name, value)
+        if name in self._settable:
+            self._pass_on(name, value)
+
+    def _pass_on(self, name: str, value: object) -> None:
+        """Hand a new setting to whatever works with it, if that is another object."""
 
     def _refusal(self, name: str, meant: str) -> str:
         kind = type(self).__name__

@@ -59,7 +59,11 @@ class FormModel:
         if anywhere(self._comm, self._geometry != self._geometry_checksums()):
             raise InputError("The mesh has moved. Build the forward map and the problem anew.")
         self._feedback.check_data()
-        revisions = [part.refresh() for part in (self._penalty, *self._maps, self.misfit)]
+        revisions = (
+            self._penalty.refresh(),
+            [f.refresh() for f in self._maps],
+            self.misfit.refresh(),
+        )
         self._feedback.check_users()
         if revisions != self._revisions:
             self._revision, self._revisions = self._revision + 1, revisions
