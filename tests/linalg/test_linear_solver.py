@@ -180,6 +180,7 @@ def test_a_kept_ksp(options, end):
         np.testing.assert_allclose(value * cases.owned(pde.solve()), before, atol=1e-13)
     assert pde.solver is ksp
     assert ksp.getPC().getType() == ("jacobi" if options else "cholesky")
+    matrix = ksp.getOperators()[0]
     if end == "close":
         pde.close()
     del pde
@@ -187,6 +188,7 @@ def test_a_kept_ksp(options, end):
     cases.pde_of(s, petsc_options=options).close()
     with pytest.raises(tv.InputError, match="closed or dropped"):
         ksp.getPC()
+    assert matrix.createVecRight().size == len(cases.everywhere(s.y))
 
 
 def test_rigid_motions_help_multigrid_after_every_factorisation():

@@ -69,10 +69,10 @@ class Backsolver:
         self._holdings.destroy()
 
     def new_matrix(self, rows: Rows, block_size: int) -> Mat:
-        """A PETSc matrix for `take`."""
+        """A matrix for `take`, on PETSc's own communicator, which lasts while a user keeps it."""
         pattern = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
         return PETSc.Mat().createAIJ(
-            (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self._comm
+            (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self.ksp.comm
         )
 
     def take(self, matrix: Mat, defaults: Options, same_pattern: bool = False) -> None:
