@@ -14,6 +14,7 @@ from .fe.anisotropy import anisotropy as anisotropy
 from .fe.api import DualGraph as DualGraph
 from .fe.api import Identity as Identity
 from .fe.api import LinearPDE as LinearPDE
+from .fe.api import NonlinearPDE as NonlinearPDE
 from .fe.api import TransientPDE as TransientPDE
 from .fe.api import TVProblem as TVProblem
 from .fe.api import control_space as control_space
@@ -25,6 +26,7 @@ from .fe.structure import decompose as decompose
 from .fe.structure import jump_set as jump_set
 from .fe.structure import regions as regions
 from .forward.protocols import ForwardMap as ForwardMap
+from .forward.protocols import NonlinearForwardMap as NonlinearForwardMap
 from .solvers.alpha import alpha_path as alpha_path
 from .solvers.alpha import critical_alpha as critical_alpha
 from .solvers.alpha import discrepancy_principle as discrepancy_principle

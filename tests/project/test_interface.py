@@ -77,7 +77,7 @@ def describe(name, item):
     else:
         if dataclasses.is_dataclass(item):
             yield from (f"{name}.{f.name}" for f in dataclasses.fields(item) if f.name[0] != "_")
-        elif item is not tv.ForwardMap:
+        elif item not in (tv.ForwardMap, tv.NonlinearForwardMap):
             yield name + signature(item.__init__)
         for member, value in inspect.getmembers(item):
             if member[0] != "_":
@@ -94,7 +94,7 @@ def public_interface():
         for function in (tv.check_forward, tv.decompose, tv.l_curve, tv.regions)
     ]
     items |= {f"<{kind.__name__}>": kind for kind in returned}
-    return sorted(line for name, item in items.items() for line in describe(name, item))
+    return sorted({line for name, item in items.items() for line in describe(name, item)})
 
 
 def test_the_public_names_and_signatures():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..errors import InputError
 from ..forms import dual_graph
 from ..forms.backend import require_real_double
-from ..forward import identity, linear, transient
+from ..forward import identity, linear, nonlinear, transient
 from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
 from ..problem import definition
@@ -64,6 +64,11 @@ class LinearPDE(linear.LinearPDE):
 
 class TransientPDE(transient.TransientPDE):
     __doc__ = transient.TransientPDE.__doc__
+    _backend = BACKEND
+
+
+class NonlinearPDE(nonlinear.NonlinearPDE):
+    __doc__ = nonlinear.NonlinearPDE.__doc__
     _backend = BACKEND
 
 

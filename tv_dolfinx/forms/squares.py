@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from ..handles import Expression, Form, Function
 from .backend import Backend
 
@@ -24,7 +26,7 @@ def square_weights(
         if kind in ("Sum", "Conj"):
             return all(map(non_negative, operands))
         if kind in ("Inner", "Dot"):
-            return bool(operands[0] == operands[1])
+            return _spelling(operands[0]) == _spelling(operands[1])
         if kind == "Power":
             return getattr(operands[1], "_value", 1) % 2 == 0 or non_negative(operands[0])
         if kind in ("IntValue", "FloatValue"):
@@ -45,8 +47,16 @@ def _unpaired(product: Expression) -> list[Expression]:
         node = pending.pop()
         if node._ufl_class_.__name__ in ("Product", "Division"):
             pending += node.ufl_operands
-        elif twins := [k for k, other in enumerate(single) if other == node]:
+        elif twins := [k for k, other in enumerate(single) if _spelling(other) == _spelling(node)]:
             del single[twins[0]]
         else:
             single.append(node)
     return single
+
+
+def _spelling(node: Expression) -> str:
+    """Equal for two expressions that differ only in the names of their own indices."""
+    names = {str(free): f"free {free}" for free in node.ufl_free_indices}
+    return re.sub(
+        r"\bIndex\((\d+)\)", lambda m: names.setdefault(m[1], str(len(names))), repr(node)
+    )

@@ -39,6 +39,8 @@ class StateMap(ABC):
 
     options: FormOptions | None = None
     is_identity = False
+    #: Whether it is declared to be affine in the control. If not, it brings its own `Batch`.
+    affine = True
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
         self.backend, self.comm = backend, backend.comm(require_control(backend, control))

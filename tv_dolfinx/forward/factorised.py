@@ -96,7 +96,8 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
         if dependence.contains(form, self.control) or dependence.contains(form, self.state):
             raise InputError(
                 f"{name} must contain neither the control nor the state: the state has to be "
-                "affine in the control, which enters through the right-hand side only."
+                "affine in the control, which enters through the right-hand side only. For an "
+                "unknown coefficient, use NonlinearPDE."
             )
         self.require_state_space(form, name)
         return with_fixed_quadrature(self.backend, form, self.options)

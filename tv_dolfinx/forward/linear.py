@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from ..errors import InputError
 from ..forms.backend import Backend, FormOptions
 from ..graph.arrays import Floats, Ints
 from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
+from ..linalg.dependent import spanning_rows
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import anywhere
+from .batch import Batch, Single, Slot
 from .contract import AffineBuiltInMap
 from .dirichlet import Dirichlet
+from .experiments import Experiments
 from .factorised import BuiltInPDE, LinearFormsMap
-from .operator import FormOperator, SolverOptions
+from .operator import FormOperator, Operator, SolverOptions
 
 _PDE = TypeVar("_PDE", bound="LinearPDE")
 
@@ -51,7 +54,7 @@ class LinearMap(LinearFormsMap):
         self.use(shared)
 
     @property
-    def _coupling(self) -> Matrix:
+    def coupling(self) -> Matrix:
         assert self._load.matrix is not None
         return self._load.matrix
 
@@ -63,21 +66,69 @@ class LinearMap(LinearFormsMap):
         self._constant = self._load.constant - self.dirichlet.lifting(operator.form, self.options)
         return operator.revision, self._load.revision
 
+    @property
+    def family(self) -> object:
+        return self.operators[0]
+
+    def batch(self, slots: Sequence[Slot]) -> Batch:
+        alone = all(slot.forward is self for slot in slots)
+        return Single(slots) if alone else LinearExperiments(slots, self.operators[0])
+
+    def load(self, control: Floats | None) -> Floats:
+        """The right-hand side for a control, with the boundary values lifted."""
+        return self._constant + (0.0 if control is None else self.coupling.dot(control))
+
     def _solve(self, block: Floats, transposed: bool = False) -> Floats:
         self.num_solves += len(block)
         return self.operators[0].solve(block, transposed)
 
     def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        load = self._constant + (0.0 if control is None else self._coupling.dot(control))
+        load = self.load(control)
         solution = self._solve(load[None])[0] if anywhere(self.comm, np.any(load)) else load
         return [solution + self.dirichlet.values]
 
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return [self._solve(self._coupling.indicator_images(labels, count))]
+        return [self._solve(self.coupling.indicator_images(labels, count))]
 
     def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         self._costate = self._solve(np.array(loads), transposed=True)[0]
-        return self._coupling.transposed_dot(self._costate)
+        return self.coupling.transposed_dot(self._costate)
+
+
+class LinearExperiments(Experiments):
+    """Several `LinearMap`s. Their loads may depend on each other otherwise than their couplings."""
+
+    def __init__(self, slots: Sequence[Slot], operator: Operator) -> None:
+        super().__init__(slots, operator)
+        self._maps = cast(list[LinearMap], self.members)
+        size = len(self.first.backend.read(self.first.control))
+        # Matrices that depend on each other on a random vector do so on all.
+        sample = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, size)
+        images = np.array([forward.coupling.dot(sample) for forward in self._maps])
+        basis, self._mixing = spanning_rows(self.comm, images)
+        if not len(basis):
+            basis, self._mixing = np.arange(1), np.zeros((len(images), 1))
+        self._couplings = [self._maps[b].coupling for b in basis]
+
+    def states(self, control: Floats | None) -> list[Floats]:
+        states = self._states(control)
+        return [slot.seen(states[k]) for slot, k in zip(self.slots, self._owners, strict=True)]
+
+    def rounding(self, states: list[Floats]) -> float:
+        costate = np.abs(self._costates).sum(axis=0)
+        whole = [y for slot, y in zip(self.slots, states, strict=True) if slot.probe is None]
+        return self._operator.rounding(costate, np.abs([self._sizes, *whole]).max(axis=0))
+
+    def outputs(self, control: Floats) -> Iterator[tuple[Function, Floats]]:
+        return zip((forward.state for forward in self._maps), self._states(control), strict=True)
+
+    def _states(self, control: Floats | None) -> Floats:
+        loads = np.array([forward.load(control) for forward in self._maps]) * ~self._operator.fixed
+        basis, mixing = spanning_rows(self.comm, loads)
+        states: Floats = mixing @ self._solve(loads[basis])
+        states += [forward.dirichlet.values for forward in self._maps]
+        self._sizes = np.abs(states).max(axis=0)
+        return states
 
 
 class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):

@@ -50,6 +50,9 @@ class Operator:
         wishes: How to solve.
 
     Attributes:
+        magnitudes: The sizes of the matrix's entries.
+        diagonal: Its diagonal.
+        snes_options: Those of the user's options that are not for the KSP.
         revision: The number of factorisations so far.
         users: The forward maps that share this operator and are not closed.
     """
@@ -64,27 +67,29 @@ class Operator:
     ) -> None:
         self._backend, self.fixed = backend, fixed
         self._space = backend.space(state, "state")
-        self._comm = backend.comm(self._space)
+        self.comm = backend.comm(self._space)
         nullspace, near_nullspace = wishes.nullspace, wishes.near_nullspace
         configure_ksp = wishes.configure_ksp
-        if anywhere(self._comm, configure_ksp is not None and not callable(configure_ksp)):
+        if anywhere(self.comm, configure_ksp is not None and not callable(configure_ksp)):
             raise InputError("configure_ksp must be a function that takes the PETSc.KSP.")
         if near_nullspace is not None:
             vectors = self._vectors(near_nullspace, "near_nullspace")
-            near_nullspace = orthonormal(self._comm, vectors, "near_nullspace")
-        prefix = wishes.prefix or self._comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
-        found, any_found = options_in_database(self._comm, prefix)
-        chosen = found | dict(wishes.petsc_options or {})
+            near_nullspace = orthonormal(self.comm, vectors, "near_nullspace")
+        prefix = wishes.prefix or self.comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        chosen = options_in_database(prefix) | dict(wishes.petsc_options or {})
+        for_snes = [name for name in chosen if name.startswith(("snes_", "npc_"))]
+        self.snes_options = {name: chosen.pop(name) for name in for_snes}
         self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
-        self._configured = any_found or anywhere(self._comm, chosen or configure_ksp)
-        self._nullspace = None if nullspace is None else self._read(nullspace, options)
+        self._configured = anywhere(self.comm, chosen or configure_ksp)
+        self.nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
         self.revision, self.users, self._ready = 0, 0, False
 
     @property
     def solver(self) -> LinearSolver | ReplicatedSolver:
-        assert self._solver is not None
+        if self._solver is None:
+            raise InputError("This PDE has no KSP before its first solve.")
         return self._solver
 
     def factorise(self, matrix: Mat) -> None:
@@ -92,22 +97,24 @@ class Operator:
 
         The KSP stays the same object, and keeps its analysis of an unchanged sparsity pattern.
         """
-        comm, self._ready = self._comm, False
+        comm, self._ready = self.comm, False
         fixed = (self._fixed_dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         matrix.zeroRowsColumns(fixed, diag=1.0)
         rows, block_size = read_rows(matrix), matrix.getBlockSize()
         matrix.destroy()
         require_finite(comm, rows.data, "The operator a")
-        if self._nullspace is not None:
-            rows = self._nullspace.pin(rows)
+        if self.nullspace is not None:
+            rows = self.nullspace.pin(rows)
         if not self._configured:
             rows = _without_zeros(comm, rows)
-        self._magnitudes = Matrix(abs(rows), Layout(comm, rows.shape[0]))
+        layout = Layout(comm, rows.shape[0])
+        self.magnitudes = Matrix(abs(rows), layout)
+        self.diagonal: Floats = rows.diagonal(int(layout.starts[comm.rank]))
         if self._solver is None:
             self._solver = self._new_solver(rows, block_size)
         self._solver.factorise(rows)
-        if self._nullspace is not None:
-            self._nullspace.find_left(self._solver.solve_transposed)
+        if self.nullspace is not None:
+            self.nullspace.find_left(self._solver.solve_transposed)
         self._ready = True
         self.revision += 1
 
@@ -123,23 +130,26 @@ class Operator:
         def solve(loads: Floats) -> Floats:
             loads[:, self._fixed_dofs] = 0.0
             if transposed:
-                return np.stack([solver.solve_transposed(load) for load in loads])
+                return solver.solve_transposed_block(loads)
             return solver.solve(loads)
 
         solutions = (
             solve(block)
-            if self._nullspace is None
-            else self._nullspace.solve(solve, block, transposed)
+            if self.nullspace is None
+            else self.nullspace.solve(solve, block, transposed)
         )
         solutions[:, self._fixed_dofs] = 0.0
         return solutions
 
+    def multiply(self, vector: Floats, transposed: bool = False) -> Floats:
+        return self.solver.multiply(vector, transposed)
+
     def rounding(self, adjoint: Floats, state: Floats) -> float:
         """This rank's share of what rounding each entry can do to ``adjoint @ A @ state``."""
-        return float(np.abs(adjoint) @ self._magnitudes.dot(np.abs(state))) * 2.0**-53
+        return float(np.abs(adjoint) @ self.magnitudes.dot(np.abs(state))) * 2.0**-53
 
     def _new_solver(self, rows: Rows, block_size: int) -> LinearSolver | ReplicatedSolver:
-        comm, settings = self._comm, self._settings
+        comm, settings = self.comm, self._settings
         mesh, dimension = self._backend.mesh(self._space), self._backend.dimension(self._space)
         if self._configured:
             return LinearSolver(comm, mesh, settings, dimension, block_size)
@@ -150,8 +160,8 @@ class Operator:
     def _read(self, nullspace: Span, options: FormOptions) -> NullSpace:
         backend, vectors = self._backend, self._vectors(nullspace, "nullspace")
         compiled = backend.compile(mass_form(backend, self._space), options)
-        mass = Matrix.consume(self._comm, backend.matrix(compiled), "The mass matrix")
-        return NullSpace(self._comm, vectors, lambda block: mass.dot(block) * ~self.fixed)
+        mass = Matrix.consume(self.comm, backend.matrix(compiled), "The mass matrix")
+        return NullSpace(self.comm, vectors, lambda block: mass.dot(block) * ~self.fixed)
 
     def _vectors(self, given: Any, name: str) -> Floats:
         """The user's functions or PETSc null space, one vector to a row."""
@@ -164,10 +174,10 @@ class Operator:
             if any(backend.space(z, name) != self._space for z in functions):
                 raise InputError(f"{name} must hold functions in the state's space.")
             vectors = [backend.read(function) for function in functions]
-        if anywhere(self._comm, not vectors or any(len(vector) != size for vector in vectors)):
+        if anywhere(self.comm, not vectors or any(len(vector) != size for vector in vectors)):
             raise InputError(f"{name} must hold at least one vector, in the state's space.")
         block = np.stack(vectors)
-        require_finite(self._comm, block, name)
+        require_finite(self.comm, block, name)
         return block
 
 

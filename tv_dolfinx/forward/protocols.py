@@ -28,3 +28,28 @@ class ForwardMap(Protocol):
 
     def adjoint(self, load: Floats) -> Floats:
         """The matrix transpose of K applied to ``load``. No mass matrix is involved."""
+
+
+@runtime_checkable
+class NonlinearForwardMap(Protocol):
+    """A differentiable map from the control to a state, with its derivative.
+
+    Arrays are as for `ForwardMap`, and all methods are called on all ranks together. Many
+    derivatives are asked for at one control, so it pays to keep a factorisation for the last.
+
+    Attributes:
+        control: A scalar DG0 function.
+        state: The function in which the misfit is written.
+    """
+
+    control: Function
+    state: Function
+
+    def apply(self, control: Floats) -> Floats:
+        """The state's values. Where there is none, raise an error or return NaN."""
+
+    def derivative(self, control: Floats, direction: Floats) -> Floats:
+        """The derivative of `apply` at ``control``, times a direction."""
+
+    def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
+        """The matrix transpose of that derivative, applied to ``load``."""

@@ -28,7 +28,8 @@ class Source:
         if dependence.degree(backend, form, [control]) > 1:
             raise InputError(
                 f"{name} must be affine in the control, such as (u + f) * v * dx. "
-                "It has a power, a product or a nonlinear function of the control."
+                "It has a power, a product or a nonlinear function of the control: "
+                "use NonlinearPDE."
             )
         self._backend, self._name = backend, f"The right-hand side {name}"
         space = backend.space(control, "control")

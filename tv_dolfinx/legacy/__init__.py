@@ -18,12 +18,20 @@ except ImportError as error:
     ) from error
 
 from ..forms import dual_graph
-from ..forward import identity, linear
+from ..forward import identity, linear, nonlinear
 from ..problem import definition
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
 
-__all__ = ["FCGCG", "Identity", "LinearPDE", "TVProblem", "control_space", "total_variation"]
+__all__ = [
+    "FCGCG",
+    "Identity",
+    "LinearPDE",
+    "NonlinearPDE",
+    "TVProblem",
+    "control_space",
+    "total_variation",
+]
 
 
 def control_space(msh: Mesh) -> Space:
@@ -43,6 +51,11 @@ class Identity(identity.Identity):
 
 class LinearPDE(linear.LinearPDE):
     __doc__ = linear.LinearPDE.__doc__
+    _backend = BACKEND
+
+
+class NonlinearPDE(nonlinear.NonlinearPDE):
+    __doc__ = nonlinear.NonlinearPDE.__doc__
     _backend = BACKEND
 
 

@@ -6,13 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from mpi4py import MPI
-
 from petsc4py import PETSc
 
 from ..graph.arrays import Floats
 from ..handles import KSP, Options
-from ..parallel.sharing import anywhere
 
 
 @dataclass(frozen=True)
@@ -25,14 +22,13 @@ class Settings:
     configure: Callable[[KSP], object] | None = None
 
 
-def options_in_database(comm: MPI.Comm, prefix: str) -> tuple[Options, bool]:
-    """PETSc's global options under ``prefix``, and whether any rank has some. Collective."""
-    found = {
+def options_in_database(prefix: str) -> Options:
+    """PETSc's global options under ``prefix``."""
+    return {
         name.removeprefix(prefix): value or None
         for name, value in PETSc.Options().getAll().items()
         if name.startswith(prefix)
     }
-    return found, anywhere(comm, found)
 
 
 def default_options(chosen: Options, symmetric: bool, positive: bool, dimension: int) -> Options:

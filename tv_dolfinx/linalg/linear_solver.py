@@ -102,6 +102,14 @@ class LinearSolver:
             self._routes[True] = self._transposed_route()
         return self._solve(load, True)
 
+    def solve_transposed_block(self, block: Floats) -> Floats:
+        if self._symmetric and self._entries.even:
+            return self.solve(block)
+        return np.stack([self.solve_transposed(load) for load in block])
+
+    def multiply(self, vector: Floats, transposed: bool) -> Floats:
+        return self._plain.multiply(vector, transposed)
+
     def _examine(self, matrix: Mat) -> None:
         """Find plain singularity, and choose the default options."""
         entries, (x, b) = self._entries, matrix.createVecs()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -33,6 +36,7 @@ class Matrix:
             (rows.data, indices.astype(np.int32), rows.indptr.astype(np.int32)),
             shape=(rows.shape[0], self._owned + len(ghosts)),
         )
+        self.columns, self._ghosts = columns, ghosts
         self._wanted = np.diff(np.searchsorted(ghosts, columns.starts))
         self._owed = np.array(self._comm.alltoall(self._wanted.tolist()))
         requests = self._exchange(ghosts.astype(np.int64), self._wanted, self._owed)
@@ -48,6 +52,25 @@ class Matrix:
         rows = scipy.sparse.csr_matrix((data, indices, indptr), shape=(len(indptr) - 1, columns))
         return cls(rows, Layout(comm, local_columns))
 
+    @staticmethod
+    def combined(terms: Sequence[tuple[float, Matrix]]) -> Matrix:
+        """A sum of multiples of matrices of one shape, which it takes over."""
+        (factor, first), *others = terms
+        first.scale(factor)
+        for factor, other in others:
+            first = Matrix(first.global_rows() + factor * other.global_rows(), first.columns)
+        return first
+
+    def scale(self, factor: float) -> None:
+        self._rows.data *= factor
+
+    def global_rows(self) -> scipy.sparse.csr_matrix:
+        """This rank's rows, with global column indices."""
+        own = self.columns.starts[self._comm.rank] + np.arange(self._owned)
+        indices = np.concatenate([own, self._ghosts])[self._rows.indices]
+        shape = self.num_rows, self.columns.size
+        return scipy.sparse.csr_matrix((self._rows.data, indices, self._rows.indptr), shape=shape)
+
     def dot(self, block: Floats) -> Floats:
         """The product with a vector, or with each row of a block."""
         extended, rows = self._with_ghosts(np.atleast_2d(block)), self._rows
@@ -62,6 +85,24 @@ class Matrix:
             rows.indptr, rows.indices, rows.data, self._with_ghosts(labels[None])[0], images
         )
         return images
+
+    @property
+    def num_rows(self) -> int:
+        """On this rank."""
+        return int(self._rows.shape[0])
+
+    def digest(self) -> bytes:
+        """Equal for two matrices if this rank's rows of them are. Not collective."""
+        parts = self._rows.indptr, self._rows.indices, self._rows.data, self._ghosts
+        return hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
+
+    def summed(self, labels: Ints, count: int) -> Matrix:
+        """This rank's share of the sum of the rows of each label. Not collective."""
+        rows, other = np.flatnonzero((labels >= 0) & (labels < count)), copy.copy(self)
+        shape = count, self.num_rows
+        sums = scipy.sparse.csr_matrix((np.ones(len(rows)), (labels[rows], rows)), shape=shape)
+        vars(other)["_rows"] = sums @ self._rows
+        return other
 
     def transposed_dot(self, vector: Floats) -> Floats:
         image: Floats = self._rows.T @ vector

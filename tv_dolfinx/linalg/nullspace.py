@@ -67,6 +67,13 @@ class NullSpace:
         solutions = solve(self._without(block, self._weighted, left))
         return self._without(solutions, right, self._weighted)
 
+    def consistent(self, load: Floats) -> Floats:
+        """The load less the multiplier's source. It is zero where the formulation holds."""
+        return np.asarray(self._without(load[None], self._weighted, self._right)[0])
+
+    def orthogonal(self, state: Floats) -> Floats:
+        return np.asarray(self._without(state[None], self._right, self._weighted)[0])
+
     def _without(self, block: Floats, directions: Floats, tests: Floats) -> Floats:
         """``block`` less the sum of ``directions`` that makes it orthogonal to ``tests``."""
         pairing = total(self._comm, tests @ directions.T)

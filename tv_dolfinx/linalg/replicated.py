@@ -55,8 +55,14 @@ class ReplicatedSolver:
         return self._shared_out(block, self._serial.solve)
 
     def solve_transposed(self, load: Floats) -> Floats:
-        solve = self._serial.solve_transposed
-        return self._shared_out(load[None], lambda loads: solve(loads[0])[None])[0]
+        return self.solve_transposed_block(load[None])[0]
+
+    def solve_transposed_block(self, block: Floats) -> Floats:
+        return self._shared_out(block, self._serial.solve_transposed_block)
+
+    def multiply(self, vector: Floats, transposed: bool) -> Floats:
+        multiply = self._serial.multiply
+        return self._shared_out(vector[None], lambda whole: multiply(whole[0], transposed)[None])[0]
 
     def _shared_out(self, block: Floats, solve: Callable[[Floats], Floats]) -> Floats:
         """Give each rank some whole rows of ``block`` to solve for, and take the parts back."""

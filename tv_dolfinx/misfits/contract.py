@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from ..graph.arrays import Floats
 from ..handles import Function
+from ..linalg.matrix import Matrix
 
 #: One array, or one block of them, for each function that a term depends on.
 Parts = list[Floats]
@@ -24,6 +25,10 @@ class Term(ABC):
     local = True
     #: Whether it is known not to be negative for any values, admissible or not.
     sum_of_squares = True
+    #: If the term sees only linear samples of its functions: the matrix that takes each one's,
+    probes: list[Matrix] | None = None
+    #: and the same term with those samples as its parts.
+    of_samples: Term
 
     @abstractmethod
     def refresh(self) -> int:

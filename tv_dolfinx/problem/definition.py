@@ -21,8 +21,8 @@ class TVProblem(Problem):
     """Minimise ``misfit + alpha * TV(u)`` over the piecewise constant control. Collective.
 
     Args:
-        forward: A `LinearPDE`, `TransientPDE`, `Identity` or `ForwardMap`, or a list of them that
-            share one control.
+        forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `Identity`, `ForwardMap` or
+            `NonlinearForwardMap`, or a list of them that share one control.
         misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
             these. It must be differentiable, convex and not negative for admissible controls. It
             may contain the control too.

@@ -9,16 +9,17 @@ other values for a moment, and the data must stay as they were.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..forms.backend import Backend
 from ..forms.watch import Watch
 from ..forward.contract import Fingerprint, StateMap
 from ..forward.user import UserMap
+from ..forward.user_nonlinear import UserNonlinearMap
 from ..graph.arrays import Floats
 from ..handles import Function
 from ..parallel.sharing import anywhere, shared_errors, total
@@ -64,23 +65,31 @@ class Feedback:
 
     def check_users(self) -> None:
         """Test that users' maps depend on their argument alone. The maps must be refreshed."""
-        users = {name: f for name, f in self._maps.items() if isinstance(f, UserMap)}
-        if not users:
-            return
+        kinds = UserMap, UserNonlinearMap
+        if users := {name: f for name, f in self._maps.items() if isinstance(f, kinds)}:
+            # A start without a state is reported by the run, which may be given another.
+            with suppress(*[SolverError] * (not all(f.affine for f in self._maps.values()))):
+                self._check_users(users)
+
+    def _check_users(self, users: Mapping[str, UserMap | UserNonlinearMap]) -> None:
         # True states have the size at which a dependence on them would matter.
         size = len(self._backend.read(self._control))
         control = np.random.default_rng(self._comm.rank).uniform(0.5, 1.0, size)
         control *= max(user.scale for user in users.values())
         trials, states = [(self._control, control)], {}
+        present = self._backend.read(self._control)  # A nonlinear map may have no state elsewhere.
         for name, forward in self._maps.items():
             with self._holding([]):
-                states[name] = forward.states(control, forward.everything)
+                states[name] = forward.states(
+                    control if forward.affine else present, forward.everything
+                )
             trials += zip(forward.outputs, states[name], strict=True)
         for name, user in users.items():
+            at = control if user.affine else present
             with self._holding([]):
                 pulled = user.adjoint(states[name], [0])
             with self._holding(trials):
-                same = self._agree(states[name][0], user.states(control, [0])[0])
+                same = self._agree(states[name][0], user.states(at, [0])[0])
             with self._holding(trials):
                 same &= self._agree(pulled, user.adjoint(states[name], [0]))
             if not same:

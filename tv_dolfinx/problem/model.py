@@ -11,13 +11,13 @@ from ..forms.backend import Backend, require_control
 from ..forms.watch import Watch, checksum
 from ..graph.arrays import Floats
 from ..handles import Function
-from ..misfits.sums import Misfits, flatten
+from ..misfits.sums import Misfits, TotalMisfit, flatten
 from ..optimality.domain import Domain
 from ..parallel.sharing import anywhere, require_finite
 from .feedback import Feedback, require_distinct
-from .observation import observe
+from .observation import Observation
 from .penalty import Penalty
-from .stack import Forwards, state_maps
+from .stack import Forwards, Stack, state_maps
 
 
 class FormModel:
@@ -32,9 +32,9 @@ class FormModel:
         self._space = space = backend.space(self._control, "control")
         self._comm = backend.comm(space)
         require_distinct(backend, self._maps)
-        self.forward, self.misfit, terms = observe(backend, self._maps, misfit)
-        plain = len(self._maps) == 1 and self._maps[0].is_identity
-        self.separable = plain and all(term.local for term in terms)
+        self._observation = Observation(backend, self._maps, misfit)
+        self.separable = self._observation.separable
+        self.affine = all(forward.affine for forward in self._maps)
 
         forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
         unknowns = [self._control, *(f for forward in self._maps for f in forward.outputs)]
@@ -51,6 +51,18 @@ class FormModel:
     def domain(self) -> Domain:
         return self._penalty.domain
 
+    @property
+    def forward(self) -> Stack:
+        return self._observation.stack
+
+    @property
+    def misfit(self) -> TotalMisfit:
+        return self._observation.misfit
+
+    @property
+    def num_solves(self) -> int:
+        return sum(forward.num_solves for forward in self._maps)
+
     def _geometry_checksums(self) -> list[int]:
         spaces = [self._space, *(self._backend.space(f.state, "state") for f in self._maps)]
         return [checksum(self._backend.coordinates(space)) for space in spaces]
@@ -62,10 +74,11 @@ class FormModel:
         revisions = (
             self._penalty.refresh(),
             [f.refresh() for f in self._maps],
-            self.misfit.refresh(),
+            self._observation.refresh(),
         )
         self._feedback.check_users()
         if revisions != self._revisions:
+            self.forward.renew()
             self._revision, self._revisions = self._revision + 1, revisions
         return self._revision
 
@@ -78,10 +91,16 @@ class FormModel:
                 raise InputError("start must be a function on the control's mesh.")
         return backend.read(function)
 
+    def control_values(self) -> Floats:
+        return self._backend.read(self._control)
+
     def show(self, control: Floats, state: Floats) -> None:
         self._backend.write(self._control, control)
-        for function, where in zip(self.forward.functions, self.forward.slices, strict=True):
-            self._backend.write(function, state[where])
+        stack = self.forward
+        for function, values in (
+            stack.outputs(control)[0] if stack.sampled else stack.whole_outputs(state)
+        ):
+            self._backend.write(function, values)
 
     def backup(self) -> Callable[[], None]:
         functions = [self._control, *(f for forward in self._maps for f in forward.outputs)]
@@ -94,12 +113,10 @@ class FormModel:
         return restore
 
     def publish(self, control: Floats) -> tuple[Function, Function | tuple[Function, ...], float]:
-        backend, values = self._backend, {id(self._control): control}
-        for forward in self._maps:
-            states = forward.states(control, forward.everything)
-            values.update(zip(map(id, forward.outputs), states, strict=True))
+        backend, (outputs, state) = self._backend, self.forward.outputs(control)
+        values = {id(function): own for function, own in [(self._control, control), *outputs]}
         self.misfit.refresh()  # The reported misfit is assembled, not expanded.
-        misfit = self.misfit.value(np.concatenate([values[id(f)] for f in self.forward.functions]))
+        misfit = self.misfit.value(state)
         require_finite(self._comm, misfit, "The misfit")
         for function in [self._control, *(f for forward in self._maps for f in forward.outputs)]:
             backend.write(function, values[id(function)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 
 from mpi4py import MPI
@@ -9,9 +10,10 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
+from ..forward.batch import Slot
 from ..forward.contract import StateMap
 from ..forward.identity import IdentityMap
-from ..handles import Form, Function
+from ..handles import Expression, Form, Function
 from ..interface.facade import inside
 from ..misfits.contract import Term
 from ..misfits.functional import form_term
@@ -24,18 +26,71 @@ _NO_STATE = (
 )
 
 
-def observe(
-    backend: Backend, maps: list[StateMap], misfit: Misfits
-) -> tuple[Stack, TotalMisfit, list[Term]]:
-    """Find the outputs that the misfit depends on, and prepare it as a function of them."""
-    control, comm = maps[0].control, maps[0].comm
-    outputs = [function for forward in maps for function in forward.outputs]
-    given = len(maps)
-    if not any(function is control for function in outputs):
-        maps, outputs = [*maps, IdentityMap(backend, control)], [*outputs, control]
+class Observation:
+    """A misfit as a function of what it observes of the maps. Collective, as are the methods.
+
+    A function that only measurements see is kept as their samples.
+
+    Attributes:
+        stack: The map from the control to what is observed.
+        misfit: The misfit as a function of that.
+        separable: Whether the misfit is a sum over the control's own cells.
+    """
+
+    def __init__(self, backend: Backend, maps: list[StateMap], misfit: Misfits) -> None:
+        control, self._comm, self._maps = maps[0].control, maps[0].comm, maps
+        plain = any(forward.is_identity for forward in maps)
+        sources = maps if plain else [*maps, IdentityMap(backend, control)]
+        self._homes = {id(f): (m, k) for m in sources for k, f in enumerate(m.outputs)}
+        outputs = [function for forward in sources for function in forward.outputs]
+        self._terms, has_zero = _read_terms(backend, maps, outputs, misfit)
+        seen = {id(function) for term, _ in self._terms for function in term.functions}
+        if has_zero and not self._terms:
+            raise InputError(f"{_NO_STATE} All its terms are zero.")
+        # UFL drops the functions from a term that is multiplied by zero, so a map's may have gone.
+        each_seen = all(seen & set(map(id, forward.outputs)) for forward in maps)
+        if not seen <= self._homes.keys() or not (has_zero or each_seen):
+            raise InputError(_NO_STATE)
+        self.separable = plain and len(maps) == 1 and all(term.local for term, _ in self._terms)
+        whole = {id(control)}.union(
+            *(map(id, term.functions) for term, _ in self._terms if term.probes is None)
+        )
+        self._sampled = [not whole & set(map(id, term.functions)) for term, _ in self._terms]
+        self._arrange()
+        self._revisions: object = None
+
+    def refresh(self) -> object:
+        """Read the user's data anew. The returned value changes if a constant Hessian did."""
+        sampled = itertools.compress(self._terms, self._sampled)
+        revisions = [term.refresh() for term, _ in sampled]
+        if revisions and revisions != self._revisions:
+            self._arrange()
+        self._revisions = revisions
+        return revisions, self.misfit.refresh()
+
+    def _arrange(self) -> None:
+        slots: dict[tuple[int, int], Slot] = {}
+        terms, keys = [], []
+        for (term, factors), sampled in zip(self._terms, self._sampled, strict=True):
+            probes = term.probes if sampled and term.probes else [None] * len(term.functions)
+            keys.append(
+                [(id(f), id(probe)) for f, probe in zip(term.functions, probes, strict=True)]
+            )
+            for key, probe in zip(keys[-1], probes, strict=True):
+                slots[key] = Slot(*self._homes[key[0]], probe)
+            term = term.of_samples if sampled else term
+            terms.append(ScaledTerm(self._comm, term, factors) if factors else term)
+        self.stack = Stack(self._maps, list(slots.values()))
+        places = dict(zip(slots, self.stack.slices, strict=True))
+        self.misfit = TotalMisfit(terms, [[places[key] for key in own] for own in keys])
+
+
+def _read_terms(
+    backend: Backend, maps: list[StateMap], outputs: list[Function], misfit: Misfits
+) -> tuple[list[tuple[Term, list[Expression | float]]], bool]:
+    """The terms of a misfit with their factors, and whether UFL has dropped some as zero."""
     options = next((f.options for f in maps if f.options is not None), FormOptions())
-    terms: list[Term] = []
-    has_zero = False
+    terms, has_zero = [], False
     for leaf, factors in flatten(misfit):
         if isinstance(leaf, BuiltInMisfit):
             pieces = [inside(leaf)]
@@ -45,20 +100,9 @@ def observe(
             dependence.require_form(backend, leaf, 0, "misfit")
             forms = dependence.by_mesh(backend, leaf)
             has_zero |= sum(len(form.integrals()) for form in forms) < len(leaf.integrals())
-            pieces = _form_terms(backend, comm, forms, outputs, options)
-        terms += [ScaledTerm(comm, term, factors) if factors else term for term in pieces]
-    seen = {id(function) for term in terms for function in term.functions}
-    observed = [[i for i, f in enumerate(forward.outputs) if id(f) in seen] for forward in maps]
-    if has_zero and not terms:
-        raise InputError(f"{_NO_STATE} All its terms are zero.")
-    # UFL drops the functions from a term that is multiplied by zero, so any map's may have gone.
-    if not seen <= set(map(id, outputs)) or not (has_zero or all(observed[:given])):
-        raise InputError(_NO_STATE)
-    used = [i for i, which in enumerate(observed) if which]
-    stack = Stack(backend, [maps[i] for i in used], [observed[i] for i in used])
-    places = dict(zip(map(id, stack.functions), stack.slices, strict=True))
-    slices = [[places[id(function)] for function in term.functions] for term in terms]
-    return stack, TotalMisfit(terms, slices), terms
+            pieces = _form_terms(backend, maps[0].comm, forms, outputs, options)
+        terms += [(term, factors) for term in pieces]
+    return terms, has_zero
 
 
 def _form_terms(

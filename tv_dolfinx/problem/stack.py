@@ -2,67 +2,136 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..forms.backend import Backend
+from ..forward.batch import Batch, Joint, Single, Slot, failed_start
 from ..forward.contract import BuiltInMap, StateMap
-from ..forward.protocols import ForwardMap
+from ..forward.protocols import ForwardMap, NonlinearForwardMap
 from ..forward.user import UserMap
+from ..forward.user_nonlinear import UserNonlinearMap
 from ..graph.arrays import Floats, Ints
+from ..handles import Function
 from ..interface.facade import inside
 
 #: One forward map, or a list of them.
-Forwards: TypeAlias = ForwardMap | Sequence[ForwardMap]
+Forwards: TypeAlias = ForwardMap | NonlinearForwardMap | Sequence[ForwardMap | NonlinearForwardMap]
 
 
 class Stack:
-    """Forward maps with one control, whose observed outputs are laid end to end.
+    """The solvers' `ControlToState`: what is observed of the maps' outputs, laid end to end.
 
     Args:
-        backend: The FEniCS stack.
-        maps: The forward maps.
-        observed: For each, the indices of its observed outputs.
+        maps: All the maps, observed or not.
+        slots: What is observed.
 
     Attributes:
-        functions: The observed outputs.
-        slices: Where each of them is in the whole state.
+        slices: Where each slot is in the whole state.
     """
 
-    def __init__(self, backend: Backend, maps: Sequence[StateMap], observed: Sequence[list[int]]):
-        self.parts = list(zip(maps, observed, strict=True))
-        self.functions = [forward.outputs[i] for forward, which in self.parts for i in which]
-        ends = np.cumsum([len(backend.read(function)) for function in self.functions])
-        self.slices = [slice(a, b) for a, b in zip([0, *ends[:-1]], ends, strict=True)]
+    def __init__(self, maps: Sequence[StateMap], slots: Sequence[Slot]) -> None:
+        self._maps, self._slots = maps, slots
+        sizes = [
+            len(forward.backend.read(forward.outputs[k])) if probe is None else probe.num_rows
+            for forward, k, probe in slots
+        ]
+        self.slices = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]).tolist())]
+        self.sampled = any(slot.probe is not None for slot in slots)
+        self._batches: list[tuple[Batch, list[int]]] = []
+
+    def renew(self) -> None:
+        """Forget what was solved for, since the maps' data have changed. Collective."""
+        families: dict[int, list[int]] = {}
+        for k, (forward, _, _) in enumerate(self._slots):
+            families.setdefault(
+                id(forward.family if isinstance(forward, Joint) else forward), []
+            ).append(k)
+        self._batches = []
+        for numbers in families.values():
+            slots = [self._slots[k] for k in numbers]
+            first = slots[0].forward
+            self._batches.append(
+                (first.batch(slots) if isinstance(first, Joint) else Single(slots), numbers)
+            )
 
     @property
-    def num_solves(self) -> int:
-        return sum(forward.num_solves for forward, _ in self.parts)
+    def convex(self) -> bool:
+        return all(batch.convex for batch, _ in self._batches)
 
     def offset(self) -> Floats:
-        return self._join(lambda forward, which: forward.states(None, which))
+        return self._join(batch.states(None) for batch, _ in self._batches)
 
     def apply(self, control: Floats) -> Floats:
-        return self._join(lambda forward, which: forward.states(control, which))
+        return self._join(batch.states(control) for batch, _ in self._batches)
 
     def responses(self, labels: Ints, count: int) -> Floats:
-        return self._join(lambda forward, which: forward.responses(labels, count, which))
+        return self._join(batch.responses(labels, count) for batch, _ in self._batches)
 
     def adjoint(self, load: Floats) -> Floats:
-        loads = (load[where] for where in self.slices)
-        first, *others = [f.adjoint([next(loads) for _ in which], which) for f, which in self.parts]
+        first, *others = [batch.adjoint(part) for batch, part in self._split(load)]
         return sum(others, first)
 
     def rounding(self, state: Floats) -> float:
-        outputs = (state[where] for where in self.slices)
-        return sum(f.rounding([next(outputs) for _ in which]) for f, which in self.parts)
+        return sum(batch.rounding(part) for batch, part in self._split(state))
 
-    def _join(self, outputs: Callable[[StateMap, list[int]], list[Floats]]) -> Floats:
-        arrays = [array for forward, which in self.parts for array in outputs(forward, which)]
-        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
+    def attempt(self, control: Floats, starting: bool = False) -> Floats:
+        try:
+            return self._join(batch.attempt(control) for batch, _ in self._batches)
+        except SolverError as error:
+            raise failed_start(error) if starting else error from None
+
+    def accept(self) -> None:
+        for batch, _ in self._batches:
+            batch.accept()
+
+    def keep_costate(self) -> None:
+        for batch, _ in self._batches:
+            batch.keep_costate()
+
+    def verify(self) -> None:
+        for batch, _ in self._batches:
+            batch.verify()
+
+    def second_order(self, labels: Ints, count: int) -> tuple[Floats, Floats | None]:
+        parts = [batch.second_order(labels, count) for batch, _ in self._batches]
+        known = [curvature for _, curvature in parts if curvature is not None]
+        curvature = np.sum(known, axis=0) if len(known) == len(parts) else None
+        return self._join(responses for responses, _ in parts), curvature
+
+    def outputs(self, control: Floats) -> tuple[list[tuple[Function, Floats]], Floats]:
+        """Every output with its whole, true state, and what is observed of them. Collective."""
+        found = [pair for batch, _ in self._batches for pair in batch.outputs(control)]
+        observed = {id(slot.forward) for slot in self._slots}
+        for forward in self._maps:
+            if id(forward) not in observed:
+                found += zip(
+                    forward.outputs, forward.states(control, forward.everything), strict=True
+                )
+        values = {id(function): state for function, state in found}
+        seen = [slot.seen(values[id(slot.forward.outputs[slot.output])]) for slot in self._slots]
+        return found, np.concatenate(seen)
+
+    def whole_outputs(self, state: Floats) -> list[tuple[Function, Floats]]:
+        """The observed outputs with their parts of a state, if none is sampled."""
+        pairs = zip(self._slots, self.slices, strict=True)
+        return [(slot.forward.outputs[slot.output], state[where]) for slot, where in pairs]
+
+    def _split(self, whole: Floats) -> list[tuple[Batch, list[Floats]]]:
+        return [
+            (batch, [whole[self.slices[k]] for k in numbers]) for batch, numbers in self._batches
+        ]
+
+    def _join(self, by_batch: Iterable[list[Floats]]) -> Floats:
+        parts: dict[int, Floats] = {}
+        for (_, numbers), arrays in zip(self._batches, by_batch, strict=True):
+            parts.update(zip(numbers, arrays, strict=True))
+        ordered = [parts[k] for k in range(len(parts))]
+        return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
 
 
 def state_maps(backend: Backend, forward: Forwards) -> list[StateMap]:
@@ -71,12 +140,15 @@ def state_maps(backend: Backend, forward: Forwards) -> list[StateMap]:
     for given in forward if isinstance(forward, list | tuple) else [forward]:
         if isinstance(given, BuiltInMap):
             maps.append(inside(given))
+        elif isinstance(given, NonlinearForwardMap):
+            maps.append(UserNonlinearMap(backend, given))
         elif isinstance(given, ForwardMap):
             maps.append(UserMap(backend, given))
         else:
             raise InputError(
-                "forward must be a LinearPDE, TransientPDE, Identity or an object with control, "
-                f"state, apply and adjoint, not {type(given).__name__}."
+                "forward must be a LinearPDE, NonlinearPDE, TransientPDE, Identity or an object "
+                "with control, state, apply and adjoint (or, if it is nonlinear, derivative and "
+                f"derivative_adjoint), not {type(given).__name__}."
             )
     if not maps or any(other.control is not maps[0].control for other in maps):
         raise InputError("forward must hold at least one map, all with the same control function.")

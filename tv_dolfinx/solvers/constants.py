@@ -33,6 +33,7 @@ class Constants(Member):
         self._bank: StateBank | None = None
         self._unit: Floats | None = None
         self._halves: Floats | None = None
+        self._linearisation = -1
 
     def balance(
         self, point: Evaluation, sums: Floats, loose: Mask, objective: float
@@ -82,7 +83,8 @@ class Constants(Member):
 
     @collective(cells=np.int32)
     def _gram(self, labels: Ints, count: int) -> Floats:
-        if self._bank is None:
+        if self._bank is None or self._linearisation != self._work.linearisations:
+            self._linearisation, self._unit, self._halves = self._work.linearisations, None, None
             self._bank = self._solve(labels, count)
         return self._products(self._bank)
 

@@ -29,6 +29,7 @@ from . import checkpoint
 from .methods.atoms import DinkelbachMethod, OneCutMethod
 from .methods.base import Method, default_level
 from .methods.cut_pursuit import CutPursuit
+from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.separable import SeparableMethod
 from .monitor import Monitor
 from .outcome import Outcome
@@ -51,7 +52,8 @@ _ADVICE = {
 class FCGCG(Guarded):
     """Solves a `TVProblem` exactly, by graph cuts and full correction. Collective.
 
-    A run ends when ``gap <= max(atol, rtol * J)``. Between two runs, the attributes ``rtol``,
+    A run ends when ``gap <= max(atol, rtol * J)``; for a nonlinear map, when ``stationarity`` is
+    that small. Between two runs, the attributes ``rtol``,
     ``atol``, ``max_it``, ``callback`` and ``progress`` may be changed.
 
     Args:
@@ -108,7 +110,8 @@ class FCGCG(Guarded):
 
         Args:
             start: A function in the control's space, or the path of a checkpoint. By default the
-                last answer of this solver, and at first a constant.
+                last answer of this solver, and at first a constant; for a nonlinear map, the
+                values in the control.
 
         Warns:
             ConvergenceWarning: If the run ends before the gap meets the tolerance.
@@ -118,7 +121,7 @@ class FCGCG(Guarded):
         model, work = inside(self.problem), self._work
         work.seconds.clear()
         work.callback = self.callback
-        restore, solves = model.backup(), model.forward.num_solves
+        restore, solves = model.backup(), model.num_solves
         monitor = Monitor(
             work, self.problem.alpha, self.rtol, self.atol, self.max_it, self.progress,
             started=started,
@@ -137,13 +140,16 @@ class FCGCG(Guarded):
         timings = {name: work.seconds[name] for name in _PHASES}
         elapsed = time.perf_counter() - started
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
-        solves = model.forward.num_solves - solves
+        solves = model.num_solves - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
         if not result.converged:
             advice = outcome.obstacle if result.reason == "stalled" else _ADVICE.get(result.reason)
+            claim = f"is within {result.gap:.3g} of the minimum"
+            if not outcome.convex:
+                claim = f"may fall by {result.stationarity:.3g} more for the linearised state"
             warnings.warn(
-                f"Not converged ({result.reason}): J = {result.objective:.10g} is within "
-                f"{result.gap:.3g} of the minimum. {advice or ''}".strip(),
+                f"Not converged ({result.reason}): J = {result.objective:.10g} {claim}. "
+                f"{advice or ''}".strip(),
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -161,6 +167,11 @@ class FCGCG(Guarded):
                 raise InputError(f"callback must be callable, not {self.callback!r}.")
             if not isinstance(self._checkpoint, str | os.PathLike | None):
                 raise InputError(f"checkpoint must be a path, not {self._checkpoint!r}.")
+            if not model.affine and method != "regions":
+                raise InputError(
+                    f'method="{method}" cannot take a nonlinear forward map: its atoms need a '
+                    'state that is affine in the control. Use method="regions".'
+                )
             if model.domain.bounded and method != "regions":
                 raise InputError(f'method="{method}" cannot take bounds. Use method="regions".')
         if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
@@ -191,10 +202,10 @@ class FCGCG(Guarded):
                         if is_root
                         else None
                     )
-        if start is None:
+        if start is None and model.affine:
             return None
-        local = model.values_of(start)
-        require_finite(model.layout.comm, local, "start")
+        local = model.control_values() if start is None else model.values_of(start)
+        require_finite(model.layout.comm, local, "The control" if start is None else "start")
         return model.layout.gather(local)
 
     def _run(self, monitor: Monitor, start: Floats | None) -> Outcome:
@@ -211,7 +222,9 @@ class FCGCG(Guarded):
         engine.num_cuts, engine.seconds = 0, 0.0
         try:
             if self._method is None:
+                kind: type[Method] | None
                 kind = SeparableMethod if model.separable and method == "regions" else None
+                kind = kind if model.affine else LevenbergMarquardt
                 self._method = (kind or _METHODS[method])(work, engine, self._answer)
             self._method.run(monitor)
         except KeyboardInterrupt:
@@ -234,6 +247,8 @@ class FCGCG(Guarded):
             obstacle=monitor.obstacle(),
             history=tuple(monitor.history),
             cuts=engine.num_cuts,
+            affine=model.affine,
+            convex=model.forward.convex,
         )
 
 

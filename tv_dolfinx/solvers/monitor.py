@@ -12,6 +12,7 @@ from ..graph.arrays import Floats
 from ..optimality.certificate import ROUNDING, Certificate, CutProblem, allowed_slack
 from .constants import UNSEEN_SUM, Constants
 from .result import Iteration
+from .trials import Trials
 from .workspace import Evaluation, Workspace
 
 # Iterations without any measurable progress after which a run has stalled.
@@ -64,10 +65,12 @@ class Monitor:
     _point: Evaluation = field(init=False)
     _tangent: Evaluation = field(init=False)
     _unbalanced: bool = False
+    _floor: float = 0.0
+    _distance: float = np.inf
     _ratio: float = np.inf
 
     def __post_init__(self) -> None:
-        self._constants = Constants(self.work)
+        self._constants, self.trials = Constants(self.work), Trials(self.work)
 
     @property
     def _sharp(self) -> bool:
@@ -88,7 +91,9 @@ class Monitor:
     def slack(self, misfit: float, tv: float) -> float:
         """How far above 1 a certificate's ratio may be, for an iterate with these figures."""
         penalty = self.alpha * tv
-        return allowed_slack(self.tolerance(misfit + penalty), misfit, penalty, self._sharp)
+        return allowed_slack(
+            self.tolerance(misfit + penalty), misfit - self._floor, penalty, self._sharp
+        )
 
     def offer(
         self,
@@ -105,9 +110,12 @@ class Monitor:
         """
         misfit = point.misfit
         iterate = Iterate(values, misfit, tv, misfit + self.alpha * tv)
+        rounding, self._floor = self.work.rounding(values), self._least_misfit(values, point)
+        if not self.work.model.forward.convex:  # A bound holds for one linearisation only.
+            self.lower, self.best = self._floor, None
         self._point, self._tangent = point, self._balanced(point, problem, iterate.objective)
         self.defect = abs(float(self._tangent.gradient @ values) - self._tangent.leverage)
-        self.defect += point.rounding
+        self.defect += rounding
         if self.history:
             volumes = self.work.model.volumes
             previous = self._current.values[: len(volumes)]
@@ -138,15 +146,16 @@ class Monitor:
             tighten: Gives a better certificate, which is worth its price if the run is cut short.
         """
         self.certify(certificate)
-        now = self._current
+        now, convex = self._current, self.work.model.forward.convex
+        distance = max(0.0, now.objective - self.lower)
         record = Iteration(
             len(self.history), now.objective, now.misfit, now.tv,
-            max(0.0, now.objective - self.lower), regions, self._change,
-            time.perf_counter() - self.started,
+            distance if convex else now.objective, regions, self._change,
+            time.perf_counter() - self.started, distance,
         )  # fmt: skip
         self.history.append(record)
         if self.progress:
-            _print(record)
+            _print(record, "gap" if convex else "stationarity")
         asked = self.work.callback is not None and self.work.call_back(now.values, record)
         assert self.best is not None
         reasons = {
@@ -160,17 +169,24 @@ class Monitor:
         self.reason = next((reason for reason, holds in reasons.items() if holds), "")
         if tighten is not None and self.reason in ("callback", "max_it", "stalled"):
             self.certify(tighten())
-        if self.reason and self._ratio > 1 + 1e-4:
+        if self.reason and self._ratio > 1 + 1e-4 and self._floor == 0:
             self._probe()
         return bool(self.reason)
 
     def certify(self, certificate: Certificate) -> None:
         """Raise the lower bound by a certificate of the offered iterate."""
         now, self._ratio = self._current, certificate.ratio
-        lower = certificate.lower_bound(self._tangent.misfit, self.alpha, self._sharp, self.defect)
-        if now.objective - lower < 0.9 * (now.objective - self.lower):
+        above = self._tangent.misfit - self._floor
+        lower = self._floor + certificate.lower_bound(above, self.alpha, self._sharp, self.defect)
+        if now.objective - lower < 0.9 * self._distance:
             self._idle = 0
+        self._distance = min(self._distance, now.objective - lower)
         self.lower = max(self.lower, lower)
+
+    def give_up(self, reason: str, certificate: Certificate) -> None:
+        """End a run that cannot go on, with the best certificate of the offered iterate."""
+        self.certify(certificate)
+        self.reason = reason
 
     def obstacle(self) -> str:
         """What kept the last iterate from being proven, and what to do about it."""
@@ -180,6 +196,11 @@ class Monitor:
         gap = objective - self.lower
         if gap <= 1e-12 * objective:
             return "The tolerance is below what rounding allows: raise rtol or atol."
+        if self.trials.failure:
+            return (
+                "Even the shortest steps fail, so the answer may lie where the state equation has "
+                f"no solution. Keep the control away from there by bounds. {self.trials.failure}"
+            )
         if self.defect > max(self.allowed_defect, 1e-3 * gap):
             return (
                 f"The states and the adjoint disagree, or are uncertain, by {self.defect:.1e} in "
@@ -191,6 +212,11 @@ class Monitor:
                 "The best constant on some component of the mesh cannot be found: the misfit "
                 "barely sees it, or falls for ever along it. Add bounds, or a cost on the control."
             )
+        if not self.work.model.forward.convex:
+            return (
+                "Newton steps no longer lower J: the residual or the misfit may have a kink, or "
+                "alpha is near the rounding of the gradient. Smooth them, or raise rtol or alpha."
+            )
         if not self.work.model.misfit.quadratic:
             return (
                 "Newton steps no longer lower J: the misfit is too flat or too sharply curved "
@@ -200,6 +226,19 @@ class Monitor:
             "The cuts ask for changes that are too small for J to show: in some cells the "
             "misfit is too stiff for alpha times their facets' weight. Raise alpha, rtol or atol."
         )
+
+    def _least_misfit(self, values: Floats, point: Evaluation) -> float:
+        """A number that F is not below, for the linearised states of admissible controls.
+
+        Those need not be states, so a linear misfit such as a compliance can be negative there.
+        """
+        model = self.work.model
+        if model.forward.convex or model.misfit.sum_of_squares:
+            return 0.0
+        corner = model.domain.project(np.where(point.gradient > 0, -np.inf, np.inf))
+        pulled = point.gradient != 0
+        least = point.misfit + point.gradient[pulled] @ (corner - values)[pulled]
+        return min(0.0, float(least)) if np.isfinite(least) else 0.0
 
     def _balanced(self, point: Evaluation, problem: CutProblem, objective: float) -> Evaluation:
         """The tangent for the proof: one whose sums over the components cost it nothing."""
@@ -246,11 +285,12 @@ class Monitor:
                 self.work.misfit_of_control(model.domain.project(now.values + length * direction))
 
 
-def _print(record: Iteration) -> None:
+def _print(record: Iteration, measure: str) -> None:
+    width = max(9, len(measure))
     if record.iteration == 0:
-        print(f"{'iteration':>9}  {'J':>16}  {'gap':>9}  {'regions':>7}  {'time':>8}")
+        print(f"{'iteration':>9}  {'J':>16}  {measure:>{width}}  {'regions':>7}  {'time':>8}")
     print(
-        f"{record.iteration:9d}  {record.objective:16.10e}  {record.gap:9.2e}  "
+        f"{record.iteration:9d}  {record.objective:16.10e}  {record.stationarity:{width}.2e}  "
         f"{record.regions:7d}  {record.time:7.2f}s",
         flush=True,
     )

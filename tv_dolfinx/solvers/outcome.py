@@ -18,6 +18,8 @@ class Outcome:
         lower: The best lower bound on min J.
         zero: The objective that counts as zero.
         obstacle: What to tell the user if the run has stalled.
+        affine: Whether the maps are declared to be affine.
+        convex: Whether they are known to be. If not, ``lower`` is for their linearisation.
     """
 
     alpha: float
@@ -32,6 +34,8 @@ class Outcome:
     obstacle: str
     history: tuple[Iteration, ...]
     cuts: int
+    affine: bool
+    convex: bool
 
     def conclude(
         self,
@@ -44,12 +48,14 @@ class Outcome:
         """Judge the answer by the ``misfit`` of its own forward solve, not the stored states'."""
         objective = gap = misfit + self.alpha * self.tv
         if not math.isnan(self.objective):
-            gap = min(gap, abs(self.objective - self.lower) + abs(objective - self.objective))
+            distance = abs(self.objective - self.lower) + abs(objective - self.objective)
+            gap = min(gap - min(self.lower, 0.0), distance)
         proofs = {
-            "tolerance": gap <= max(self.atol, self.rtol * objective),
+            "tolerance" if self.affine else "stationary": gap
+            <= max(self.atol, self.rtol * objective),
             "zero objective": objective <= self.zero,
         }
-        unproven = "stalled" if self.reason in proofs else self.reason
+        unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
         return Result(
             control=control,
             state=state,
@@ -57,7 +63,8 @@ class Outcome:
             misfit=misfit,
             tv=self.tv,
             alpha=self.alpha,
-            gap=gap,
+            gap=gap if self.convex else objective,
+            stationarity=gap,
             converged=any(proofs.values()),
             reason=next((reason for reason, holds in proofs.items() if holds), unproven),
             iterations=max(0, len(self.history) - 1),

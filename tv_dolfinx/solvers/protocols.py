@@ -15,15 +15,19 @@ from ..parallel.sharing import Layout
 BlockOperator = Callable[[Floats], Floats]
 
 
-class AffineMap(Protocol):
-    """An affine map ``u -> K u + y0``. Arrays hold this rank's entries; methods are collective.
+class ControlToState(Protocol):
+    """A map from the control to a state. Arrays hold this rank's entries; methods are collective.
 
-    Attributes:
-        num_solves: The right-hand sides solved for so far.
+    It is ``u -> K u + y0``, or else that stands for its linearisation at the last accepted control.
     """
 
     @property
-    def num_solves(self) -> int: ...
+    def convex(self) -> bool:
+        """Whether the map is known to be affine, so that a stationary point is a minimum."""
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the state holds only samples of some PDE's solution."""
 
     def offset(self) -> Floats:
         """The state y0 of the zero control."""
@@ -40,7 +44,25 @@ class AffineMap(Protocol):
     def rounding(self, state: Floats) -> float:
         """This rank's share of what the rounding of the operator does to ``load @ state``.
 
-        The load is that of the last `adjoint`.
+        The load is that of the last `adjoint`. Of a sampled solution, the last one is used.
+        """
+
+    def attempt(self, control: Floats, starting: bool = False) -> Floats:
+        """The true state of a control. Raises `SolverError` if there is none."""
+
+    def accept(self) -> None:
+        """Linearise at the last attempt."""
+
+    def keep_costate(self) -> None:
+        """Make the last adjoint's load the one that `second_order` refers to."""
+
+    def verify(self) -> None:
+        """Refuse a derivative that cannot be trusted, at the last accepted control."""
+
+    def second_order(self, labels: Ints, count: int) -> tuple[Floats, Floats | None]:
+        """`responses`, and this rank's share of the curvature that they leave out, if it is known.
+
+        That is the second derivative of the kept load times the state.
         """
 
 
@@ -72,7 +94,15 @@ class Model(Protocol):
         """How the control's cells are spread over the ranks."""
 
     @property
-    def forward(self) -> AffineMap: ...
+    def forward(self) -> ControlToState: ...
+
+    @property
+    def affine(self) -> bool:
+        """Whether all maps are declared to be affine."""
+
+    @property
+    def num_solves(self) -> int:
+        """The right-hand sides solved for so far."""
 
     @property
     def misfit(self) -> Misfit: ...
@@ -100,6 +130,9 @@ class Model(Protocol):
 
     def values_of(self, function: Function) -> Floats:
         """This rank's values of a user's function in the control space."""
+
+    def control_values(self) -> Floats:
+        """This rank's values of the user's control function."""
 
     def show(self, control: Floats, state: Floats) -> None:
         """Write an iterate into the user's functions."""

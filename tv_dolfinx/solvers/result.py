@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..handles import Function
@@ -21,6 +22,7 @@ class Iteration:
         change: Its L1 distance from the previous iterate, relative to that one's L1 norm; NaN
             where there is none or that norm is zero.
         time: Seconds since ``solve`` was called.
+        stationarity: As in `Result`.
     """
 
     iteration: int
@@ -31,6 +33,7 @@ class Iteration:
     regions: int
     change: float
     time: float
+    stationarity: float = math.nan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,9 +47,13 @@ class Result:
         misfit: F at the state.
         tv: The control's total variation, with the problem's weight and boundary term.
         alpha: The regularisation weight of this run.
-        gap: A proven bound on ``objective - min J``, however the run ended.
-        converged: Whether the gap meets the tolerance, or the objective is zero to rounding.
-        reason: Why the run ended: ``"tolerance"`` or ``"zero objective"`` if it converged,
+        gap: A proven bound on ``objective - min J``, however the run ended. Where the state is not
+            affine in the control, nothing better than ``objective`` itself is known.
+        stationarity: A proven bound on what J would still fall by if the state were linearised in
+            the control at the answer, however the run ended. For an affine problem it is ``gap``.
+        converged: Whether ``stationarity`` meets the tolerance, or J is zero to rounding.
+        reason: Why the run ended: ``"tolerance"`` (for a nonlinear map ``"stationary"``) or
+            ``"zero objective"`` if it converged,
             otherwise ``"max_it"``, ``"callback"``, ``"interrupted"``, ``"stalled"`` or
             ``"too many regions"``.
         iterations: The number of updates.
@@ -73,15 +80,23 @@ class Result:
     pde_solves: int
     cuts: int
     timings: dict[str, float]
+    stationarity: float = math.nan
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
         phases = ", ".join(
             f"{name} {seconds:.2f}" for name, seconds in self.timings.items() if name != "total"
         )
+        claim = f"at most {self.gap:.2e} above the minimum"
+        if self.stationarity != self.gap and not math.isnan(self.stationarity):
+            point = "a stationary point" if self.converged else "not yet a stationary point"
+            claim = (
+                f"{point}: linearised, J falls by at most {self.stationarity:.2e}\n"
+                "             The problem is not convex, so a lower minimum may lie elsewhere."
+            )
         return (
             f"Result: {verdict} ({self.reason}) after {self.iterations} iterations\n"
-            f"  objective  {self.objective:.10e}, at most {self.gap:.2e} above the minimum\n"
+            f"  objective  {self.objective:.10e}, {claim}\n"
             f"  misfit     {self.misfit:.10e}\n"
             f"  tv         {self.tv:.10e}, alpha {self.alpha:.4g}, {self.regions} regions\n"
             f"  work       {self.pde_solves} PDE solves, {self.cuts} cuts\n"

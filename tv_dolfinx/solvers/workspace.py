@@ -33,13 +33,11 @@ class Evaluation(NamedTuple):
         misfit: F(y).
         gradient: ``K* F'(y)``, by cell.
         leverage: ``<F'(y), y - y0>``. If y is the state of u, that is ``gradient @ u``.
-        rounding: By how much F would change if the PDE's matrix were rounded otherwise.
     """
 
     misfit: float
     gradient: Floats
     leverage: float
-    rounding: float = 0.0
 
 
 class Workspace(Member):
@@ -53,6 +51,7 @@ class Workspace(Member):
         offset: This rank's part of y0, the state of the zero control.
         state: Its part of the last evaluated state.
         load: Its part of the misfit's gradient there.
+        linearisations: How often K and y0 have been taken up.
     """
 
     def __init__(self, model: Model) -> None:
@@ -65,7 +64,7 @@ class Workspace(Member):
         self.offset = self.state = self.load = self._origin = np.empty(0)
         self._bank = StateBank(0)
         self._gram = np.empty((0, 0))
-        self._short_steps = 0
+        self._short_steps = self.linearisations = 0
         # A block shares one pass over the factors and the bank, and takes several copies' memory.
         self._block = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
 
@@ -78,10 +77,16 @@ class Workspace(Member):
     @collective()
     def begin(self) -> None:
         """Take up the current data."""
+        self._short_steps = 0
+        if self.model.affine:
+            self.find_offset()
+
+    def find_offset(self) -> None:
+        """Solve for y0, of the last linearisation if there is one. Every rank calls it."""
         with self.phase("pde"):
             self.offset = self.state = self.model.forward.offset()
+        self.linearisations += 1
         require_finite(self.comm, self.offset, "The state")
-        self._short_steps = 0
 
     @collective()
     def clear(self) -> None:
@@ -133,22 +138,32 @@ class Workspace(Member):
     @collective()
     def evaluate(self, coefficients: Floats) -> Evaluation:
         """The misfit's tangent at a combination."""
-        return self._evaluate(self._at(coefficients))
+        return self.evaluate_state(self._at(coefficients))
 
     @collective(cells=np.float64)
     def evaluate_control(self, control: Floats) -> Evaluation:
         """As `evaluate`, for any control."""
-        return self._evaluate(self._apply(control))
+        return self.evaluate_state(self._apply(control))
+
+    def rounding(self, control: Floats) -> float:
+        """By how much F would change with the equations' rounding, right after an evaluation."""
+        if self.model.forward.sampled and self.model.affine:
+            self.misfit_of_control(control)  # Samples do not tell how large the solution is.
+        return self._rounding()
+
+    @collective()
+    def _rounding(self) -> float:
+        return float(total(self.comm, self.model.forward.rounding(self.state)))
 
     @collective()
     def misfit(self, coefficients: Floats) -> float:
         """The misfit of a combination; NaN or inf far from the data is allowed."""
-        return self._value(self._at(coefficients))
+        return self.value_state(self._at(coefficients))
 
     @collective(cells=np.float64)
     def misfit_of_control(self, control: Floats) -> float:
         """As `misfit`, for any control."""
-        return self._value(self._apply(control))
+        return self.value_state(self._apply(control))
 
     def gram(self) -> Floats:
         """The Hessian of a quadratic misfit in the basis."""
@@ -230,20 +245,21 @@ class Workspace(Member):
         if self._short_steps.bit_count() == 1:  # Ever more rarely, since a smooth misfit pays too.
             misfit_checks.require_smooth(self.comm, self.model.misfit, self._origin, end())
 
-    def _value(self, state: Floats) -> float:
+    def value_state(self, state: Floats) -> float:
+        """The misfit of a state. Every rank calls it."""
         with self.phase("misfit"):
             return misfit_checks.non_negative(self.comm, self.model.misfit, state)
 
-    def _evaluate(self, state: Floats) -> Evaluation:
+    def evaluate_state(self, state: Floats) -> Evaluation:
+        """The misfit's tangent at a state. Every rank calls it."""
         self.state = self._origin = state
-        value = self._value(state)
+        value = self.value_state(state)
         require_finite(self.comm, value, "The misfit")
         with self.phase("misfit"):
             self.load = self.model.misfit.gradient(state)
         require_finite(self.comm, self.load, "The misfit's gradient")
-        gradient, rounding = self.pull_back(self.load), self.model.forward.rounding(state)
-        leverage, rounding = total(self.comm, [self.load @ (state - self.offset), rounding])
-        return Evaluation(value, gradient, leverage, rounding)
+        leverage = total(self.comm, self.load @ (state - self.offset))
+        return Evaluation(value, self.pull_back(self.load), leverage)
 
     def _gather(self, local: Floats) -> Floats:
         whole = self.layout.gather(local)

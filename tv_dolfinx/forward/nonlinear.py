@@ -1,0 +1,238 @@
+"""The forward map of a stationary PDE that is not affine in the control."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+
+from ..errors import InputError, SolverError
+from ..forms import dependence
+from ..forms.backend import Backend, FormOptions
+from ..forms.quadrature import with_fixed_quadrature
+from ..graph.arrays import Floats, Ints
+from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
+from ..parallel.sharing import anywhere, require_finite
+from .batch import Slot, failed_start
+from .contract import Fingerprint
+from .dirichlet import Dirichlet
+from .factorised import BuiltInPDE, FactorisedMap
+from .linearised import LinearInState, Linearised, NonlinearInState
+from .operator import SolverOptions
+from .residual import Equation, Residual, read_equation, same_form
+from .state_equation import Jacobian
+
+_PDE = TypeVar("_PDE", bound="NonlinearPDE")
+
+
+class NonlinearMap(FactorisedMap[Jacobian]):
+    """See `NonlinearPDE`. It shares the Jacobian of ``first``, if it has the same."""
+
+    affine = False
+
+    def __init__(
+        self,
+        backend: Backend,
+        equation: Equation,
+        state: Function,
+        control: Function,
+        bcs: Sequence[DirichletBC] | None,
+        options: FormOptions,
+        wishes: SolverOptions,
+        first: NonlinearMap | None = None,
+    ) -> None:
+        super().__init__(backend, state, control, options)
+        self.equation, self.wishes, self.dirichlet = (
+            equation,
+            wishes,
+            Dirichlet(backend, bcs, state),
+        )
+        a, load, whole = equation
+        if load is not None and not dependence.by_mesh(backend, load):
+            load = None
+        forms = [form for form in equation if form is not None and form.integrals()]
+        for form in forms:
+            self.require_state_space(form, "F")
+            dependence.require_no_views(backend, self.comm, form, state, "F")
+        present = [dependence.contains(form, control) for form in forms]
+        if not any(present):
+            raise InputError("F does not contain the control. Write it in the function control=.")
+        # Whether the state is affine in the control after all.
+        self.convex = (
+            whole is None
+            and not present[0]
+            and dependence.degree(backend, forms[-1], [control]) <= 1
+        )
+        if load is not None and dependence.contains(load, control):
+            load = with_fixed_quadrature(backend, load, options)
+        self.load = None if load is None else Residual(backend, load, state, control, options)
+        self.constant = np.zeros(len(self.dirichlet.fixed))
+        if first is not None and self._is_like(first):
+            self.residual: Residual = first.residual
+            self.use(*first.operators)
+        else:
+            form = whole if a is None else backend.ufl.action(a, state)
+            self.residual = Residual(backend, form, state, control, options)
+            self.use(Jacobian(backend, state, self.dirichlet.fixed, options, wishes))
+            self.operators[0].constant_in_state = whole is None
+        self._alone: Linearised | None = None
+
+    @property
+    def family(self) -> object:
+        return self.operators[0]
+
+    def batch(self, slots: Sequence[Slot]) -> Linearised:
+        kind = LinearInState if self.equation.whole is None else NonlinearInState
+        convex = all(cast(NonlinearMap, slot.forward).convex for slot in slots)
+        return kind(slots, self.operators[0], convex)
+
+    def refresh(self) -> object:
+        self.dirichlet.refresh()
+        if self.residual.watch.stale():
+            self.operators[0].forget()
+            self.residual.watch.accept()
+        if self.load is not None and not self.load.has_control and self.load.watch.stale():
+            self.constant = self.load.vector()
+            require_finite(self.comm, self.constant, "The load in F")
+            self.load.watch.accept()
+        return object()  # Nothing of a linearisation outlives a run.
+
+    def data(self) -> Iterator[tuple[str, Fingerprint]]:
+        for residual in filter(None, (self.residual, self.load)):
+            yield "F", residual.watch.fingerprint
+        yield from super().data()
+
+    def linearised(self, control: Floats) -> Linearised:
+        """This map by itself, at a control."""
+        self._alone = self.batch([Slot(self, 0, None)])
+        try:
+            self._alone.attempt(control)
+        except SolverError as error:
+            raise failed_start(error) from None
+        self._alone.accept()
+        return self._alone
+
+    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
+        values = np.zeros_like(self.backend.read(self.control)) if control is None else control
+        return [state for _, state in self.linearised(values).outputs(values)]
+
+    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
+        return cast(Linearised, self._alone).responses(labels, count)
+
+    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
+        return cast(Linearised, self._alone).adjoint(loads)
+
+    def _is_like(self, other: NonlinearMap) -> bool:
+        mine, theirs = self.equation.a, other.equation.a
+        if mine is None or theirs is None or not same_form(mine, theirs):
+            return False
+        return not anywhere(self.comm, (self.dirichlet.fixed != other.dirichlet.fixed).any())
+
+
+class NonlinearPDE(BuiltInPDE[NonlinearMap]):
+    """The map from the control u to a solution y of ``F(y, u; v) = 0``. Collective.
+
+    The control may be anywhere in the residual: in coefficients, sources or boundary terms. All
+    derivatives are derived from it. A problem with such a map may have several local minima, and
+    `FCGCG` finds a stationary point from the values in the control.
+
+    A residual that is affine in the state costs one linear solve. Any other is solved by PETSc's
+    SNES, at first from the values in ``state``, and then to rounding whatever its tolerance.
+
+    Args:
+        F: The residual, a linear form with ``state`` in it; or an equation ``a == L``.
+        state: The function that receives the solution.
+        control: A scalar DG0 function, on the state's mesh or on a submesh of it.
+        bcs: The Dirichlet conditions.
+        nullspace: As for `LinearPDE`; it must be that of every Jacobian.
+        petsc_options: For the SNES (those that start with ``snes_``) and for the KSP.
+        petsc_options_prefix: As for `LinearPDE`.
+        form_compiler_options: As for `LinearPDE`.
+        jit_options: As for `LinearPDE`.
+        entity_maps: As for `LinearPDE`.
+        near_nullspace: As for `LinearPDE`.
+        configure_ksp: As for `LinearPDE`.
+
+    Raises:
+        InputError: If the forms or functions do not fit.
+    """
+
+    def __init__(
+        self,
+        F: Form,
+        *,
+        state: Function,
+        control: Function,
+        bcs: Sequence[DirichletBC] | None = None,
+        nullspace: Span | None = None,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Options | None = None,
+        jit_options: Options | None = None,
+        entity_maps: EntityMaps | None = None,
+        near_nullspace: Span | None = None,
+        configure_ksp: Callable[[KSP], object] | None = None,
+    ) -> None:
+        backend, options = (
+            self._backend,
+            FormOptions(form_compiler_options, jit_options, entity_maps),
+        )
+        wishes = SolverOptions(
+            petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
+        )
+        backend.space(state, "state")
+        equation = read_equation(backend, F, state, options)
+        self._hold(NonlinearMap(backend, equation, state, control, bcs, options, wishes))
+
+    def experiment(
+        self: _PDE, F: Form, *, state: Function, bcs: Sequence[DirichletBC] | None = None
+    ) -> _PDE:
+        """Another experiment with the same control and options. Collective.
+
+        Experiments that are affine in the state, with one Jacobian and Dirichlet conditions on the
+        same dofs, share its factorisation. Of those, one whose load and boundary values are a
+        combination of others', and free of the control, costs no solve.
+
+        Args:
+            F: Its residual or equation; or only its load, in place of this experiment's.
+            state: A function of its own for its solution.
+            bcs: Its Dirichlet conditions; this one's by default.
+        """
+        first, backend = self._inner, self._backend
+        backend.space(state, "state")
+        if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):
+            dependence.require_form(backend, F, 1, "F")
+            if first.equation.a is None or dependence.contains(F, self.state):
+                raise InputError(
+                    "F does not contain this experiment's state. Write its whole residual in that "
+                    "function, as ufl.replace(F, {y: y2}) does. A load alone will do only where "
+                    "the residual is affine in the state."
+                )
+            equation = Equation(first.equation.a, F, None)
+        else:
+            equation = read_equation(backend, F, state, first.options)
+        bcs = first.dirichlet.bcs if bcs is None else bcs
+        inner = NonlinearMap(
+            backend, equation, state, self.control, bcs, first.options, first.wishes, first
+        )
+        return self._sibling(inner)
+
+    def apply(self, control: Floats) -> Floats:
+        """See `NonlinearForwardMap.apply`. Collective."""
+        self._inner.refresh()
+        return self._inner.states(self._inner.checked(control, self.control, "control"), [0])[0]
+
+    def derivative(self, control: Floats, direction: Floats) -> Floats:
+        """See `NonlinearForwardMap.derivative`. Collective."""
+        direction = self._inner.checked(direction, self.control, "direction")
+        return self._linearised(control).tangent(direction)[0]
+
+    def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
+        """See `NonlinearForwardMap.derivative_adjoint`. Collective."""
+        load = self._inner.checked(load, self.state, "load")
+        return self._linearised(control).adjoint([load])
+
+    def _linearised(self, control: Floats) -> Linearised:
+        self._inner.refresh()
+        return self._inner.linearised(self._inner.checked(control, self.control, "control"))

@@ -1,0 +1,128 @@
+"""A nonlinear form on private copies of the state and the control, with its derivatives."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..forms import dependence
+from ..forms.backend import Backend, FormOptions
+from ..forms.quadrature import with_fixed_quadrature
+from ..forms.watch import Watch
+from ..graph.arrays import Floats
+from ..handles import CompiledForm, Form, Function, Mat
+from ..linalg.matrix import Matrix
+
+
+class Residual:
+    """A form R(y, u; v) that is linear in v. Collective, as are the methods.
+
+    Derivatives are compiled when first asked for, and are None where they vanish.
+
+    Attributes:
+        watch: Its data, apart from the state and the control.
+        has_control: Whether it depends on the control.
+    """
+
+    def __init__(
+        self, backend: Backend, form: Form, state: Function, control: Function, options: FormOptions
+    ) -> None:
+        self._backend, self._options = backend, options
+        space = backend.space(state, "state")
+        self._comm = backend.comm(space)
+        self.watch = Watch(backend, space, [form], [state, control])
+        self.has_control = dependence.contains(form, control)
+        given = {"y": state, "u": control}
+        self._copies = {k: backend.new(f) for k, f in given.items() if dependence.contains(form, f)}
+        self._like = state
+        self._form = backend.ufl.replace(form, {given[k]: f for k, f in self._copies.items()})
+        self._vector = backend.compile(self._form, options)
+        self._derivatives: dict[str, CompiledForm | None] = {}
+
+    def at(self, **values: Floats) -> Residual:
+        """Set the state ``y``, the control ``u`` or the multiplier ``z``."""
+        if "z" in values and "z" not in self._copies:
+            self._copies["z"] = self._backend.new(self._like)
+        for name, array in values.items():
+            if name in self._copies:
+                self._backend.write(self._copies[name], array)
+        return self
+
+    def vector(self) -> Floats:
+        return self._backend.vector(self._vector)
+
+    def assemble(self, variables: str) -> Mat | None:
+        """The derivative by ``"y"`` or ``"u"``, or that of R(y, u; z) by two of them."""
+        if variables not in self._derivatives:
+            form = self._derive(variables)
+            compiled = None if form is None else self._backend.compile(form, self._options)
+            self._derivatives[variables] = compiled
+        compiled = self._derivatives[variables]
+        return None if compiled is None else self._backend.matrix(compiled)
+
+    def matrix(self, variables: str) -> Matrix | None:
+        """As `assemble`."""
+        matrix = self.assemble(variables)
+        return None if matrix is None else Matrix.consume(self._comm, matrix, "A derivative of F")
+
+    def _derive(self, variables: str) -> Form | None:
+        backend, form = self._backend, self._form
+        if len(variables) == 2:
+            form = backend.ufl.action(form, self._copies["z"])
+        for name in variables:
+            if form is None or name not in self._copies:
+                return None
+            form = dependence.derivative(backend, form, self._copies[name])
+        return form
+
+
+class Equation(NamedTuple):
+    """A user's PDE: either ``a(y, v) = load(v)``, or where it is not linear in y, ``whole = 0``."""
+
+    a: Form | None
+    load: Form | None
+    whole: Form | None
+
+
+def read_equation(backend: Backend, F: Form, state: Function, options: FormOptions) -> Equation:
+    """Take a residual or an equation apart, with the quadrature of the user's own solver."""
+    ufl = backend.ufl
+    if hasattr(F, "lhs") and hasattr(F, "rhs"):
+        left, right = F.lhs, F.rhs if isinstance(F.rhs, ufl.Form) or F.rhs != 0 else None
+        if right is not None:
+            dependence.require_form(backend, right, 1, "The right-hand side of F")
+        if isinstance(left, ufl.Form) and len(left.arguments()) == 2:
+            if not any(
+                form is not None and dependence.contains(form, state) for form in (left, right)
+            ):
+                return Equation(with_fixed_quadrature(backend, left, options), right, None)
+            left = ufl.action(left, state)
+        dependence.require_form(backend, left, 1, "The left-hand side of F")
+        F = left if right is None else left - right
+    dependence.require_form(backend, F, 1, "F")
+    degree = dependence.degree(backend, F, [state])
+    if degree == 0:
+        raise InputError(
+            "F does not contain the state. Write the residual in the very function that is passed "
+            "as state=, or give an equation a == L with a trial function."
+        )
+    F = with_fixed_quadrature(backend, F, options)
+    if degree > 1:
+        return Equation(None, None, F)
+    try:
+        load = ufl.rhs(ufl.replace(F, {state: ufl.TrialFunction(state.ufl_function_space())}))
+    except Exception:  # UFL cannot part the two within a conditional or a list.
+        load = -ufl.replace(F, {state: backend.new(state)})
+    return Equation(dependence.derivative(backend, F, state), load, None)
+
+
+def same_form(first: Form, second: Form) -> bool:
+    """Whether two forms differ in no more than the names of their indices and their quadrature."""
+
+    def identity(form: Form) -> tuple[object, ...]:
+        integrals = form.integrals()
+        plain = type(form)([i.reconstruct(metadata={"quadrature_degree": 0}) for i in integrals])
+        data = *form.coefficients(), *getattr(form, "constants", tuple)()
+        return plain.signature(), [*map(id, data)], [id(i.subdomain_data()) for i in integrals]
+
+    return first is second or identity(first) == identity(second)

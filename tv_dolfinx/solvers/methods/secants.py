@@ -1,0 +1,41 @@
+"""An estimate of what Gauss-Newton leaves out of the Hessian, where its true value is too dear.
+
+It is the structured update of Dennis, Gay and Welsch (NL2SOL). The pairs are kept by cell, so that
+they outlive the regions on which they were found.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...graph.arrays import Floats, Ints, sum_by
+
+_MEMORY = 12
+
+
+class Secants:
+    """The last steps, each with the change that it made in the gradient of a fixed load."""
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[Floats, Floats]] = []
+
+    def add(self, step: Floats, change: Floats) -> None:
+        self._pairs = [*self._pairs, (step, change)][-_MEMORY:]
+
+    def estimate(self, labels: Ints, cells: Floats, volumes: Floats, gram: Floats) -> Floats:
+        """The curvature over the labels' values, given their volumes and those of the cells."""
+        count, labels = len(volumes), labels[: len(cells)]
+        curvature = np.zeros((count, count))
+        for whole, by_cell in self._pairs:
+            whole, change = whole[: len(cells)], sum_by(labels, by_cell[: len(cells)], count)
+            step = sum_by(labels, cells * whole, count) / np.where(volumes > 0, volumes, 1.0)
+            size = volumes @ step**2
+            if not size > 0.9 * (cells @ whole**2):  # The regions have changed too much since.
+                continue
+            metric = gram @ step + abs(change @ step) / size * volumes * step
+            if metric @ step > 0:
+                metric, miss = metric / (metric @ step), change - curvature @ step
+                curvature += np.outer(miss, metric) + np.outer(
+                    metric, miss - (miss @ step) * metric
+                )
+        return curvature
