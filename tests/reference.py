@@ -19,3 +19,11 @@ VALUES = {
     "convected": ("convected", ("crossed", 16), {}, 1.5026012656e-01),
     "denoise": ("denoise", ("crossed", 32), {}, 8.5531010429e-02),
 }
+
+# Stationary values from Gauss-Newton with a Clarabel QP for each step, from two starts; see
+# `nonlinear_cases`. Each has its crossed mesh. Darcy has a second minimum at 9.6058641345e-06.
+NONLINEAR = {
+    "semilinear": (16, 7.6781619188e-02),
+    "darcy": (16, 9.6024950033e-06),
+    "stiffness": (12, 2.5595327735e-05),
+}

@@ -72,15 +72,14 @@ class UserNonlinearMap(StateMap):
                 change = self.states(self.point + step * direction, [0])[0] - state
             except SolverError:
                 return np.nan
-            return self._norm(change - step * image) / (step * self._norm(image) or 1.0)
+            return self._norm(change - step * image) / (abs(step) * self._norm(image) or 1.0)
 
         return abs(left - right) / size, map(remainder, steps)
 
     def require_derivative(self, state: Floats) -> None:
         """Refuse the map unless its derivative and the adjoint are right at ``point``."""
-        dot, remainders = self.errors(
-            state, 10.0 ** np.array([-6, -7, -5, -8, -4, -10, -2, -13, 0, 3])
-        )
+        sizes = 10.0 ** np.array([-6, -7, -5, -8, -4, -10, -2, -13, 0, 3])
+        dot, remainders = self.errors(state, np.outer(sizes, [1, -1]).ravel())
         if not dot <= self.TOLERANCE:
             raise InputError(
                 "The forward map's derivative_adjoint is not the transpose of its derivative: the "
