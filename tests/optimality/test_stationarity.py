@@ -20,6 +20,20 @@ from tv_dolfinx.solvers.workspace import Workspace
 KINDS = ["coefficient", "with load", "semilinear", "robin", "neumann", "p-laplace"]
 
 
+def residual(s, y, f, wind):
+    u, v, dx = s.u, s.v, ufl.dx(domain=s.msh)
+    k, flux = ufl.exp(u), ufl.dot(ufl.grad(y), ufl.grad(v))
+    if s.kind == "robin":
+        return (flux - f) * dx + k * y * v * ufl.ds(domain=s.msh)
+    return {
+        "coefficient": k * flux + ufl.dot(wind, ufl.grad(y)) * v - f,
+        "with load": k * flux - ufl.sin(u) * f,
+        "semilinear": flux + (k * y**3 - 3 * u - u**2) * v - f,
+        "neumann": k * flux - f,
+        "p-laplace": (k + ufl.grad(y) ** 2) * flux - f,
+    }[s.kind] * dx
+
+
 def pieces(seed, comm):
     """Three experiments, of which the last is a combination of the others if they are linear."""
     random = np.random.default_rng([seed, 11])
@@ -38,21 +52,14 @@ def pieces(seed, comm):
         "boundary": bool(random.random() < 0.3) and s.kind != "robin",
         "weight": 1.5 + ufl.SpatialCoordinate(s.U.mesh)[0] if random.random() < 0.3 else None,
     }
-    s.nulls = [function(s.V, lambda x: 1 + 0 * x[0])] if s.kind in ("neumann", "p-laplace") else None
+    s.nulls = (
+        [function(s.V, lambda x: 1 + 0 * x[0])] if s.kind in ("neumann", "p-laplace") else None
+    )
     s.points, wind = random.uniform(-1, 1, (4, 2)), constant(s.msh, random.normal(size=2))
     s.runs, shapes = [], random.normal(size=(2, 3))
     for first, second, third in [*shapes, shapes[0] - 2 * shapes[1]][: random.choice([1, 3])]:
-        y, v, u, dx = function(s.V), s.v, s.u, ufl.dx(domain=s.msh)
-        f = function(s.V, lambda x, a=first, b=second: a + b * x[0]) * v
-        flux = ufl.dot(ufl.grad(y), ufl.grad(v))
-        F = {
-            "coefficient": lambda: (ufl.exp(u) * flux + ufl.dot(wind, ufl.grad(y)) * v - f) * dx,
-            "with load": lambda: (ufl.exp(u) * flux - ufl.sin(u) * f) * dx,
-            "semilinear": lambda: (flux + (ufl.exp(u) * y**3 - 3 * u - u**2) * v - f) * dx,
-            "robin": lambda: (flux - f) * dx + ufl.exp(u) * y * v * ufl.ds(domain=s.msh),
-            "neumann": lambda: (ufl.exp(u) * flux - f) * dx,
-            "p-laplace": lambda: ((ufl.exp(u) + ufl.grad(y) ** 2) * flux - f) * dx,
-        }[s.kind]()  # fmt: skip
+        y, load = function(s.V), function(s.V, lambda x, a=first, b=second: a + b * x[0])
+        F, dx = residual(s, y, load * s.v, wind), ufl.dx
         free = s.nulls or s.kind == "robin"
         bcs = [] if free else [cases.dirichlet(s.V, lambda x, c=third: c * x[1] / 4)]
         data = function(s.V, lambda x, c=third: np.sin(3 * x[0] + c) * x[1] / 9)

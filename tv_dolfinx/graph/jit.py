@@ -13,18 +13,25 @@ from . import quotas
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, reorder_sums: bool = False) -> _Function:
     """Compile ``function`` on first use, release the GIL in it and cache it on disk.
 
     Numba caches beside the source, or in the user's cache folder when the installation is
     read-only. It notices changes file by file, so a kernel calls only kernels of its own file.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    if reorder_sums:
+        options["fastmath"] = {"reassoc", "contract"}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable: compile in each process.
         compiled = numba.njit(**options)(function)
     return cast(_Function, compiled)
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A `kernel` whose sums may be taken in any order, and so several terms at a time."""
+    return kernel(function, reorder_sums=True)
 
 
 @functools.cache

@@ -157,6 +157,10 @@ class Backsolver:
         """Whether small pivots were let through to save workspace."""
         return bool(self._remedies.get(_THRESHOLD, _STRICT) < _STRICT)
 
+    def is_provisional(self) -> bool:
+        """Whether it should give way to a safer factorisation, rather than be refined."""
+        return False
+
     def pivots(self) -> bool:
         """Whether a failure to factorise is the operator's fault."""
         return self.factorises() and self._package() in _PIVOTING

@@ -22,6 +22,7 @@ from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, read_rows
 from .ksp import Backsolver
 from .ksp_options import Settings, default_options
+from .planar import PlanarBacksolver
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at,
 _DIRECT = 1e-13  # the one that it leaves alone in the answer of a factorisation,
@@ -53,7 +54,8 @@ class LinearSolver:
     ) -> None:
         self._comm, self._mesh, self._settings = comm, mesh, settings
         self._dimension, self._block_size = dimension, block_size
-        self._plain = Backsolver(comm, mesh, settings)
+        planar = comm.size == 1 and dimension <= 2 and not (settings.options or settings.configure)
+        self._plain = (PlanarBacksolver if planar else Backsolver)(comm, mesh, settings)
         self._twin: Backsolver | None = None  # For the transposed matrix, if that is needed.
         self._pattern: tuple[Any, ...] | None = None
         self.ksp = self._plain.ksp
@@ -142,6 +144,9 @@ class LinearSolver:
         while True:
             solution, failure = solver.first_solve(load), None
             residual, errors = self._residual(load, solution, transposed)
+            if solver.is_provisional() and not self._norm(errors) < 1e-11:
+                solver.try_harder()
+                continue
             stable = solver.is_direct() and not solver.is_lax() and self._entries.even
             trusted = stable and self._norm(errors) < _DIRECT
             if not trusted:

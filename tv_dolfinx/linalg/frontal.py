@@ -1,0 +1,118 @@
+"""A sparse factorisation without pivoting whose solves take many right-hand sides in one pass.
+
+In 2D a solve is bound by reading the factors and by the overhead of many tiny fronts, not by
+arithmetic. Here sixteen right-hand sides cost little more than one. Nothing is promised about
+stability: the caller checks the backward error, and goes to MUMPS if it is not at rounding.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import scipy.sparse
+
+from ..graph.arrays import Floats, Ints
+from . import frontal_kernels as kernels
+from .dissection import dissect
+from .frontal_kernels import LANES
+
+
+class Elimination:
+    """What follows from a matrix's pattern alone, and serves every matrix that has it.
+
+    Args:
+        rows: A square matrix whose pattern is symmetric and has the whole diagonal.
+
+    Attributes:
+        operations: The multiplications in one factorisation of a symmetric matrix.
+    """
+
+    def __init__(self, rows: scipy.sparse.csr_matrix) -> None:
+        self.indptr, self.indices = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
+        self.fronts = fronts = dissect(self.indptr, self.indices)
+        counts = np.diff(fronts.pivots)
+        sizes = counts + np.diff(fronts.starts)
+        self.offsets = np.concatenate([[0], np.cumsum(sizes * counts)])
+        self.operations = float((sizes**3.0 - (sizes - counts) ** 3.0).sum() / 6)
+        # A front is needed until its parent is built, so those of one depth and side take turns.
+        # Each half of the tree has its own places, and can have its own thread.
+        strips, keys = -(-sizes // LANES), _depths_and_sides(fronts.children)
+        self.half = int(fronts.children[-1, 0]) + 1
+        keys = 2 * keys + (np.arange(len(keys)) >= self.half)
+        room = np.zeros(keys.max() + 1, dtype=np.int64)
+        np.maximum.at(room, keys, strips * (strips + 1) // 2 * LANES**2)
+        self.slots, self.work_size = (np.cumsum(room) - room)[keys], int(room.sum())
+
+    def fits(self, rows: scipy.sparse.csr_matrix) -> bool:
+        return np.array_equal(rows.indptr, self.indptr) and np.array_equal(
+            rows.indices, self.indices
+        )
+
+
+class Factors:
+    """The factors of a matrix.
+
+    Args:
+        plan: For its pattern.
+        rows: The matrix.
+        transposed: The entries of its transpose, in the same order; None if it is symmetric.
+        threads: How many it may use.
+    """
+
+    def __init__(
+        self, plan: Elimination, rows: scipy.sparse.csr_matrix, transposed: Floats | None,
+        threads: int,
+    ) -> None:  # fmt: skip
+        self._plan, self._threads, fronts = plan, threads, plan.fronts
+        entries = rows.data[None] if transposed is None else np.stack([transposed, rows.data])
+        self._panels = np.empty((len(entries), plan.offsets[-1]))
+        self._scales = np.empty(len(fronts.order))
+        alone = fronts.order[: fronts.pivots[0]]
+        with np.errstate(divide="ignore"):
+            self._scales[: len(alone)] = 1 / rows.data[plan.indptr[alone]]
+        work, root = np.empty((len(entries), plan.work_size)), len(fronts.children) - 1
+
+        def eliminate(first: int, last: int) -> None:
+            kernels.eliminate(
+                fronts, first, last, plan.indptr, plan.indices, entries, plan.offsets,
+                self._panels, self._scales, plan.slots, work,
+            )  # fmt: skip
+
+        with ThreadPoolExecutor(min(2, self._threads)) as pool:
+            list(pool.map(eliminate, (0, plan.half), (plan.half, root)))
+        eliminate(root, root + 1)
+
+    def solve(self, block: Floats, transposed: bool = False) -> Floats:
+        """Solve for each row of ``block``."""
+        fronts, panels = self._plan.fronts, self._panels[::-1] if transposed else self._panels
+        factors = fronts, self._plan.offsets, panels[0], panels[-1], self._scales
+        block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
+
+        def solve(rows: slice) -> None:
+            if len(block[rows]) == 1:
+                x = block[rows.start].take(fronts.order)
+                kernels.substitute(*factors, x)
+                x.take(fronts.number, out=solutions[rows.start], mode="clip")
+                return
+            x = np.empty(LANES * block.shape[1])
+            kernels.interleave(block[rows], fronts.number, x)
+            kernels.substitute_block(*factors, x)
+            kernels.separate(x, fronts.number, solutions[rows])
+
+        parts = [slice(first, first + LANES) for first in range(0, len(block), LANES)]
+        if min(len(parts), self._threads) > 1:
+            with ThreadPoolExecutor(self._threads) as pool:
+                list(pool.map(solve, parts))
+        else:
+            list(map(solve, parts))
+        return solutions
+
+
+def _depths_and_sides(children: Ints) -> Ints:
+    """Twice the depth of each front, plus one if it is the second child."""
+    keys, level, depth = np.zeros(len(children), dtype=np.int64), children[-1:], 1
+    while len(level := level[level[:, 0] >= 0]):
+        keys[level] = 2 * depth + np.arange(2)
+        level, depth = children[level.ravel()], depth + 1
+    return keys
