@@ -8,8 +8,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 from support import flags, functionspace, gmsh_mesh, say, zero_on
 
 import tv_dolfinx as tv
@@ -43,6 +41,7 @@ points = np.mgrid[-1.8:1.8:16j, -0.9:0.9:9j].reshape(2, -1).T
 points = points[np.hypot(*points.T) > 1.1 * RADIUS]
 sensors = tv.PointMisfit(y, points, np.zeros(len(points)), std=NOISE)
 u.interpolate(lambda x: sum(1.0 * (np.hypot(x[0] - c[0], x[1] - c[1]) < r) for c, r in SOURCES))
+truth = u.copy()
 noise = np.random.default_rng(0).normal(0, NOISE, len(points))
 sensors.values = sensors.sample(pde.solve()) + noise
 
@@ -52,21 +51,7 @@ problem = tv.TVProblem(pde, sensors, alpha=1.0, bounds=(0, None))
 result = tv.discrepancy_principle(problem, 1.05 * np.sqrt(len(points)))
 say(result)
 tv.write_result(result, args.output / "pollutant.pvd")
-tv.plot.state(result, args.output / "pollutant_state.png")
 
-# Draw the cells at their midpoints, with the true sources and the sensors on top.
-pieces = MPI.COMM_WORLD.gather(
-    np.column_stack([u.function_space.tabulate_dof_coordinates(), u.x.array])
-)
-if pieces is not None:
-    cells = np.vstack(pieces)
-    figure = Figure(figsize=(9, 4.3), layout="constrained")
-    axes = figure.subplots()
-    figure.colorbar(axes.tripcolor(*cells[:, :2].T, cells[:, 3], shading="gouraud"), label="source")
-    axes.add_patch(Circle((0, 0), RADIUS, color="white"))
-    for centre, radius in SOURCES:
-        axes.add_patch(Circle(centre, radius, fill=False, color="red", linestyle="--"))
-    axes.plot(*points.T, "w.", ms=3)
-    axes.set(aspect="equal", title="recovered source; true ones dashed; flow from the left")
-    figure.savefig(args.output / "pollutant.png", dpi=110)
-    say("Wrote", args.output / "pollutant.png")
+# The true sources beside the answer, and the measurements as dots on its state, each on one scale.
+picture = args.output / "pollutant.png"
+say("Wrote", tv.plot.solution(result, picture, truth=truth, sensors=points, data=sensors.values))

@@ -1,7 +1,7 @@
 """Pictures: what their pixels show, and what a failure leaves."""
 
+import itertools
 import os
-import pickle
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from cases import WORLD, compat, serially, solve
 from dolfinx import mesh
-from matplotlib import colormaps
+from drawings import drawn
+from matplotlib.figure import Figure
 
 import tv_dolfinx as tv
 from tv_dolfinx.fe import grids
@@ -49,32 +50,13 @@ def test_pictures_without_a_display_or_any_jump(folder, monkeypatch):
         assert pixels(folder / path).std() > 0.01
 
 
-DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
-
-# Draws many scenes in one process, and keeps the matrix that takes a point to each picture.
-RENDER = """
-import pickle, runpy, sys
-import numpy as np, pyvista
-
-shoot = pyvista.Plotter.screenshot
-
-def screenshot(plotter, path):
-    shoot(plotter, path)
-    aspect = np.divide(*plotter.window_size)
-    matrix = plotter.camera.GetCompositeProjectionTransformMatrix(aspect, -1, 1)
-    np.save(path + ".npy", pyvista.array_from_vtkmatrix(matrix))
-
-pyvista.Plotter.screenshot = screenshot
-render = runpy.run_path(sys.argv[1])["render"]
-for scene in pickle.load(open(sys.argv[2], "rb")):
-    render(*scene)
-"""
+DIMENSIONS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
 def bend(points, dim, degree, sign=1):
     """Arches the last coordinate of a curved mesh over the first; ``sign=-1`` undoes it."""
     points = points.copy()
-    if degree > 1 and dim > 1:
+    if degree > 1:
         points[:, dim - 1] += sign * 1.2 * points[:, 0] * (1 - points[:, 0])
     return points
 
@@ -82,11 +64,8 @@ def bend(points, dim, degree, sign=1):
 def blocks(cell, degree):
     """Three blocks along each side of the unit cube, bent."""
     dim, comm, kind = DIMENSIONS[cell], MPI.COMM_SELF, getattr(mesh.CellType, cell)
-    if dim == 1:
-        straight = mesh.create_unit_interval(comm, 3)
-    else:
-        create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-        straight = create(comm, *[3] * dim, kind)
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    straight = create(comm, *[3] * dim, kind)
     V = cases.space(straight, "Lagrange", degree)
     points = bend(V.tabulate_dof_coordinates(), dim, degree)[:, :dim]
     return cases.from_arrays(WORLD, cell, compat.cell_dofs(V), points, degree)
@@ -105,60 +84,38 @@ def probes(dim):
     """Points well inside the blocks; in 3D on the cut, which is x = y."""
     s = ((np.arange(3)[:, None] + [0.25, 0.5, 0.75]) / 3).ravel()
     a, b = (axis.ravel() for axis in np.meshgrid(s, s))
-    return np.column_stack([(a, 0 * a, 0 * a), (a, b, 0 * a), (a, a, b)][dim - 1])
+    return np.column_stack((a, b, 0 * a) if dim == 2 else (a, a, b))
 
 
-def shown(path, points, colours):
-    """The place in the colour map, from 0 to 1, of the colour that a picture has at each point."""
-    image = pixels(path)[..., :3]
-    x, y, _, w = np.load(f"{path}.npy") @ np.column_stack([points, np.ones(len(points))]).T
-    rows, columns = (1 - y / w) / 2 * image.shape[0], (1 + x / w) / 2 * image.shape[1]
-    seen, table = image[rows.astype(int), columns.astype(int)], colormaps[colours](np.arange(256))
-    # Lighting scales all colours of a plane by one factor, up to full brightness.
-    lit = np.minimum(np.r_[0.3:1.3:0.01][:, None, None, None] * table[:, :3], 1)
-    errors = np.abs(seen[:, None] - lit).max(axis=3)
-    best = errors[errors.min(axis=2).mean(axis=1).argmin()]
-    assert best.min(axis=1).max() < 0.03, path
-    return best.argmin(axis=1) / 255
-
-
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_every_cell_type_shows_its_values_where_they_are(launch, folder, degree):
-    scenes, expected = [], []
-    for cell, dim in DIMENSIONS.items():
+def test_every_cell_type_shows_its_values_where_they_are():
+    controls, states = [], []
+    for (cell, dim), degree in itertools.product(DIMENSIONS.items(), [1, 2, 3]):
         msh, points = blocks(cell, degree), probes(dim)
         U, V = tv.control_space(msh), cases.space(msh, "Lagrange", degree)
-        u = cases.function(U, lambda x, dim=dim: pattern(bend(x.T, dim, degree, -1)))
+        u = cases.function(U, lambda x, dim=dim, d=degree: pattern(bend(x.T, dim, d, -1)))
         y = cases.function(V, lambda x: slope(x.T))
         nodal, bent = cases.everywhere(y), bend(points, dim, degree)
-        panels = [("control", u, "viridis", pattern(points) / 2)]
+        controls.append((u, bent, pattern(points) / 2))
         if degree < 3:
-            panels.append(("state", y, "cividis", (slope(bent) - nodal.min()) / np.ptp(nodal)))
-        for title, function, colours, values in panels:
-            path, grid = str(folder / f"{cell}_{title}.png"), grids.field(function)
-            scenes.append(({title: grid and vars(grid)}, None, path))
-            expected.append((path, bent, colours, values))
-
-    def draw(_):
-        (folder / "scenes").write_bytes(pickle.dumps(scenes))
-        script = Path(output.__file__).with_name("scene.py")
-        return launch("-c", RENDER, script, folder / "scenes", check=False)
-
-    done = serially(draw)
-    assert done.returncode == 0, done.stderr
-    for path, points, colours, values in expected:
-        np.testing.assert_allclose(shown(path, points, colours), values, atol=0.02, err_msg=path)
+            states.append((y, bent, (slope(bent) - nodal.min()) / np.ptp(nodal)))
+    for plot, colours, fields in [
+        (tv.plot.control, "viridis", controls),
+        (tv.plot.state, "cividis", states),
+    ]:
+        panels = drawn(plot, [field[0] for field in fields], size=(16, 14))
+        for panel, (_, points, values) in zip(panels, fields, strict=True):
+            np.testing.assert_allclose(panel.shown(points, colours), values, atol=0.02)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("cell", list(DIMENSIONS)[1:])
+@pytest.mark.parametrize("cell", DIMENSIONS)
 def test_the_drawn_jump_set_follows_curved_facets(cell, degree):
     import pyvista
 
     def measure(_):
         straight = bend(grid.points, dim, degree, -1)
-        drawn = pyvista.UnstructuredGrid(grid.cells.ravel(), grid.types, straight)
-        sizes = drawn.compute_cell_sizes()["Length" if dim == 2 else "Area"]
+        facets = pyvista.UnstructuredGrid(grid.cells.ravel(), grid.types, straight)
+        sizes = facets.compute_cell_sizes()["Length" if dim == 2 else "Area"]
         return straight[:, dim - 1], sizes, grid.values
 
     dim = DIMENSIONS[cell]
@@ -189,9 +146,11 @@ def test_a_refused_format_leaves_nothing(folder):
 @pytest.mark.parametrize("earlier", [{}, {"a.png": b"earlier"}])
 @pytest.mark.parametrize("fault", ["crash", "full disk", "chart"])
 def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault, earlier):
-    def run(command, input, **_):
-        Path(pickle.loads(input)[-1]).write_bytes(b"\x89PNG")
-        return SimpleNamespace(returncode=fault == "crash", stderr=b"")
+    def run(command, **_):
+        return SimpleNamespace(returncode=1, stderr=b"")
+
+    def savefig(_, path, **__):
+        path.write_bytes(b"\x89PNG")
 
     u = cases.function(tv.control_space(cases.crossed(3)))
     serially(lambda _: [(folder / name).write_bytes(data) for name, data in earlier.items()])
@@ -199,7 +158,11 @@ def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault
         with pytest.raises(ValueError, match="nonsense"):
             output.chart(WORLD, folder / "a.png", "a", lambda f: f.suptitle(r"$\nonsense$"))
     else:
-        monkeypatch.setattr(subprocess, "run", run)
+        if fault == "crash":
+            monkeypatch.setattr(subprocess, "run", run)
+        else:
+            monkeypatch.setattr(Figure, "savefig", savefig)
+            u = cases.function(tv.control_space(mesh.create_unit_interval(WORLD, 6)))
         with pytest.raises(tv.TVError, match=r"could not render|cut short"):
             tv.plot.control(u, folder / "a.png")
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == earlier

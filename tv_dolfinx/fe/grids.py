@@ -19,7 +19,7 @@ from ..graph.arrays import Floats, Ints, one_by
 from ..handles import Function, Mesh
 from . import compat, facets
 from .backend import BACKEND
-from .files import at_nodes, mixed_parts
+from .files import at_nodes
 from .structure import jump_facets
 
 # VTK's linear cell type and its order of the vertices, by their number and the dimension.
@@ -34,7 +34,7 @@ _LINEAR = {
 
 @dataclass(frozen=True)
 class Grid:
-    """VTK cells, each row the number of its points and their indices, with a scalar field."""
+    """VTK cells, each row the number of its points and their indices, with a field."""
 
     cells: Ints
     types: Ints
@@ -42,22 +42,45 @@ class Grid:
     values: Floats
     on_cells: bool
 
+    @property
+    def dimension(self) -> int:
+        """The dimension of the cells, of which there must be some."""
+        return next(dim for (_, dim), (kind, _) in _LINEAR.items() if kind == self.types[0])
+
 
 def field(function: Function) -> Grid | None:
-    """A function on the whole mesh: the length of a vector, the first part of a mixed one."""
-    msh = BACKEND.space(function, "The function to plot").mesh
-    while parts := mixed_parts(function):
-        function = parts[0]
+    """A function that is not mixed, on the whole mesh. The values of a vector are rows."""
+    space = BACKEND.space(function, "The function to plot")
+    msh, shape = space.mesh, (-1, int(np.prod(function.ufl_shape)))[: 1 + bool(function.ufl_shape)]
     vtk_type, (split,) = _straight_parts(msh, msh.topology.dim)
-    if BACKEND.is_dg0(function.function_space):
-        corners = compat.cell_nodes(msh)[facets.owned_cells(function.function_space)][:, split]
-        return _gather(msh.comm, vtk_type, corners, msh.geometry.x, BACKEND.read(function), True)
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    if _is_cellwise(function):
+        values = function.x.array.reshape(shape)[compat.cell_dofs(space)[:owned, 0]]
+        corners = compat.cell_nodes(msh)[:owned, split]
+        return _gather(msh.comm, vtk_type, corners, msh.geometry.x, values, True)
     nodal = at_nodes(function)
-    space, owned = nodal.function_space, msh.topology.index_map(msh.topology.dim).size_local
-    values = nodal.x.array.reshape(-1, space.dofmap.bs)
-    values = np.linalg.norm(values, axis=1) if nodal.ufl_shape else values[:, 0]
+    space, values = nodal.function_space, nodal.x.array.reshape(shape)
     corners = compat.cell_dofs(space)[:owned, split]
     return _gather(msh.comm, vtk_type, corners, space.tabulate_dof_coordinates(), values, False)
+
+
+def body(msh: Mesh) -> Grid | None:
+    """The cells of a mesh, with the value zero."""
+    return field(compat.fem.Function(compat.function_space(msh, "DG", 0)))
+
+
+def numbers(function: Function) -> Floats | None:
+    """The values of a function in a real space, on every rank; None for any other function."""
+    space = function.function_space
+    if not getattr(space.ufl_element(), "is_real", False):
+        return None
+    return np.concatenate(space.mesh.comm.allgather(BACKEND.read(function)))
+
+
+def _is_cellwise(function: Function) -> bool:
+    dofmap, degree = function.function_space.dofmap, function.ufl_element().degree
+    one_block = dofmap.dof_layout.num_dofs == 1 and dofmap.bs == np.prod(function.ufl_shape)
+    return bool(one_block and (degree() if callable(degree) else degree) == 0)
 
 
 def jumps(u: Function) -> Grid | None:
@@ -107,9 +130,9 @@ def _gather(
     piece = None
     if len(corners):
         _, parts, width = corners.shape
-        used, numbers = np.unique(corners, return_inverse=True)
-        cells = np.pad(numbers.reshape(-1, width), ((0, 0), (1, 0)), constant_values=width)
-        values = np.repeat(values, parts) if on_cells else values[used]
+        used, indices = np.unique(corners, return_inverse=True)
+        cells = np.pad(indices.reshape(-1, width), ((0, 0), (1, 0)), constant_values=width)
+        values = np.repeat(values, parts, axis=0) if on_cells else values[used]
         piece = cells, np.full(len(cells), vtk_type), points[used], values
     pieces = comm.gather(piece)
     if pieces is None:

@@ -1,8 +1,9 @@
 """Pictures of results: fields with PyVista, curves with Matplotlib.
 
 Every function is collective, and rank 0 draws one whole picture. With ``path`` it is written to
-that file. Without, it is shown in a window, or, where there is no display, written to a PNG in the
-working folder. Each returns the file's path on all ranks, or None if it was shown.
+that file. With ``figure``, an empty Matplotlib figure, it is drawn there, to go on from. With
+neither, it is shown in a window, or, where there is no display, written to a PNG in the working
+folder. Each returns the file's path on all ranks, or None if it wrote none.
 """
 
 from __future__ import annotations
@@ -13,69 +14,142 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from ..errors import InputError
 from ..handles import Function, Mesh
-from .output import PathLike, chart, fields
+from .output import PathLike, chart, fields, require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..solvers.alpha import LCurve
     from ..solvers.result import Result
+    from .contents import Contents, Functions
 
-__all__ = ["anisotropy", "control", "history", "jumps", "l_curve", "solution", "state"]
-
-
-def control(result: Result | Function, path: PathLike = None) -> Path | None:
-    """Draw the control of a result, or any DG0 function. A 3D body is cut open."""
-    u = getattr(result, "control", result)
-    grid = _grids().field(u)
-    return fields(_comm(u), path, "control", {"control": grid})
+__all__ = ["anisotropy", "control", "grid", "history", "jumps", "l_curve", "solution", "state"]
 
 
-def state(result: Result | Function, path: PathLike = None) -> Path | None:
-    """Draw the (first) state of a result, or any function; of a vector, its length."""
-    y = _first_state(result)
-    grid = _grids().field(y)
-    return fields(_comm(y), path, "state", {"state": grid})
+def control(
+    result: Result | Functions,
+    path: PathLike = None,
+    *,
+    truth: Functions | None = None,
+    sensors: npt.ArrayLike | None = None,
+    body: Mesh | None = None,
+    figure: Figure | None = None,
+) -> Path | None:
+    """Draw the controls of a result, or any DG0 functions; a vector by its components.
+
+    Args:
+        result: A result, a function, or a list of functions.
+        path: A name that ends in ``.png`` or ``.jpg``.
+        truth: A function on any mesh, drawn beside the control on one scale. For several controls
+            a list, with None where there is none.
+        sensors: Points to mark, of shape ``(n, gdim)`` or ``(n, 3)``.
+        body: The mesh on which to show a control that lives on a part of it. For a result it is
+            the mesh of the state.
+        figure: An empty Matplotlib figure to draw in.
+    """
+    contents = _contents(result, "control", sensors, body)
+    contents.add_controls(truth)
+    return fields(contents.comm, path, "control", contents.panels, figure)
 
 
-def jumps(result: Result | Function, path: PathLike = None) -> Path | None:
-    """Draw the jump set of a result's control, or of any DG0 function, coloured by the jump."""
-    u = getattr(result, "control", result)
-    grid, body = _grids().jumps(u), _grids().field(u)
-    return fields(_comm(u), path, "jumps", {"jump": grid}, body)
+def state(
+    result: Result | Functions,
+    path: PathLike = None,
+    *,
+    data: Functions | npt.ArrayLike | None = None,
+    sensors: npt.ArrayLike | None = None,
+    figure: Figure | None = None,
+) -> Path | None:
+    """Draw the states of a result, or any functions, part by part: at most the first eight.
+
+    Args:
+        result: A result, a function, or a list of functions.
+        path: A name that ends in ``.png`` or ``.jpg``.
+        data: A function on any mesh, drawn beside the state on one scale, or the values at the
+            sensors, as `PointMisfit` takes them. For several states or parts a list, with None
+            where there are none.
+        sensors: Points to mark, of shape ``(n, gdim)`` or ``(n, 3)``.
+        figure: An empty Matplotlib figure to draw in.
+    """
+    contents = _contents(result, "state", sensors)
+    contents.add_states(data)
+    return fields(contents.comm, path, "state", contents.panels, figure)
 
 
-def solution(result: Result, path: PathLike = None) -> Path | None:
-    """Draw the control, its jump set and the state side by side."""
-    u, grids = result.control, _grids()
-    panels = {"control": grids.field(u)}
-    if u.function_space.mesh.topology.dim > 1:
-        panels["jump"] = grids.jumps(u)
-    panels["state"] = grids.field(_first_state(result))
-    return fields(_comm(u), path, "solution", panels, panels["control"])
+def jumps(
+    result: Result | Functions, path: PathLike = None, *, figure: Figure | None = None
+) -> Path | None:
+    """Draw the jump sets of a result's controls, or of any DG0 functions, coloured by the jump."""
+    contents = _contents(result, "control")
+    if not contents.add_jumps():
+        raise InputError("The jump set of an interval mesh is not drawn; plot the control.")
+    return fields(contents.comm, path, "jumps", contents.panels, figure)
 
 
-def history(result: Result, path: PathLike = None) -> Path | None:
-    """Draw the proven gap and the distance to the final objective against the iteration."""
+def solution(
+    result: Result,
+    path: PathLike = None,
+    *,
+    truth: Functions | None = None,
+    data: Functions | npt.ArrayLike | None = None,
+    sensors: npt.ArrayLike | None = None,
+    figure: Figure | None = None,
+) -> Path | None:
+    """Draw the controls, their jump sets and the states. See `control` and `state`."""
+    if not hasattr(result, "state"):
+        raise InputError(f"result must be a Result, not {type(result).__name__}.")
+    contents = _contents(result, "control", sensors)
+    contents.add_controls(truth)
+    contents.add_jumps()
+    contents.add_states(data)
+    return fields(contents.comm, path, "solution", contents.panels, figure)
+
+
+def grid(function: Function) -> Any:
+    """A function on its whole mesh as a ``pyvista.UnstructuredGrid`` on rank 0, and None elsewhere.
+
+    Its array ``"values"`` is cell data for a DG0 function, and otherwise point data at the mesh's
+    nodes. A vector keeps its components. Of a mixed function, pass ``y.sub(i).collapse()``.
+    """
+    from ..parallel.sharing import shared_errors
+    from .contents import whole_field
+
+    arrays = whole_field(function)
+    with shared_errors(_comm(function)):
+        if arrays is None:
+            return None
+        require("pyvista")
+        from .scene import unstructured
+
+        return unstructured(vars(arrays))
+
+
+def history(result: Result, path: PathLike = None, *, figure: Figure | None = None) -> Path | None:
+    """Draw the proven gap and the distance to the final objective against the iteration.
+
+    For a nonlinear problem the stationarity takes the place of the gap.
+    """
 
     def draw(figure: Figure) -> None:
         axes, rows = figure.subplots(), result.history
         residuals = np.array([row.objective - result.objective for row in rows])
-        gaps = np.array([row.gap for row in rows])
+        bounds = np.array([getattr(row, "stationarity", row.gap) for row in rows])
+        label = "proven gap" if np.array_equal(bounds, [r.gap for r in rows]) else "stationarity"
         floor = 1e-15 * result.objective
-        axes.plot(np.where(gaps > 0, gaps, np.nan), "o-", ms=3, label="proven gap")
+        axes.plot(np.where(bounds > 0, bounds, np.nan), "o-", ms=3, label=label)
         axes.plot(np.where(residuals > floor, residuals, np.nan), "s-", ms=3, label="J - final J")
-        axes.set(xlabel="iteration", yscale="log" if gaps.any() else "linear")
+        axes.set(xlabel="iteration", yscale="log" if (bounds > 0).any() else "linear")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.legend()
 
-    return chart(_comm(result.control), path, "history", draw)
+    return chart(_comm(result.control), path, "history", draw, figure)
 
 
-def l_curve(curve: LCurve, path: PathLike = None) -> Path | None:
+def l_curve(curve: LCurve, path: PathLike = None, *, figure: Figure | None = None) -> Path | None:
     """Draw TV against the misfit along a path of alphas, with the corner marked."""
 
     def draw(figure: Figure) -> None:
@@ -88,10 +162,12 @@ def l_curve(curve: LCurve, path: PathLike = None) -> Path | None:
         axes.set(xlabel="misfit", ylabel="total variation")
         axes.legend()
 
-    return chart(_comm(curve.corner.control), path, "l_curve", draw)
+    return chart(_comm(curve.corner.control), path, "l_curve", draw, figure)
 
 
-def anisotropy(cell_mesh: Mesh, path: PathLike = None) -> Path | None:
+def anisotropy(
+    cell_mesh: Mesh, path: PathLike = None, *, figure: Figure | None = None
+) -> Path | None:
     """Draw the unit ball of phi and its Wulff shape for a periodic mesh of the square or cube."""
     from scipy.spatial import ConvexHull
 
@@ -110,7 +186,6 @@ def anisotropy(cell_mesh: Mesh, path: PathLike = None) -> Path | None:
     def draw(figure: Figure) -> None:
         ball = ConvexHull(np.vstack([half, -half]))
         wulff = ConvexHull(ball.equations[:, :-1] / -ball.equations[:, -1:])
-        figure.set_size_inches(8, 4.2)
         for place, (hull, title) in enumerate([(ball, "unit ball of phi"), (wulff, "Wulff shape")]):
             axes = figure.add_subplot(1, 2, place + 1, projection="3d" if dim == 3 else None)
             if dim == 2:
@@ -121,7 +196,7 @@ def anisotropy(cell_mesh: Mesh, path: PathLike = None) -> Path | None:
                 axes.plot_trisurf(*hull.points.T, triangles=_outward(hull), color="lightsteelblue")
             axes.set(title=title, aspect="equal")
 
-    return chart(cell_mesh.comm, path, "anisotropy", draw)
+    return chart(cell_mesh.comm, path, "anisotropy", draw, figure, (8, 4.2))
 
 
 def _outward(hull: Any) -> Any:
@@ -130,16 +205,16 @@ def _outward(hull: Any) -> Any:
     return np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices)
 
 
-def _grids() -> Any:
-    from ..fe import grids
+def _contents(result: Any, role: str, sensors: Any = None, body: Mesh | None = None) -> Contents:
+    from .contents import Contents
 
-    return grids
-
-
-def _first_state(result: Result | Function) -> Function:
-    y = getattr(result, "state", result)
-    return y[0] if isinstance(y, tuple) else y
+    if hasattr(result, "control"):
+        return Contents(result.control, getattr(result, "state", None), sensors, body)
+    controls, states = (result, None) if role == "control" else (None, result)
+    return Contents(controls, states, sensors, body)
 
 
-def _comm(function: Function) -> MPI.Comm:
-    return function.function_space.mesh.comm
+def _comm(functions: Any) -> MPI.Comm:
+    while isinstance(functions, list | tuple):
+        functions = functions[0]
+    return functions.function_space.mesh.comm

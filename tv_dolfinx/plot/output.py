@@ -1,4 +1,4 @@
-"""Delivery of a picture from the root: to a file, or to the screen if there is one."""
+"""Delivery of a picture from the root: to a file, to the user's figure, or to the screen."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ from mpi4py import MPI
 
 from ..errors import InputError, InstallationError
 from ..interface.staging import publish, stage
+from . import sheet
+from .panels import Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,44 +27,64 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str] | None
 
 
-def chart(comm: MPI.Comm, path: PathLike, name: str, draw: Callable[[Figure], None]) -> Path | None:
-    """Let ``draw`` fill a Matplotlib figure. Collective."""
-
-    def accept(target: Path) -> Path:
-        canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
-        if not target.suffix and not target.is_dir():  # As Matplotlib itself does.
-            return target.with_suffix(f".{canvas.get_default_filetype()}")
-        return _require_format(target, sorted(canvas.get_supported_filetypes()))
+def chart(
+    comm: MPI.Comm,
+    path: PathLike,
+    name: str,
+    draw: Callable[[Figure], None],
+    figure: Figure | None = None,
+    size: tuple[float, float] = (6, 4),
+) -> Path | None:
+    """Let ``draw`` fill a Matplotlib figure: the user's, or a new one of that size. Collective."""
 
     def render(target: Path | None) -> None:
-        module = importlib.import_module("matplotlib.figure" if target else "matplotlib.pyplot")
-        figure = (module.Figure if target else module.figure)(figsize=(6, 4), layout="constrained")
-        draw(figure)
-        for axes in figure.axes:
+        canvas = _figure(figure, target, size)
+        if canvas.get_layout_engine() is None:
+            canvas.set_layout_engine("constrained")
+        draw(canvas)
+        for axes in canvas.axes:
             axes.grid(alpha=0.3)
-        if target is None:
-            module.show()
-        else:
-            figure.savefig(target, dpi=120)
+        _finish(canvas, target, figure is None)
 
-    return _deliver(comm, path, name, "matplotlib", accept, render)
+    return _deliver(comm, path, name, figure, _any_format, render)
 
 
 def fields(
-    comm: MPI.Comm, path: PathLike, name: str, panels: dict[str, Any], body: Any = None
+    comm: MPI.Comm,
+    path: PathLike,
+    name: str,
+    arrange: Callable[[], list[list[Panel]]],
+    figure: Figure | None,
 ) -> Path | None:
-    """Draw the root's grids with `scene.render`. Collective."""
+    """Draw the groups of panels that ``arrange`` gives on the root. Collective."""
+
+    def render(target: Path | None) -> None:
+        groups = arrange()
+        rows = sheet.rows(groups)
+        panels = [panel for row in rows for panel in row]
+        scenes = [panel.scene() for panel in panels if panel.kind == "field"]
+        if scenes:
+            require("pyvista")
+        if target is None and figure is None and len(scenes) == len(panels):
+            _run_scene("window", scenes, max(map(len, rows)))
+            return
+        canvas = _figure(figure, target, sheet.size(rows))
+        sheet.draw(canvas, rows, _run_scene("images", scenes) if scenes else [])
+        _finish(canvas, target, figure is None)
 
     def accept(target: Path) -> Path:
         return _require_format(target, ["png", "jpg", "jpeg"])
 
-    def render(target: Path | None) -> None:
-        arrays = {title: vars(grid) for title, grid in panels.items()}
-        arguments = arrays, body and vars(body), target and str(target)
-        if target is None and _in_notebook():
-            importlib.import_module(".scene", __package__).render(*arguments)
-            return
-        command = [sys.executable, str(Path(__file__).with_name("scene.py"))]
+    return _deliver(comm, path, name, figure, accept, render)
+
+
+def _run_scene(task: str, *arguments: Any) -> Any:
+    """Call a function of `scene`, in a process of its own unless a notebook is to show it."""
+    if task == "window" and _in_notebook():
+        return importlib.import_module(".scene", __package__).window(*arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        answer = Path(folder) / "answer"
+        command = [sys.executable, str(Path(__file__).with_name("scene.py")), task, str(answer)]
         child = subprocess.run(command, input=pickle.dumps(arguments), capture_output=True)
         if child.returncode:
             raise InstallationError(
@@ -69,11 +92,39 @@ def fields(
                 f"apt install libegl1 libgl1 libgl1-mesa-dri). It said:\n"
                 f"{child.stderr.decode(errors='replace')[-1500:]}"
             )
+        return pickle.loads(answer.read_bytes())
 
-    return _deliver(comm, path, name, "pyvista", accept, render)
+
+def _figure(given: Figure | None, target: Path | None, size: tuple[float, float]) -> Figure:
+    if given is not None:
+        return given
+    module = importlib.import_module("matplotlib.figure" if target else "matplotlib.pyplot")
+    return (module.Figure if target else module.figure)(figsize=size)
 
 
-def _require(package: str) -> None:
+def _finish(figure: Figure, target: Path | None, show: bool) -> None:
+    if target is not None:
+        figure.savefig(target, dpi=120)
+    elif show:
+        importlib.import_module("matplotlib.pyplot").show()
+
+
+def _any_format(target: Path) -> Path:
+    canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
+    if not target.suffix and not target.is_dir():  # As Matplotlib itself does.
+        return target.with_suffix(f".{canvas.get_default_filetype()}")
+    return _require_format(target, sorted(canvas.get_supported_filetypes()))
+
+
+def _require_empty(figure: Any) -> None:
+    if not isinstance(figure, importlib.import_module("matplotlib.figure").Figure):
+        raise InputError(f"figure must be a Matplotlib Figure, not {type(figure).__name__}.")
+    if figure.axes:
+        raise InputError("figure must be empty: pass a new one, or call figure.clear() first.")
+
+
+def require(package: str) -> None:
+    """Raise `InstallationError` unless a package for pictures is there."""
     if importlib.util.find_spec(package) is None:
         raise InstallationError(
             f"tv_dolfinx.plot needs {package} for this picture: `pip install pyvista matplotlib`."
@@ -102,17 +153,19 @@ def _deliver(
     comm: MPI.Comm,
     path: PathLike,
     name: str,
-    package: str,
+    figure: Figure | None,
     accept: Callable[[Path], Path],
     render: Callable[[Path | None], None],
 ) -> Path | None:
     from ..parallel.team import on_root
 
     def task() -> Path | None:
-        _require(package)
+        require("matplotlib")
         if not isinstance(path, str | os.PathLike | None):
             raise InputError(f"path must be a file's name, not {path!r}.")
-        if path is None and _has_screen():
+        if figure is not None:
+            _require_empty(figure)
+        if path is None and (figure is not None or _has_screen()):
             render(None)
             return None
         target = accept(Path(f"tv_{name}.png" if path is None else path))

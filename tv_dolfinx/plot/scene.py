@@ -1,4 +1,4 @@
-"""Panels of fields in PyVista. As a script, it renders the arguments pickled on its input.
+"""Fields in PyVista. As a script, it calls a function with the arguments pickled on its input.
 
 It imports nothing of the package, because it usually runs in a process of its own: VTK's wheel
 aborts beside the C++ libraries of some DOLFINx builds, and so does a broken OpenGL.
@@ -8,77 +8,124 @@ from __future__ import annotations
 
 import pickle
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyvista
 
-#: The attributes of a `fe.grids.Grid`.
+#: The attributes of a `fe.grids.Grid`, or what `panels.Panel.scene` gives.
 Arrays = dict[str, Any]
 
-_COLOURS = {"control": "viridis", "state": "cividis", "jump": "turbo"}
-_PANEL = 640
+_PIXELS = 900
 
 
-def render(panels: dict[str, Arrays], body: Arrays | None, path: str | None) -> None:
-    """Draw fields side by side, and a jump set inside the outline of ``body``."""
-    size = [_PANEL * len(panels), _PANEL + 40]
-    plotter = pyvista.Plotter(
-        shape=(1, len(panels)), off_screen=bool(path), window_size=size, border=False
-    )
-    for place, (title, grid) in enumerate(panels.items()):
-        plotter.subplot(0, place)
-        _draw_panel(plotter, title, grid, body if title == "jump" else None)
-    if path is None:
-        plotter.show()
-    else:
-        plotter.screenshot(path)
-        plotter.close()
-
-
-def _mesh(grid: Arrays) -> Any:
+def unstructured(grid: Arrays) -> Any:
+    """PyVista's grid, with the array "values"."""
     mesh = pyvista.UnstructuredGrid(grid["cells"].ravel(), grid["types"], grid["points"])
     (mesh.cell_data if grid["on_cells"] else mesh.point_data)["values"] = grid["values"]
     # Joining the ranks' pieces keeps seams out of the outline, but would average across a crack.
-    return mesh.clean() if grid["on_cells"] else mesh
+    return mesh.clean(produce_merge_map=False) if grid["on_cells"] else mesh
 
 
-def _draw_panel(plotter: Any, title: str, grid: Arrays, body: Arrays | None) -> None:
-    mesh = whole = _mesh(body or grid)
-    low, high = np.reshape(whole.bounds, (3, 2)).T
-    flat, solid = high - low <= 1e-12 * (high - low).max(), whole.get_cell(0).dimension == 3
-    if body is not None:
-        outline = whole.extract_feature_edges(feature_edges=solid, manifold_edges=False)
-        if outline.n_cells:
-            plotter.add_mesh(outline, color="grey")
-        mesh = _mesh(grid) if len(grid["types"]) else None
-    if mesh is not None:
-        if solid:  # Remove the half that faces the camera, along the body's diagonal.
-            width, depth, _ = high - low
-            half = mesh.clip(normal=(depth, -width, 0.0), origin=(low + high) / 2)
-            mesh = half if half.n_cells else mesh
-        # Bars of equal title would be shared between panels, so each gets a blank one of its own.
-        bar = {"title": " " * (len(plotter.scalar_bars) + 1), "fmt": "%.3g", "label_font_size": 18}
-        plotter.add_mesh(
-            mesh,
-            scalars="values",
-            cmap=_COLOURS[title],
-            clim=[grid["values"].min(), grid["values"].max()],
-            lighting=not flat.any(),
-            ambient=0.0 if flat.any() else 0.25,  # A flat field has exactly its bar's colours.
-            line_width=12 if flat.sum() == 2 else 2,
-            scalar_bar_args={**bar, "width": 0.7, "position_x": 0.15, "position_y": 0.02},
-        )
-    plotter.add_text(title, position="upper_edge", font_size=12)
-    if flat.any():
-        (plotter.view_yz, plotter.view_xz, plotter.view_xy)[np.flatnonzero(flat)[-1]]()
-        plotter.enable_parallel_projection()
-        plotter.camera.parallel_scale = 0.64 * (high - low).max()
-    else:
-        plotter.view_vector((1.0, -0.75, 0.6))
-        plotter.camera.zoom(0.93)
-    plotter.camera.SetWindowCenter(0.0, -0.06)
+def images(panels: list[Arrays]) -> list[Any]:
+    """For each panel, the pixels of exactly its extent."""
+    plotter, shots = pyvista.Plotter(off_screen=True, window_size=[_PIXELS] * 2), []
+    plotter.set_background("white")
+    for panel in panels:
+        sides = np.ptp(panel["extent"], axis=1)
+        _draw(plotter, panel, turnable=False)
+        _look(plotter, panel, sides.max() / 2)
+        plotter.render()
+        left, top = np.round(_PIXELS * (1 - sides / sides.max()) / 2).astype(int)
+        shots.append(np.array(plotter.screenshot()[top : _PIXELS - top, left : _PIXELS - left]))
+        plotter.clear_actors()
+    plotter.close()
+    return shots
+
+
+def window(panels: list[Arrays], columns: int) -> None:
+    """Show the panels in a window, where they can be turned."""
+    rows = -(-len(panels) // columns)
+    side = min(640, 1800 // columns, 1000 // rows)
+    size = [side * columns, side * rows]
+    plotter = pyvista.Plotter(shape=(rows, columns), window_size=size, border=False)
+    for place, panel in enumerate(panels):
+        plotter.subplot(*divmod(place, columns))
+        if _draw(plotter, panel, turnable=True):
+            ticks, pattern = panel["ticks"]
+            # Bars of equal title would be shared between panels, so each gets a blank of its own.
+            style = {"width": 0.7, "position_x": 0.15, "position_y": 0.02, "label_font_size": 14}
+            plotter.add_scalar_bar(" " * (place + 1), fmt=pattern, n_labels=len(ticks), **style)
+        if panel["sensors"] is not None:
+            fill = {"color": "red"}
+            if panel["readings"] is not None:
+                fill = {"scalars": panel["readings"], **_colours(panel)}
+            plotter.add_points(
+                panel["sensors"], point_size=9, render_points_as_spheres=True, **fill
+            )
+        plotter.add_text(panel["title"], position="upper_edge", font_size=12)
+        _look(plotter, panel, 0.64 * np.ptp(panel["extent"], axis=1).max())
+        plotter.camera.SetWindowCenter(0.0, -0.06)
+    plotter.show()
+
+
+def _colours(panel: Arrays) -> dict[str, Any]:
+    return {"cmap": panel["colours"], "clim": panel["limits"], "show_scalar_bar": False}
+
+
+def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
+    """Add a panel's meshes, and tell whether its field has any cell."""
+    (low, high), flat = panel["corners"], panel["flat"]
+    if panel["body"] is not None:
+        body = unstructured(panel["body"])
+        _outline(plotter, body)
+        # Moved back along the line of sight, it looks the same, but hides and tints nothing.
+        back = (1e-3 if turnable else 1.1) * np.linalg.norm(high - low) * panel["basis"][2]
+        style = {"color": "gainsboro", "lighting": False} if flat else {"color": "silver"}
+        plotter.add_mesh(body.translate(-back), opacity=1.0 if flat else 0.25, **style)
+    mesh = unstructured(panel["grid"]) if len(panel["grid"]["types"]) else None
+    whole = mesh if panel["outline"] is None else unstructured(panel["outline"])
+    if panel["outline"] is not None:
+        _outline(plotter, whole)
+    if mesh is None:
+        return False
+    if _dimension(whole) == 3:  # Remove the half that faces the camera, along the body's diagonal.
+        low, high = np.reshape(whole.bounds, (3, 2)).T
+        width, depth, _ = high - low
+        half = mesh.clip(normal=(depth, -width, 0.0), origin=(low + high) / 2)
+        mesh = half if half.n_cells else mesh
+    lit = not flat and _dimension(mesh) > 1  # Otherwise a field has exactly its bar's colours.
+    plotter.add_mesh(
+        mesh,
+        scalars="values",
+        lighting=lit,
+        ambient=0.25 if lit else 0.0,
+        line_width=(24 if _dimension(whole) == 1 else 4) / (2 if turnable else 1),
+        **_colours(panel),
+    )
+    return True
+
+
+def _dimension(mesh: Any) -> int:
+    return int(mesh.get_cell(0).dimension)
+
+
+def _outline(plotter: Any, mesh: Any) -> None:
+    edges = mesh.extract_feature_edges(feature_edges=_dimension(mesh) == 3, manifold_edges=False)
+    if edges.n_cells:
+        plotter.add_mesh(edges, color="grey", line_width=2, lighting=False)
+
+
+def _look(plotter: Any, panel: Arrays, half_height: float) -> None:
+    (low, high), (_, up, towards) = panel["corners"], panel["basis"]
+    centre, size = (low + high) / 2, np.linalg.norm(high - low)
+    plotter.camera_position = [centre + 2 * size * towards, centre, up]
+    plotter.enable_parallel_projection()
+    plotter.camera.parallel_scale = half_height
+    plotter.camera.clipping_range = (size, 4 * size)
 
 
 if __name__ == "__main__":
-    render(*pickle.load(sys.stdin.buffer))
+    task: Any = {"images": images, "window": window}[sys.argv[1]]
+    Path(sys.argv[2]).write_bytes(pickle.dumps(task(*pickle.load(sys.stdin.buffer))))

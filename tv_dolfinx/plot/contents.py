@@ -1,0 +1,181 @@
+"""What a picture shows: every rank helps to gather it, and the root makes panels of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from ..fe import grids
+from ..fe.backend import BACKEND
+from ..fe.files import mixed_parts
+from ..fe.grids import Grid
+from ..graph.arrays import Floats
+from ..handles import Function, Mesh
+from ..interface import validation
+from ..parallel.sharing import shared_errors
+from . import parts
+from .panels import Panel, Scale, View
+from .parts import Part
+
+#: A function, or nested lists of them.
+Functions: TypeAlias = Function | Sequence[Any]
+
+_COLOURS = {"control": "viridis", "state": "cividis", "jump": "turbo"}
+_OTHER = {"control": "truth", "state": "data"}
+_MOST_STATES = 8
+
+
+def whole_field(function: Function) -> Grid | None:
+    """The grid of a function that has one."""
+    BACKEND.space(function, "function")
+    if grids.numbers(function) is not None:
+        raise InputError("function is in a real space, so it has numbers but no grid.")
+    if mixed_parts(function):
+        raise InputError("function is mixed: pass one part, as function.sub(i).collapse().")
+    return grids.field(function)
+
+
+class Contents:
+    """The fields of one picture. Collective, apart from `panels`."""
+
+    def __init__(self, controls: Any, states: Any, sensors: Any, body: Mesh | None) -> None:
+        self._controls, self._states = controls, states
+        given = [item for item in (controls, states) if item is not None] or [None]
+        found = [parts.functions(item, "The function to plot") for item in given]
+        self.comm = found[0][0].function_space.mesh.comm
+        # The sensors are in the mesh of the states, and a control on another mesh may be too.
+        meshes = [function.function_space.mesh for function in found[-1]]
+        with shared_errors(self.comm):
+            if body is not None and not hasattr(body, "topology"):
+                raise InputError(f"body must be a mesh, not {type(body).__name__}.")
+            self._body = max(meshes, key=lambda msh: msh.topology.dim) if body is None else body
+            self._has_body = body is not None or states is not None
+            self._sensors = None if sensors is None else _points(sensors, self._body.geometry.dim)
+        self._makers: list[Callable[[], Iterator[list[Panel]]]] = []
+
+    def add_controls(self, truth: Any) -> None:
+        """Add each component of each control."""
+        for part in self._scalar_controls(truth):
+            self._add(part, "control")
+
+    def add_jumps(self) -> bool:
+        """Add the jump sets, and tell whether any control has one to draw."""
+        drawn = [part for part in self._scalar_controls(None) if part.mesh.topology.dim > 1]
+        for part in drawn:
+            found = grids.jumps(part.function), grids.body(part.mesh), self._body_of(part)
+            self._makers.append(partial(_jump_panel, f"jump{part.place}", *found))
+        return bool(drawn)
+
+    def add_states(self, data: Any) -> None:
+        """Add the parts of the states."""
+        found = list(parts.split(self._states, data, "data"))
+        for part in found:
+            count = 0 if self._sensors is None else len(self._sensors)
+            if part.readings is not None and len(part.readings) != count:
+                raise InputError(
+                    f"data{part.place} has values for {len(part.readings)} sensors, but sensors "
+                    f"has {count} points."
+                )
+        for number, part in enumerate(found[:_MOST_STATES], start=1):
+            last = number == _MOST_STATES < len(found)
+            self._add(part, "state", f"; {len(found) - number} more not drawn" if last else "")
+
+    def panels(self) -> list[list[Panel]]:
+        """On the root: groups of panels that share a scale."""
+        return [group for make in self._makers for group in make()]
+
+    def _scalar_controls(self, truth: Any) -> list[Part]:
+        found = parts.split(self._controls, truth, "truth")
+        return [component for part in found for component in parts.components(part)]
+
+    def _body_of(self, part: Part) -> Grid | None:
+        """The body, if a part on another mesh could lie in it."""
+        msh, body = part.mesh, self._body
+        apart = self._has_body and msh is not body and msh.geometry.dim == body.geometry.dim > 1
+        return grids.body(body) if apart else None
+
+    def _add(self, part: Part, role: str, note: str = "") -> None:
+        if (values := grids.numbers(part.function)) is not None:
+            panel = Panel("numbers", part.title(role) + note, readings=values)
+            self._makers.append(lambda: iter([[panel]]))
+            return
+        if part.other is not None:
+            ours, theirs = part.mesh.geometry.dim, part.other.function_space.mesh.geometry.dim
+            if ours != theirs:
+                what = _OTHER[role] + part.place
+                raise InputError(f"{what} is on a mesh in {theirs}D, but the {role} in {ours}D.")
+        fields = [grids.field(f) for f in (part.function, part.other) if f is not None]
+        self._makers.append(partial(self._groups, part, role, note, fields, self._body_of(part)))
+
+    def _groups(
+        self, part: Part, role: str, note: str, fields: list[Any], body: Grid | None
+    ) -> Iterator[list[Panel]]:
+        """The panels of a part and of what it should be, for each scalar that is drawn of them."""
+        body, gdim = _if_around(body, fields[0]), part.mesh.geometry.dim
+        # An interval of times has nothing to do with the places of the sensors.
+        same_space = gdim == self._body.geometry.dim > 1
+        placed = role == "state" or part.mesh is self._body or same_space
+        for label, scalar in _scalars(part.function.ufl_shape, gdim):
+            shown = [replace(grid, values=scalar(grid.values)) for grid in fields]
+            titles = [part.title(role) + label + note, _OTHER[role] + part.place + label]
+            sensors, readings = self._sensors if placed else None, None
+            if sensors is not None:
+                known = np.isfinite(sensors).all(axis=1)
+                if part.readings is not None:
+                    readings = scalar(part.readings).ravel()
+                    known &= np.isfinite(readings)
+                    readings = readings[known]
+                sensors = sensors[known] if known.any() else None
+            panel = Panel("curve", titles[0], shown[0], sensors=sensors, readings=readings)
+            if gdim == 1:
+                yield [replace(panel, other=(titles[1], shown[1]) if shown[1:] else None)]
+                continue
+            values = [grid.values for grid in shown] + ([] if readings is None else [readings])
+            scale = Scale.spanning(_COLOURS[role], values)
+            view = View.around([grid.points for grid in (*shown, body) if grid is not None])
+            panel = replace(panel, kind="field", scale=scale, view=view, body=body)
+            yield [*(replace(panel, title=titles[1], grid=grid) for grid in shown[1:]), panel]
+
+
+def _scalars(shape: tuple[int, ...], gdim: int) -> list[tuple[str, Callable[..., Any]]]:
+    """What is drawn of values of some shape: of a vector in space its length, else each entry."""
+    if not shape:
+        return [("", lambda values: values)]
+    if len(shape) > 1 or shape[0] == gdim > 1:
+        return [(", norm" if len(shape) > 1 else ", length", partial(np.linalg.norm, axis=1))]
+    return [(f", component {i}", partial(np.take, indices=i, axis=1)) for i in range(shape[0])]
+
+
+def _jump_panel(title: str, jumps: Any, outline: Any, body: Grid | None) -> Iterator[list[Panel]]:
+    body = _if_around(body, outline)
+    view = View.around([(body or outline).points])
+    scale = Scale.spanning(_COLOURS["jump"], [jumps.values, np.zeros(1)])
+    yield [Panel("field", title, jumps, scale, view, body, outline)]
+
+
+def _if_around(body: Grid | None, grid: Grid) -> Grid | None:
+    """The body, if the grid is within its bounds and is not just another mesh of it."""
+    if body is None:
+        return None
+    low, high = body.points.min(axis=0), body.points.max(axis=0)
+    room = np.r_[grid.points.min(axis=0) - low, high - grid.points.max(axis=0)] / max(high - low)
+    fills = room.max() < 0.01 and grid.dimension == body.dimension
+    return body if room.min() > -0.01 and not fills else None
+
+
+def _points(sensors: Any, gdim: int) -> Floats:
+    """Three coordinates for each sensor, NaN if it is masked."""
+    if hasattr(sensors, "sample"):
+        raise InputError("Pass the points of a PointMisfit as sensors, and its values as data.")
+    array, mask = validation.masked_array(sensors, "sensors")
+    array = np.where(mask, np.nan, array)
+    if array.ndim == 1 and gdim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] not in (gdim, 3):
+        raise InputError(f"sensors must have shape (n, {gdim}) or (n, 3), not {array.shape}.")
+    return np.pad(array, ((0, 0), (0, 3 - array.shape[1])))

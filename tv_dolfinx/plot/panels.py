@@ -1,0 +1,134 @@
+"""One panel of a picture: what it shows, on which scale, and seen from where."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ..graph.arrays import Floats
+
+if TYPE_CHECKING:
+    from ..fe.grids import Grid
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The range of a colour bar."""
+
+    colours: str
+    low: float
+    high: float
+
+    @classmethod
+    def spanning(cls, colours: str, arrays: list[Floats]) -> Scale:
+        """The scale of all finite values. Those that differ by rounding alone count as one."""
+        values = np.concatenate(arrays)
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        return cls(colours, high if high - low <= 1e-13 * max(-low, high) else low, high)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values at the ends of the bar. A constant is in the middle."""
+        margin = 0.0 if self.low < self.high else abs(self.high) or 1.0
+        return self.low - margin, self.high + margin
+
+    def ticks(self) -> tuple[Floats, str]:
+        """The values to label, and a format with enough digits to tell them apart."""
+        spread = self.high - self.low
+        if not spread:
+            return np.array([self.high]), "%.6g"
+        digits = max(3, 2 + math.ceil(math.log10(max(-self.low, self.high) / spread)))
+        ticks = np.linspace(self.low, self.high, 5)
+        ticks[np.abs(ticks) < 1e-9 * spread] = 0.0
+        longest = max(len(f"{tick:.{digits}g}") for tick in ticks)
+        ticks = ticks[:: 1 if longest < 8 else 2 if longest < 14 else 4]
+        return ticks, f"%.{digits}g"
+
+
+@dataclass(frozen=True)
+class View:
+    """A parallel projection.
+
+    Attributes:
+        basis: Rows that point to the right, upwards, and towards the viewer.
+        corners: The least and the greatest coordinates of what is shown.
+        flat: Whether that lies in a plane of two axes, which is then seen face on.
+    """
+
+    basis: Floats
+    corners: Floats
+    flat: bool
+
+    @classmethod
+    def around(cls, points: list[Floats]) -> View:
+        """The view that shows all points."""
+        every = np.concatenate(points)
+        corners = np.array([every.min(axis=0), every.max(axis=0)])
+        sides = corners[1] - corners[0]
+        thin = np.flatnonzero(sides <= 1e-12 * sides.max())
+        if len(thin):
+            right, up = np.delete(np.eye(3), thin[-1], axis=0)
+        else:
+            right = np.array([0.6, 0.8, 0.0])
+            up = np.cross([1.0, -0.75, 0.6], right)
+            up /= np.linalg.norm(up)
+        return cls(np.array([right, up, np.cross(right, up)]), corners, bool(len(thin)))
+
+    @property
+    def extent(self) -> Floats:
+        """The rows (left, right) and (bottom, top) of the picture, with room for thick lines."""
+        seen = np.array(list(itertools.product(*self.corners.T))) @ self.basis[:2].T
+        sides = np.ptp(seen, axis=0)
+        margins = np.maximum(0.025 * sides.max(), (0.1 * sides.max() - sides) / 2)
+        return np.column_stack([seen.min(axis=0) - margins, seen.max(axis=0) + margins])
+
+    @property
+    def aspect(self) -> float:
+        """The height of the picture over its width."""
+        width, height = np.ptp(self.extent, axis=1)
+        return float(height / width)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A field in colours, a curve over an interval, or the numbers of a real space.
+
+    Attributes:
+        body: The mesh that a field lies on or in, drawn in grey.
+        outline: The mesh whose jump set the field is.
+        other: A second curve, with its label.
+        sensors: Points, with three coordinates.
+        readings: The values at those points.
+    """
+
+    kind: Literal["field", "curve", "numbers"]
+    title: str
+    grid: Grid | None = None
+    scale: Scale | None = None
+    view: View | None = None
+    body: Grid | None = None
+    outline: Grid | None = None
+    other: tuple[str, Grid] | None = None
+    sensors: Floats | None = None
+    readings: Floats | None = None
+
+    def scene(self) -> dict[str, Any]:
+        """A field as the plain data that `scene` takes."""
+        assert self.scale is not None and self.view is not None
+        grids = {name: getattr(self, name) for name in ("grid", "body", "outline")}
+        return {
+            **{name: grid and vars(grid) for name, grid in grids.items()},
+            **vars(self.view),
+            "extent": self.view.extent,
+            "title": self.title,
+            "colours": self.scale.colours,
+            "limits": self.scale.limits,
+            "ticks": self.scale.ticks(),
+            "sensors": self.sensors,
+            "readings": self.readings,
+        }

@@ -1,0 +1,130 @@
+"""The parts of nested lists and of mixed functions, each with its label and its truth or data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..fe import compat
+from ..fe.backend import BACKEND
+from ..fe.files import mixed_parts
+from ..graph.arrays import Floats
+from ..handles import Function, Mesh
+from ..interface import validation
+
+
+@dataclass(frozen=True)
+class Part:
+    """A function that is not mixed.
+
+    Attributes:
+        place: Its indices in what the user passed, as in "[1][0]".
+        name: The name that the user gave the function, or nothing.
+        other: The function to draw beside it.
+        readings: The values at the sensors, a row for each, with NaN where there is none.
+    """
+
+    function: Function
+    place: str
+    name: str
+    other: Function | None = None
+    readings: Floats | None = None
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.function.function_space.mesh
+
+    def title(self, role: str) -> str:
+        return f"{role}{self.place}" + (f" ({self.name})" if self.name not in ("", role) else "")
+
+
+def functions(item: Any, what: str) -> list[Function]:
+    """The functions in nested lists."""
+    if not isinstance(item, list | tuple):
+        BACKEND.space(item, what)
+        return [item]
+    if not item:
+        raise InputError(f"{what} must be a function or a list of them, not an empty list.")
+    return [function for entry in item for function in functions(entry, what)]
+
+
+def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part]:
+    """The parts of ``item``, each with its share of ``other``, which came as ``keyword``."""
+    if isinstance(item, list | tuple):
+        if other is None or (len(item) == 1 and not _is_list(other)):
+            other = [other] * len(item)
+        yield from _split_each(item, other, keyword, place, numbered=len(item) > 1)
+        return
+    name, what = "" if re.fullmatch(r"f(_\d+)*", item.name) else item.name, keyword + place
+    readings = None
+    if isinstance(other, compat.fem.Function):
+        BACKEND.space(other, what)
+        if other.ufl_shape != item.ufl_shape:
+            raise InputError(f"{what} must have shape {item.ufl_shape}, not {other.ufl_shape}.")
+    elif other is not None and not _is_list(other):
+        other, readings = None, _readings(other, _width(item), what)
+    pieces = mixed_parts(item)
+    if not pieces:
+        if _is_list(other):
+            raise InputError(f"{what} must be one function, not a list.")
+        yield Part(item, place, name, other, readings)
+        return
+    if readings is not None:
+        other = np.split(readings, np.cumsum([_width(piece) for piece in pieces])[:-1], axis=1)
+    elif not _is_list(other):
+        other = [None] * len(pieces) if other is None else mixed_parts(other)
+    for part in _split_each(pieces, other, keyword, place, numbered=True):
+        yield replace(part, name=name)
+
+
+def components(part: Part) -> Iterator[Part]:
+    """A part itself if it is scalar, otherwise its components."""
+    if not part.function.ufl_shape:
+        yield part
+        return
+    for i in range(part.function.function_space.num_sub_spaces):
+        function, other = (
+            f if f is None else f.sub(i).collapse() for f in (part.function, part.other)
+        )
+        yield Part(function, f"{part.place}[{i}]", part.name, other)
+
+
+def _split_each(
+    items: Any, others: Any, keyword: str, place: str, numbered: bool
+) -> Iterator[Part]:
+    if not isinstance(others, list | tuple) or len(others) != len(items):
+        raise InputError(
+            f"{keyword}{place} must be a list of {len(items)}, one for each function or part that "
+            "is drawn, with None where there is none."
+        )
+    for number, (item, other) in enumerate(zip(items, others, strict=True)):
+        yield from split(item, other, keyword, f"{place}[{number}]" if numbered else place)
+
+
+def _is_list(other: Any) -> bool:
+    """Whether this is a list with an entry for each part, as opposed to a list of numbers."""
+    kinds = (compat.fem.Function, np.ndarray, type(None))
+    return isinstance(other, list | tuple) and any(
+        isinstance(entry, kinds) or _is_list(entry) for entry in other
+    )
+
+
+def _width(function: Function) -> int:
+    return int(np.prod(function.ufl_shape))
+
+
+def _readings(values: Any, width: int, what: str) -> Floats:
+    if not what.startswith("data"):
+        raise InputError(f"{what} must be a dolfinx.fem.Function, not {type(values).__name__}.")
+    array, mask = validation.masked_array(values, what)
+    if not array.ndim or array.size != len(array) * width:
+        raise InputError(
+            f"{what} must be a function, or have {width} value(s) for each sensor, but it has "
+            f"shape {array.shape}."
+        )
+    return np.where(mask, np.nan, array).reshape(-1, width)
