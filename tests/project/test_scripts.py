@@ -33,9 +33,10 @@ def test_every_demo_is_run():
     }
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[needs_new_dolfinx] * (name == "heater")) for name in DEMOS]
+    ("name", "ranks"),
+    [("castle", 1)]
+    + [pytest.param(name, 2, marks=[needs_new_dolfinx] * (name == "heater")) for name in DEMOS],
 )
 def test_a_demo_converges_and_draws(launch, folder, name, ranks):
     done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=ranks)

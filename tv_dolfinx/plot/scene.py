@@ -85,7 +85,7 @@ def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
         style = {"color": "gainsboro", "lighting": False} if flat else {"color": "silver"}
         plotter.add_mesh(body.translate(-back), opacity=1.0 if flat else 0.25, **style)
     mesh = unstructured(panel["grid"]) if len(panel["grid"]["types"]) else None
-    whole = mesh if panel["outline"] is None else unstructured(panel["outline"])
+    whole: Any = mesh if panel["outline"] is None else unstructured(panel["outline"])
     if panel["outline"] is not None:
         _outline(plotter, whole)
     if mesh is None:
