@@ -15,20 +15,28 @@ def minimise(*problem, **options):
 def attempt(Q, c, D, lower=None, upper=None, roots=None, logs=None):
     """The minimum of ``u'Qu/2 + c'u + |D u|_1`` within bounds, a minimiser, and if it is one.
 
+    A bound is None, a number, or one for each entry.
+
     ``roots = (weights, R, r, delta)`` adds ``weights @ sqrt(delta**2 + (R u + r)**2)``, or
     ``logs`` adds ``-logs @ log(u)``.
     """
     weights, R, r, delta = roots or (np.empty(0), np.empty((0, len(c))), np.empty(0), 0.0)
     weights = weights if logs is None else logs
     n, m, k = len(c), len(D), len(weights)
+    lower = np.full(n, -np.inf if lower is None else lower, dtype=float)
+    upper = np.full(n, np.inf if upper is None else upper, dtype=float)
     sizes = np.abs(D).max(axis=1, initial=0.0)
     unit, pad = D / sizes[:, None], np.zeros((m, k))
     rows, right = [np.hstack([s * unit, -np.eye(m), pad]) for s in (1, -1)], [np.zeros(2 * m)]
     for sign, bound in ((-1, lower), (1, upper)):
-        if bound is not None:
-            rows.append(sign * np.eye(n, n + m + k))
-            right.append(np.full(n, sign * bound))
+        kept = np.isfinite(bound) & (lower < upper)
+        rows.append(sign * np.eye(n, n + m + k)[kept])
+        right.append(sign * bound[kept])
     cones = [clarabel.NonnegativeConeT(sum(map(len, right)))]
+    if (fixed := lower == upper).any():
+        rows.append(np.eye(n, n + m + k)[fixed])
+        right.append(lower[fixed])
+        cones.append(clarabel.ZeroConeT(int(fixed.sum())))
     for i in range(k):
         block = np.zeros((3, n + m + k))
         rows.append(block)
@@ -52,7 +60,7 @@ def attempt(Q, c, D, lower=None, upper=None, roots=None, logs=None):
         if "Solved" in str(solution.status):
             break
     # The value of a feasible point is never below the minimum, whatever the solver's tolerance.
-    u = np.clip(solution.x[:n], -np.inf if lower is None else lower, upper)
+    u = np.clip(solution.x[:n], lower, upper)
     value = u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum()
     rest = np.sqrt(delta**2 + (R @ u + r) ** 2) if logs is None else -np.log(u)
     return value + weights @ rest, u, "Solved" in str(solution.status)

@@ -29,6 +29,14 @@ def jump_matrix(U, weight=1.0, boundary=False):
     return D
 
 
+def penalty_matrix(U, alpha, weight=1.0, boundary=False, sparsity=0.0):
+    """D with ``alpha * TV(u) + sparsity * L1(u) = |D u|_1``."""
+    D = alpha * jump_matrix(U, weight, boundary)
+    if sparsity:
+        D = np.vstack([D, sparsity * np.diag(vector(ufl.TestFunction(U) * ufl.dx))])
+    return D
+
+
 def boundary_data(V, bcs):
     values = np.full(len(function(V).x.array), np.nan)
     compat.set_bcs(values, bcs)

@@ -66,7 +66,25 @@ def draw(seed):
     c.phase, c.source = random.normal(size=2)
     c.sensors = random.uniform(-1, 1, (6, 2)) + [[3.0 * (k % c.bodies), 0] for k in range(6)]
     c.sensors[0, 0] = -1.0  # On the Dirichlet edge.
+    c.sparsity = pick(0.0, 0.0, 10 ** random.uniform(-3, 0))
+    c.varying = pick("", "", "", "sloped", "known", "partly") * (c.method == "regions")
     return c
+
+
+def bounds(c, x):
+    """The bounds at some places, within the numbers that keep the misfit finite and positive."""
+    lower, upper = (
+        np.full(x.shape[1], default if bound is None else bound)
+        for bound, default in zip(c.bounds, (-np.inf, np.inf), strict=True)
+    )
+    level = np.clip(0.6 + 0.3 * np.sin(2 * x[0] + x[1]), lower, upper)
+    if c.varying == "sloped":
+        lower, upper = np.maximum(lower, level - 0.4), np.minimum(upper, level + 0.3)
+    if c.varying == "known":
+        lower, upper = (np.where(x[1] > 0.5, level, bound) for bound in (lower, upper))
+    if c.varying == "partly":
+        upper = np.where(x[1] < 0, np.clip(0.25, lower, upper), upper)
+    return c.u * lower, c.u * upper
 
 
 def factor(c, name, x):
@@ -108,6 +126,9 @@ def pieces(c, comm):
     s.unit = c.u if c.kind == "identity" else c.gain * c.u / c.k
     s.alpha = c.alpha * c.cost / (c.u * c.length / depth)
     s.bounds = tuple(None if bound is None else bound * c.u for bound in c.bounds)
+    if c.varying:
+        s.bounds = [function(s.U, lambda x, k=k: bounds(c, x / c.length)[k]) for k in range(2)]
+    s.sparsity = c.sparsity * c.cost / (c.u * area / depth)
     w, v = ufl.TrialFunction(s.V), ufl.TestFunction(s.V)
     k, wind = field("k", c.k), constant(msh, c.wind * c.length)
     flux = constant(msh, area) * ufl.dot(ufl.grad(w), ufl.grad(v))
@@ -168,7 +189,7 @@ def build(c, s):
             for f in forwards
         ]
     options = {"bounds": s.bounds, "weight": s.weight, "boundary": bool(c.boundary)}
-    return tv.TVProblem(forwards, terms, alpha=s.alpha, **options)
+    return tv.TVProblem(forwards, terms, alpha=s.alpha, sparsity=s.sparsity, **options)
 
 
 def solve_long(A, B):
@@ -232,8 +253,11 @@ class Truth:
         self.c, self.s = c, pieces(c, comm)
         s = self.s
         self.R = np.vstack([residuals(c, s, run) for run in s.runs])
-        self.D = s.alpha * dense.jump_matrix(s.U, s.weight, c.boundary)
+        self.D = dense.penalty_matrix(s.U, s.alpha, s.weight, c.boundary, s.sparsity)
         self.places = s.U.tabulate_dof_coordinates() / c.length
+        self.bounds = np.array(
+            [bound.x.array for bound in s.bounds] if c.varying else bounds(c, self.places.T)
+        )
 
     def objective(self, u):
         (run, *_), u = self.s.runs, u.astype(LONG)
@@ -245,13 +269,12 @@ class Truth:
 
     def best(self, *known):
         """The least J that mixing the bodies' candidates gives."""
-        best, (lower, upper) = min(known, key=self.objective), self.s.bounds
-        lower = -np.inf if lower is None else lower
+        best = min(known, key=self.objective)
         for body in range(self.c.bodies):
             cells = (self.places[:, 0] > 1.5) == body
             for values in [*self._candidates(cells), *(u[cells] for u in known)]:
                 trial = best.copy()
-                trial[cells] = np.clip(values, lower, upper)
+                trial[cells] = np.clip(values, *self.bounds[:, cells])
                 best = min(best, trial, key=self.objective)
         return self.objective(best)
 
@@ -269,9 +292,9 @@ class Truth:
         if self.c.misfit == "poisson":
             Q, c, logs = 0 * Q, unit * weights[cells], (unit * weights * data)[cells]
         for size in {self.c.u, abs(level) or self.c.u}:
-            bounds = (None if bound is None else bound / size for bound in self.s.bounds)
+            limits = self.bounds[:, cells] / size
             scaled = (size**2 * Q).astype(float), (size * c).astype(float), size * D
-            yield size * np.nan_to_num(conic.attempt(*scaled, *bounds, logs=logs)[1])
+            yield size * np.nan_to_num(conic.attempt(*scaled, *limits, logs=logs)[1])
 
 
 def disturb(c, s, solver):

@@ -13,6 +13,7 @@ VALUES = {
     "castle small alpha": ("castle", ("crossed", 32), {"alpha": 1e-6}, 2.0773341901e-02),
     "castle bounds": ("castle", ("crossed", 16), {"bounds": (-4, 12)}, 8.6833914235e-02),
     "castle boundary": ("castle", ("crossed", 16), {"boundary": True}, 7.8135599621e-02),
+    "castle sparsity": ("castle", ("crossed", 16), {"sparsity": 1e-3}, 1.0415129952e-01),
     "castle box": ("castle", ("box", 8), {}, 1.3910484212e-01),
     "spheres": ("spheres", ("crossed", 32), {}, 6.1424307271e-05),
     "spheres box": ("spheres", ("box", 8), {}, 4.6410019473e-05),
@@ -27,3 +28,6 @@ NONLINEAR = {
     "darcy": (16, 9.6024950033e-06),
     "stiffness": (12, 2.5595327735e-05),
 }
+
+# The castle on crossed 16, with the bounds (-4 + 2 x_0, 12 + 5 x_1) at the midpoints of the cells.
+SLOPED_BOUNDS = 8.9183963267e-02

@@ -123,6 +123,16 @@ def test_routing_leaves_supply_only_at_the_roots(random):
     np.testing.assert_allclose(np.delete(left, roots), 0, atol=1e-12)
 
 
+def random_bounds(random, size):
+    """Numbers, or one for each node: infinite in some, equal in some, and often tied."""
+    if random.random() < 0.3:
+        return random.choice([-np.inf, -1.0, 0.0, 0.5]), random.choice([np.inf, 1.0])
+    lower, upper = np.sort(np.round(random.normal(size=(2, size)), random.choice([0, 3])), axis=0)
+    share = random.random()
+    lower[random.random(size) < share], upper[random.random(size) < share] = -np.inf, np.inf
+    return lower, upper
+
+
 @engines
 @settings(max_examples=50)
 @given(random=randoms)
@@ -131,8 +141,13 @@ def test_recursive_cuts_match_a_conic_solver(engine, random):
     mass = random.uniform(0.5, 2, graph.num_nodes) * (random.random(graph.num_nodes) < 0.7)
     mass[0] = 1.0
     load, free = mass * random.normal(0, 4, graph.num_nodes), slice(random.choice([None, -1]))
-    u = minimise_separable(engine(graph), mass, load, free.stop and graph.num_nodes - 1)
-    best, _ = conic.minimise(np.diag(mass[free]), -load[free], jumps(graph)[:, free])
+    ground = free.stop and graph.num_nodes - 1
+    bounds = random_bounds(random, graph.num_nodes) if random.random() < 0.8 else (-np.inf, np.inf)
+    domain = Domain(graph, *bounds, ground)
+    u = minimise_separable(engine(graph), mass, load, ground, bounds)
+    np.testing.assert_array_equal(u, domain.project(u))
+    bounds = domain.lower[free], domain.upper[free]
+    best, _ = conic.minimise(np.diag(mass[free]), -load[free], jumps(graph)[:, free], *bounds)
     assert mass @ u**2 / 2 - load @ u + graph.total_variation(u) == pytest.approx(best, abs=1e-8)
 
 
@@ -142,7 +157,7 @@ def test_the_dense_problem_matches_a_conic_solver(random):
     size = graph.num_nodes
     K = random.normal(size=(random.integers(1, 2 * size), size))  # Often of deficient rank.
     hessian, gradient = K.T @ K, K.T @ random.normal(0, 9, len(K))
-    lower, upper = random.choice([-np.inf, -1.0, 0.0, 0.5]), random.choice([np.inf, 1.0])
+    lower, upper = random_bounds(random, size)
     free = slice(random.choice([None, -1]))
     domain = Domain(graph, lower, upper, free.stop and size - 1)
     u = domain.project(np.round(random.normal(size=size)))
@@ -150,7 +165,7 @@ def test_the_dense_problem_matches_a_conic_solver(random):
         domain, regularised(hessian, np.ones(size)), gradient + hessian @ u, u, 1e-12
     )
     np.testing.assert_array_equal(u, domain.project(u))
-    bounds = [bound if np.isfinite(bound) else None for bound in (lower, upper)]
+    bounds = domain.lower[free], domain.upper[free]
     best, _ = conic.minimise(hessian[free, free], gradient[free], jumps(graph)[:, free], *bounds)
     value = u @ hessian @ u / 2 + gradient @ u + graph.total_variation(u)
     assert value == pytest.approx(best, rel=1e-8, abs=1e-8)

@@ -1,4 +1,4 @@
-"""Bounds, weights, submeshes, sensors, experiments, time, null spaces and user maps.
+"""Bounds, sparsity, weights, submeshes, sensors, experiments, time, null spaces and user maps.
 
 One builder makes any mixture of them twice: for the package, and as dense matrices for Clarabel.
 """
@@ -22,7 +22,8 @@ STEPS, DT = 4, 0.05
 @dataclass
 class Mix:
     seed: int = 0
-    bounds: tuple = (None, None)
+    bounds: tuple = (None, None)  # Numbers, or functions of the position.
+    sparsity: float = 0.0  # In units of alpha.
     weighted: bool = False
     boundary: bool = False
     part: str = ""  # "cells" or "facets"
@@ -33,6 +34,27 @@ class Mix:
     neumann: bool = False
     own_map: bool = False
     method: str = "regions"
+
+
+def known(x):
+    """A line of cells across the mesh, in which the control is given."""
+    return np.abs(x[1] - 0.4 * x[0]) < 0.2
+
+
+VARYING = {
+    "sloped": (lambda x: -1 + x[0] / 2, lambda x: 1.5 + x[1]),
+    "tube": (lambda x: 2 * x[1] - 0.5, lambda x: 2 * x[1] + 0.5 + x[0] ** 2),
+    "steps": (lambda x: np.where(x[1] > 0, 0.0, -1.0), lambda x: np.where(x[0] > 0.6, 0.0, 2.0)),
+    "partly infinite": (
+        lambda x: np.where(x[1] > 0, 0.5, -np.inf),
+        lambda x: np.where(x[1] < -0.5, -0.5, np.inf),
+    ),
+    "known cells": (
+        lambda x: np.where(known(x), x[0], -np.inf),
+        lambda x: np.where(known(x), x[0], np.inf),
+    ),
+    "known zeros": (0.0, lambda x: np.where(known(x), 0.0, 3.0)),
+}
 
 
 def profile(t):
@@ -73,6 +95,7 @@ def pieces(mix, comm):
         )
     x = ufl.SpatialCoordinate(s.U.mesh)
     s.weight = 1.5 + x[0] * x[1] if mix.weighted else None
+    s.bounds = [function(s.U, bound) if callable(bound) else bound for bound in mix.bounds]
     s.points, s.values = random.uniform(-1, 1, (9, 2)), random.normal(0, 0.3, 9)
     s.std = random.uniform(1, 3, 9)
     s.triangles = points[cells]
@@ -110,8 +133,9 @@ def build(mix):
             tv.PointMisfit(run.y, s.points, s.values, std=s.std) if mix.sensors else misfit
         )
     forwards = [OwnMap(forward) for forward in forwards] if mix.own_map else forwards
-    options = {"bounds": mix.bounds, "weight": s.weight, "boundary": mix.boundary}
-    return tv.TVProblem(forwards, sum(misfits), alpha=s.alpha, **options)
+    options = {"bounds": s.bounds, "weight": s.weight, "boundary": mix.boundary}
+    sparsity = mix.sparsity * s.alpha
+    return tv.TVProblem(forwards, sum(misfits), alpha=s.alpha, sparsity=sparsity, **options), s
 
 
 def sensor_misfit(s):
@@ -154,19 +178,21 @@ def optimum(mix, comm):
         else:
             K, y0 = dense.solution_map(A, source, b, s.V, run.bcs)
         terms.append(((K, y0), sensor_misfit(s) if mix.sensors else misfit))
-    D = dense.jump_matrix(s.U, 1.0 if s.weight is None else s.weight, mix.boundary)
-    return dense.optimum(terms, s.alpha * D, mix.bounds)
+    weight = 1.0 if s.weight is None else s.weight
+    D = dense.penalty_matrix(s.U, s.alpha, weight, mix.boundary, mix.sparsity * s.alpha)
+    return dense.optimum(terms, D, [b.x.array if hasattr(b, "x") else b for b in s.bounds])
 
 
 def check(mix):
     if mix.part and not compat.HAS_ENTITY_MAPS:
         pytest.skip(cases.needs_submeshes.kwargs["reason"])
-    problem, best = build(mix), serially(lambda comm: optimum(mix, comm))
+    (problem, s), best = build(mix), serially(lambda comm: optimum(mix, comm))
     result = solve(problem, method=mix.method)
     dense.assert_optimal(result, best)
-    values, (lower, upper) = everywhere(result.control), mix.bounds
-    assert lower is None or values.min() >= lower
-    assert upper is None or values.max() <= upper
+    values = everywhere(result.control)
+    lower, upper = (everywhere(b) if hasattr(b, "x") else b for b in s.bounds)
+    assert lower is None or (values >= lower).all()
+    assert upper is None or (values <= upper).all()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tv.ConvergenceWarning)
         for max_it in (0, 1, 2):
@@ -177,6 +203,8 @@ SINGLE = {
     "two bounds": Mix(bounds=(-1.0, 2.0)),
     "lower bound": Mix(bounds=(0.0, None)),
     "upper bound": Mix(bounds=(None, -0.5)),
+    **{name: Mix(bounds=bounds) for name, bounds in VARYING.items()},
+    **{f"sparsity, {method}": Mix(sparsity=10.0, method=method) for method in cases.METHODS},
     "weight": Mix(weighted=True),
     "boundary": Mix(boundary=True),
     "boundary at a bound": Mix(boundary=True, bounds=(0.0, 3.0)),
@@ -197,7 +225,7 @@ def test_one_feature(name):
     check(SINGLE[name])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_random_mixture(seed):
     random = np.random.default_rng([seed, 1])
 
@@ -208,10 +236,12 @@ def test_a_random_mixture(seed):
     bounds = (pick(None, -2.0, 0.0), pick(None, 1.5)) if method == "regions" else (None, None)
     flags = ("weighted", "boundary", "sensors", "experiments", "neumann", "own_map")
     part = pick("", "", "cells", "facets")
-    check(
-        Mix(
-            seed, bounds, method=method, theta=pick(0.5, 1.0), part=part * compat.HAS_ENTITY_MAPS,
-            time=pick("", "", "", "source", "initial", "both"),
-            **{flag: bool(random.random() < 0.4) for flag in flags},
-        )
+    mix = Mix(
+        seed, bounds, method=method, theta=pick(0.5, 1.0), part=part * compat.HAS_ENTITY_MAPS,
+        time=pick("", "", "", "source", "initial", "both"),
+        **{flag: bool(random.random() < 0.4) for flag in flags},
     )  # fmt: skip
+    if seed >= 24:
+        mix.sparsity = pick(0.0, 1.0, 10.0) if method == "regions" else pick(1.0, 10.0)
+        mix.bounds = pick(bounds, *VARYING.values()) if method == "regions" else bounds
+    check(mix)

@@ -9,7 +9,7 @@ from ..forward import identity, linear, nonlinear, transient
 from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
 from ..problem import definition
-from . import compat
+from . import compat, midpoints
 from .backend import BACKEND
 
 
@@ -75,3 +75,4 @@ class NonlinearPDE(nonlinear.NonlinearPDE):
 class TVProblem(definition.TVProblem):
     __doc__ = definition.TVProblem.__doc__
     _backend = BACKEND
+    _sample = staticmethod(midpoints.sampler)

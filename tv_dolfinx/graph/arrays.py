@@ -16,6 +16,18 @@ def sum_by(labels: Ints, values: Floats, count: int) -> Floats:
     return np.bincount(labels, values, count).astype(np.float64, copy=False)
 
 
+def max_by(labels: Ints, values: Floats, count: int) -> Floats:
+    """The largest of ``values`` for each of ``count`` labels."""
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, labels, values)
+    return largest
+
+
+def min_by(labels: Ints, values: Floats, count: int) -> Floats:
+    """The smallest of ``values`` for each of ``count`` labels."""
+    return -max_by(labels, -values, count)
+
+
 def one_by(labels: Ints, values: npt.NDArray[Any], count: int) -> npt.NDArray[Any]:
     """One of the ``values`` for each of ``count`` labels, where they agree within a label."""
     chosen = np.zeros(count, dtype=values.dtype)

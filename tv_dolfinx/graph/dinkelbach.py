@@ -10,7 +10,13 @@ _MARGIN = 1e-13
 
 
 def best_ratio(
-    engine: Engine, supply: Floats, labels: Ints, count: int, least: float
+    engine: Engine,
+    supply: Floats,
+    labels: Ints,
+    count: int,
+    least: float,
+    active: Mask | None = None,
+    pins: Ints | None = None,
 ) -> tuple[float, Mask | None]:
     """The largest ``supply(E) / perimeter(E)`` over the sets E within one region.
 
@@ -22,13 +28,15 @@ def best_ratio(
         labels: The region of each node.
         count: The number of regions.
         least: The positive ratio to start from.
+        active: The regions to search; all by default.
+        pins: As for `Engine.cut`.
 
     Returns:
         The ratio and its set, or ``least`` and None if no set beats it.
     """
-    ratio, best, active = least, None, None
+    ratio, best = least, None
     while True:
-        cut = engine.cut(supply, labels, count, ratio, active=active)
+        cut = engine.cut(supply, labels, count, ratio, active=active, pins=pins)
         active = cut.splits
         if not active.any():
             return ratio, best

@@ -99,11 +99,12 @@ def settle_regions(
                 within, weight = regions[_index(target[arc])] == regions[node], abs(capacity[arc])
                 capacity[arc] = weight if within else -weight
                 left -= flow[arc] if within else 0.0
-                total += weight
-                arcs += 1
+                total += weight if within else 0.0
+                arcs += within
             excess[node] = left
-        if arcs:
-            _settle(network, members, _HUB_SHARE * total / arcs, queue, spare, order, inside)
+        if len(members):
+            share = _HUB_SHARE * total / max(arcs, 1)
+            _settle(network, members, share, queue, spare, order, inside)
 
 
 @kernel

@@ -18,7 +18,7 @@ class Cut:
     """In each region, a set E with the largest gain ``supply(E) - scale * perimeter(E)``.
 
     Perimeters count only the edges inside the region. Gains are net of the better of the two
-    trivial sets, the empty one and the whole region.
+    trivial sets, the empty one and the whole region, or of the one that the pins allow.
 
     Attributes:
         inside: The nodes of the sets. None is in a region that does not split.
@@ -56,6 +56,7 @@ class Engine(ABC):
         scale: float = 1.0,
         *,
         active: Mask | None = None,
+        pins: Ints | None = None,
     ) -> Cut:
         """Maximise ``supply(E) - scale * perimeter(E)`` in each region.
 
@@ -65,26 +66,49 @@ class Engine(ABC):
             count: The number of regions.
             scale: The factor on every edge weight.
             active: The regions to cut; all by default.
+            pins: As for `upper_side`, but of one sign within a region.
         """
-        if not (np.isfinite(supply.sum()) and 0 < scale < np.inf):
-            raise ValueError("A cut needs finite supplies and a positive, finite scale.")
-        started = time.perf_counter()
         if active is None:
             active = np.ones(count, dtype=np.bool_)
         labels = np.ascontiguousarray(labels, dtype=np.int32)
-        inside = self._solve(supply, labels, active, float(scale))
+        inside = self.upper_side(supply, labels, scale, active, pins)
+        started = time.perf_counter()
         graph = self.graph
         edges = graph.crossing(inside)
         edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
         perimeter = sum_by(labels[graph.tails[edges]], graph.weights[edges], count)
         sides = np.zeros((count, 2))
         _sum_sides(supply, labels, inside, sides)
+        if pins is not None:
+            sides[labels[pins > 0], 1], sides[labels[pins < 0], 0] = np.inf, -np.inf
         gain = np.minimum(sides[:, 1], -sides[:, 0]) - scale * perimeter
         gain[(perimeter == 0) | (gain < 0)] = 0.0
         inside &= (gain > 0).take(labels)
-        self.num_cuts += 1
         self.seconds += time.perf_counter() - started
         return Cut(inside, gain, perimeter)
+
+    def upper_side(
+        self, supply: Floats, labels: Ints, scale: float, active: Mask, pins: Ints | None = None
+    ) -> Mask:
+        """A best set of each active region, which may be empty or the whole region.
+
+        ``pins`` is +1 at the nodes that must be in the set, and -1 at those that must not. Their
+        edges become supplies of their neighbours, so no flow passes through them.
+        """
+        if not (np.isfinite(supply.sum()) and 0 < scale < np.inf):
+            raise ValueError("A cut needs finite supplies and a positive, finite scale.")
+        started, graph = time.perf_counter(), self.graph
+        labels = np.ascontiguousarray(labels, dtype=np.int32)
+        if pins is None:
+            inside = self._solve(supply, labels, active, float(scale))
+        else:
+            supply, free = supply.copy(), np.where(pins == 0, labels, np.int32(len(active)))
+            _fold(graph.tails, graph.heads, graph.weights, float(scale), labels, pins, supply)
+            inside = self._solve(supply, free, np.append(active, False), float(scale))
+            inside |= (pins > 0) & active[labels]
+        self.num_cuts += 1
+        self.seconds += time.perf_counter() - started
+        return inside
 
     @abstractmethod
     def _solve(self, supply: Floats, labels: Ints, active: Mask, scale: float) -> Mask:
@@ -109,6 +133,23 @@ class PyMaxflow(Engine):
         network.add_grid_tedges(nodes, np.maximum(supply, 0), np.maximum(-supply, 0))
         network.maxflow()
         return ~network.get_grid_segments(nodes) & live
+
+
+@kernel
+def _fold(
+    tails: Ints,
+    heads: Ints,
+    weights: Floats,
+    scale: float,
+    labels: Ints,
+    pins: Ints,
+    supply: Floats,
+) -> None:
+    for edge in range(len(weights)):
+        tail, head = tails[edge], heads[edge]
+        if pins[tail] != pins[head] and labels[tail] == labels[head]:
+            supply[tail] += pins[head] * scale * weights[edge]
+            supply[head] += pins[tail] * scale * weights[edge]
 
 
 @kernel

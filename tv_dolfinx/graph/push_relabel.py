@@ -102,6 +102,8 @@ def _cluster(first: Ints, target: Ints, seeds: Ints, size: int) -> Ints:
             while front < end < start + size:
                 node = order[front]
                 front += 1
+                if first[node + 1] - first[node] > size:  # The ground's neighbours are not near.
+                    continue
                 for arc in range(first[node], first[node + 1]):
                     if not taken[target[arc]]:
                         order[end], taken[target[arc]] = target[arc], True

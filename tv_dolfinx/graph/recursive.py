@@ -1,11 +1,16 @@
-"""A separable quadratic plus TV, minimised exactly by recursive cuts."""
+"""A separable quadratic plus TV, minimised exactly by recursive cuts.
+
+A cut at any level finds the nodes whose optimal value is above it. That fixes the flow across the
+cut, so the pieces are independent problems of the same kind, each within a narrower interval.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Floats, one_by, sum_by
+from .arrays import Floats, Ints, Mask, max_by, min_by, one_by, sum_by
 from .maxflow import Engine
+from .weighted import Graph
 
 # Slightly raised capacities keep rounding from splitting a region on a tie.
 _SCALE = 1 + 1e-12
@@ -16,50 +21,83 @@ def minimise_separable(
     mass: Floats,
     load: Floats,
     ground: int | None = None,
-    bounds: tuple[float, float] = (-np.inf, np.inf),
+    bounds: tuple[Floats | float, Floats | float] = (-np.inf, np.inf),
 ) -> Floats:
     """Minimise ``sum(mass * u**2 / 2 - load * u) + TV(u)`` on the engine's graph.
-
-    A cut at a region's best constant finds the nodes whose optimal value is above it. That fixes
-    the flow across the cut, so the pieces are independent problems of the same kind.
 
     Args:
         engine: Makes the cuts.
         mass: Non-negative. Where it is zero, only a bound can stop what ``load`` pushes.
         load: The linear term.
         ground: A node that is held at zero.
-        bounds: The least and the greatest value of the other nodes.
+        bounds: The least and the greatest value of the other nodes: numbers, or one for each node.
     """
-    graph, load = engine.graph, load.copy()
-    labels, count = graph.components
-    # Bounds only clip the answer within wider ones, such as those that admit the ground.
-    wider = bounds if ground is None else (min(bounds[0], 0.0), max(bounds[1], 0.0))
-    least, most = np.full(count, float(wider[0])), np.full(count, float(wider[1]))
-    levels, active = np.zeros(count), np.ones(count, dtype=np.bool_)
+    lower, upper = (np.full(len(load), bound, dtype=np.float64) for bound in bounds)
+    if ground is not None:
+        lower[ground] = upper[ground] = 0.0
+    regions = _Regions(engine.graph, load)
+    _bracket(engine, regions, mass, lower, upper)
+    levels, active = np.zeros(regions.count), regions.least < regions.most
     while True:
-        masses, loads = sum_by(labels, mass, count), sum_by(labels, load, count)
-        stops = np.where(loads > 0, most, least)
+        labels, count = regions.labels, regions.count
+        masses, loads = sum_by(labels, mass, count), sum_by(labels, regions.load, count)
+        stops = np.where(loads > 0, regions.most, regions.least)
         levels = np.where(active & (loads != 0) & np.isfinite(stops), stops, levels)
         np.divide(loads, masses, out=levels, where=active & (masses > 0))
-        levels = np.clip(levels, least, most)
-        if ground is not None:
-            levels[labels[ground]] = 0.0
-        supply = load - mass * levels[labels]
-        if ground is not None:
-            supply[ground] -= supply[labels == labels[ground]].sum()
-        cut = engine.cut(supply, labels, count, _SCALE, active=active)
+        levels = np.clip(levels, regions.least, regions.most)
+        cut = engine.cut(regions.load - mass * levels[labels], labels, count, _SCALE, active=active)
         if not cut.splits.any():
-            values = np.clip(levels, *bounds)[labels]
-            if ground is not None:
-                values[ground] = 0.0
-            return values
+            return levels[labels]
+        parents = regions.split(cut.inside, levels, cut.splits)
+        levels, active = levels[parents], cut.splits[parents] & (regions.least < regions.most)
 
-        edges = graph.crossing(cut.inside)
+
+class _Regions:
+    """Independent problems, each with its answer between ``least`` and ``most``."""
+
+    def __init__(self, graph: Graph, load: Floats) -> None:
+        self._graph, self.load = graph, load.copy()
+        self.labels, self.count = graph.components
+        self.least, self.most = np.full(self.count, -np.inf), np.full(self.count, np.inf)
+
+    def split(self, above: Mask, levels: Floats, chosen: Mask) -> Ints:
+        """Divide the ``chosen`` regions at their levels, and return the parent of each piece."""
+        graph, labels = self._graph, self.labels
+        edges = graph.crossing(above)
         edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
-        downhill = np.where(cut.inside[graph.tails[edges]], 1.0, -1.0)
-        graph.drain(load, edges, downhill * graph.weights[edges])
-        pieces, count = graph.pieces(2 * labels + cut.inside)
-        parents, above = one_by(pieces, labels, count), one_by(pieces, cut.inside, count)
-        labels, levels, active = pieces, levels[parents], cut.splits[parents]
-        least = np.where(active & above, levels, least[parents])
-        most = np.where(active & ~above, levels, most[parents])
+        downhill = np.where(above[graph.tails[edges]], 1.0, -1.0)
+        graph.drain(self.load, edges, downhill * graph.weights[edges])
+        self.labels, self.count = graph.pieces(2 * labels + above)
+        parents, above = (one_by(self.labels, keys, self.count) for keys in (labels, above))
+        self.least = np.where(chosen[parents] & above, levels[parents], self.least[parents])
+        self.most = np.where(chosen[parents] & ~above, levels[parents], self.most[parents])
+        return parents
+
+
+def _bracket(engine: Engine, regions: _Regions, mass: Floats, lower: Floats, upper: Floats) -> None:
+    """Bisect at the bounds, until a region's interval is all that constrains its nodes."""
+    while True:
+        regions.least = np.maximum(regions.least, min_by(regions.labels, lower, regions.count))
+        regions.most = np.minimum(regions.most, max_by(regions.labels, upper, regions.count))
+        # A node that its bound holds at an end of the interval is set apart without a cut.
+        for top in (True, False):
+            labels, ends = regions.labels, regions.most if top else regions.least
+            held = lower >= ends[labels] if top else upper <= ends[labels]
+            held &= (regions.least < regions.most)[labels]
+            if held.any():
+                chosen = sum_by(labels, 1.0 * held, regions.count) > 0
+                regions.split(held if top else chosen[labels] & ~held, ends, chosen)
+
+        labels, count = regions.labels, regions.count
+        points, owners = np.concatenate([lower, upper]), np.tile(labels, 2)
+        inner = (regions.least[owners] < points) & (points < regions.most[owners])
+        if not inner.any():
+            return
+        points, owners = points[inner], owners[inner]
+        sizes, levels = np.bincount(owners, minlength=count), np.zeros(count)
+        active, medians = sizes > 0, np.cumsum(sizes) - (sizes + 1) // 2
+        levels[active] = points[np.lexsort((points, owners))[medians[active]]]
+        level = levels[labels]
+        pins = (lower > level).astype(np.int8) - (upper <= level)
+        above = engine.upper_side(regions.load - mass * level, labels, _SCALE, active, pins)
+        regions.split(above, levels, active)

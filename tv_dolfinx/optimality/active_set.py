@@ -44,7 +44,7 @@ def minimise_on_graph(
         slope = gradient + hessian @ (values - start)
         clusters = domain.partition(values)
         cut, _ = CutProblem(domain, clusters, -slope).cut(engine, 1 + slack)
-        rising = _direction(domain, clusters, cut.inside, cut.splits, slope)
+        rising = _direction(domain, clusters, cut.sides, cut.splits, slope)
         pattern = (clusters.labels.tobytes(), rising.tobytes())
         if not rising.any() or pattern in seen:  # Only rounding brings a pattern back.
             break
@@ -94,18 +94,15 @@ def _pull(domain: Domain, slope: Floats, values: Floats) -> Floats:
 
 
 def _direction(
-    domain: Domain, clusters: Partition, inside: Mask, splits: Mask, slope: Floats
+    domain: Domain, clusters: Partition, sides: Ints, splits: Mask, slope: Floats
 ) -> Floats:
     """+1 or -1 on the nodes that should leave their cluster or their bound, 0 elsewhere."""
     labels, levels = clusters.labels, clusters.values
     pull = sum_by(labels, _pull(domain, slope, clusters.expand()), clusters.count)
-    leaving = np.where(levels <= domain.lower, pull > 0, 0.0)
-    leaving -= np.where(levels >= domain.upper, pull < 0, 0.0)
-    sinks = splits & (levels >= domain.upper)
-    if domain.ground is not None:
-        leaving[labels[domain.ground]] = 0.0
-        sinks[labels[domain.ground]] = inside[domain.ground]
-    return np.where(splits[labels], 1.0 * inside - sinks[labels], leaving[labels])
+    lower, upper = domain.limits(labels, clusters.count)
+    floored, capped = levels <= lower, levels >= upper
+    leaving = 1.0 * (floored & ~capped & (pull > 0)) - (capped & ~floored & (pull < 0))
+    return np.where(splits[labels], sides, leaving[labels])
 
 
 def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising: Floats) -> Floats:
@@ -119,8 +116,8 @@ def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising
     closing = jumps * rates < 0
     room = min(
         (-jumps[closing] / rates[closing]).min(initial=np.inf),
-        (domain.upper - values[rising > 0]).min(initial=np.inf),
-        (values[rising < 0] - domain.lower).min(initial=np.inf),
+        (domain.upper - values)[rising > 0].min(initial=np.inf),
+        (values - domain.lower)[rising < 0].min(initial=np.inf),
     )
     return values + max(0.0, min(gain / (rising @ hessian @ rising), room / 2)) * rising
 
@@ -139,9 +136,7 @@ def _descend(
     pull = -sum_by(labels, slope, count)
     graph.drain(pull, edges, graph.weights * signs)
 
-    held = ((levels <= domain.lower) | (levels >= domain.upper)) & (moves == 0)
-    if coarse.ground is not None:
-        held[coarse.ground] = True
+    held = ((levels <= coarse.lower) | (levels >= coarse.upper)) & (moves == 0)
     free = np.flatnonzero(~held)
     if len(free):
         gather = summation(labels, count)[free]
@@ -149,7 +144,7 @@ def _descend(
         target = scipy.linalg.solve_triangular(factor, pull[free], trans="T", check_finite=False)
         _collide(
             np.ascontiguousarray(factor), target, free, levels,
-            graph.tails, graph.heads, signs, domain.lower, domain.upper,
+            graph.tails, graph.heads, signs, coarse.lower, coarse.upper,
         )  # fmt: skip
     return domain.project(levels[labels])
 
@@ -163,8 +158,8 @@ def _collide(
     tails: Ints,
     heads: Ints,
     signs: Floats,
-    lower: float,
-    upper: float,
+    lower: Floats,
+    upper: Floats,
 ) -> None:
     """Step towards the Newton point ``factor \\ target``, merging or holding what collides."""
     size = len(free)
@@ -187,7 +182,7 @@ def _collide(
         for node in range(len(values)):
             rate = step[column[node]]
             if rate != 0:
-                time = max(0.0, ((upper if rate > 0 else lower) - values[node]) / rate)
+                time = max(0.0, ((upper[node] if rate > 0 else lower[node]) - values[node]) / rate)
                 if time < length:
                     length, a, b = time, node, -1
         for node in range(len(values)):
@@ -198,7 +193,7 @@ def _collide(
             target[row] *= 1 - length
 
         if b < 0:
-            kept, level = -1, upper if step[column[a]] > 0 else lower
+            kept, level = -1, upper[a] if step[column[a]] > 0 else lower[a]
         else:
             if column[a] < 0 or 0 <= column[b] < column[a]:
                 a, b = b, a

@@ -9,6 +9,9 @@ gives, for every admissible v,
 Mixing this with F(v) >= 0 in the proportion 1 / ratio removes TV(v) and bounds min J from below.
 A cut that finds no set with ``q(E) > ratio * perimeter(E)`` shows that such a flow exists.
 
+Where the bounds, or the ground, hold only some nodes of a region, that takes two cuts: one among
+the nodes that can rise, and one for ``-q`` among those that can fall (Hoffman's theorem).
+
 A divergence sums to zero over each component. A sum that is rounding, against the size of q on that
 very component, is taken off q in proportion. Any other is charged over the whole way to the bound
 towards which it pulls, and proves nothing if there is none.
@@ -17,10 +20,11 @@ towards which it pulls, and proves nothing if there is none.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.arrays import Floats, Mask, best_by, one_by, sum_by
+from ..graph.arrays import Floats, Ints, Mask, best_by, max_by, min_by, one_by, sum_by
 from ..graph.dinkelbach import best_ratio
 from ..graph.maxflow import Cut, Engine
 from ..graph.routing import route
@@ -65,6 +69,26 @@ def allowed_slack(tolerance: float, misfit: float, penalty: float, sharp: bool) 
     return float(np.clip(slack, 1e-13, 0.5))
 
 
+@dataclass(frozen=True)
+class Moves(Cut):
+    """The better cut of each region, and what both of its cuts ask for.
+
+    Attributes:
+        sides: +1 at the nodes that should rise from the rest of their region, -1 at those that
+            should fall from it, and 0 elsewhere.
+    """
+
+    sides: Ints
+
+
+class _Search(NamedTuple):
+    """One cut: its regions, its pins, and the regions in which it looks for a set to lower."""
+
+    active: Mask
+    pins: Ints | None
+    falling: Mask
+
+
 class CutProblem:
     """What remains of q once the flow across the jumps of a function is fixed.
 
@@ -92,6 +116,9 @@ class CutProblem:
         self._jumps = quotient.jumps(regions.values, np.arange(quotient.num_edges))
         self.variation = float(quotient.weights @ np.abs(self._jumps))
         self._components = one_by(regions.labels, self.graph.components[0], regions.count)
+        lower, upper = domain.limits(regions.labels, regions.count)
+        self._floored, self._capped = regions.values <= lower, regions.values >= upper
+        self._searches = _searches(domain, regions, self._floored | self._capped)
         self.take(q)
 
     def take(self, q: Floats, allowance: Floats | float = 0.0) -> None:
@@ -104,14 +131,12 @@ class CutProblem:
         quotient.drain(imbalance, np.arange(quotient.num_edges), flow)
 
         # A region at a bound may keep what pushes it against that bound.
-        least = np.where(values <= domain.lower, -np.inf, 0.0)
-        most = np.where(values >= domain.upper, np.inf, 0.0)
+        least = np.where(self._floored, -np.inf, 0.0)
+        most = np.where(self._capped, np.inf, 0.0)
         kept = np.clip(imbalance, least, most)
         held = sum_by(components, np.abs(kept), num_components) > 0
         priority = np.where(held[components], np.abs(kept), sizes)
-        if domain.ground is not None:
-            ground = labels[domain.ground]
-            least[ground], most[ground], priority[ground] = -np.inf, np.inf, np.inf
+        priority[self._floored & self._capped] = np.inf
         roots = best_by(priority, components, num_components)
         collected = sum_by(components, totals - kept, num_components) + kept[roots]
         absorbed = np.clip(collected, least[roots], most[roots])
@@ -126,25 +151,43 @@ class CutProblem:
         fullness = (flow + correction) / quotient.weights
         fine_flow = fullness[quotient.parents] * self.graph.weights[quotient.fine_edges]
         self.graph.drain(self.supply, quotient.fine_edges, quotient.orientation * fine_flow)
-        if domain.ground is not None:
-            ground_supply(domain, self.supply, labels == ground)
 
-        room = np.where(self.stray > 0, domain.upper - values[roots], values[roots] - domain.lower)
+        room = np.full(num_components, np.inf)
+        if domain.bounded and not rounding.all():  # A stray sum may end at any node of its root.
+            top, bottom = max_by(labels, domain.upper, count), min_by(labels, domain.lower, count)
+            room = np.where(self.stray > 0, (top - values)[roots], (values - bottom)[roots])
         self.charge = float(np.abs(self.stray[~rounding]) @ room[~rounding])
         self._jump_ratio = np.abs(fullness).max(initial=1.0) if self.charge < np.inf else np.inf
         self.pairing = float((flow + correction) @ self._jumps) - self.charge
 
-    def cut(self, engine: Engine, ratio: float) -> tuple[Cut, Certificate]:
+    def cut(self, engine: Engine, ratio: float) -> tuple[Moves, Certificate]:
         """Cut every region with capacities ``ratio * weight``."""
-        labels = self.regions.labels
-        cut = engine.cut(self.supply, labels, self.regions.count, ratio)
-        ratio += _overload(self.graph, cut)
-        return cut, Certificate(max(ratio, self._jump_ratio), self.pairing)
+        labels, count = self.regions.labels, self.regions.count
+        best, sides = None, np.zeros(len(labels), dtype=np.int8)
+        for active, pins, falling in self._searches:
+            cut = engine.cut(self.supply, labels, count, ratio, active=active, pins=pins)
+            sides += cut.inside
+            if (falling & cut.splits).any():
+                sides -= (falling & cut.splits)[labels]
+            if best is not None:
+                better = cut.gain > best.gain
+                cut = Cut(
+                    np.where(better[labels], cut.inside, best.inside),
+                    np.maximum(cut.gain, best.gain),
+                    np.where(better, cut.perimeter, best.perimeter),
+                )
+            best = cut
+        assert best is not None
+        ratio += _overload(self.graph, best)
+        moves = Moves(best.inside, best.gain, best.perimeter, sides)
+        return moves, Certificate(max(ratio, self._jump_ratio), self.pairing)
 
     def best_set(self, engine: Engine, ratio: float) -> tuple[Certificate, Mask | None]:
         """The best certificate with these jump flows, and the set that limits it, if one does."""
-        labels, count = self.regions.labels, self.regions.count
-        ratio, best = best_ratio(engine, self.supply, labels, count, ratio)
+        labels, count, best = self.regions.labels, self.regions.count, None
+        for active, pins, _ in self._searches:
+            ratio, found = best_ratio(engine, self.supply, labels, count, ratio, active, pins)
+            best = best if found is None else found
         return Certificate(max(ratio, self._jump_ratio), self.pairing), best
 
     def tighten(self, engine: Engine, ratio: float) -> Certificate:
@@ -158,13 +201,18 @@ def _overload(graph: Graph, cut: Cut) -> float:
     return float(held_back / graph.weights.min()) if held_back > 0 else 0.0
 
 
-def ground_supply(domain: Domain, supply: Floats, members: Mask) -> None:
-    """Let the ground absorb whatever its region, given by ``members``, has left over."""
-    supply[domain.ground] = 0.0
-    rest = supply[members]
-    if domain.lower >= 0:  # No part can move down, so no cut may lift the ground.
-        supply[domain.ground] = -2 * np.abs(rest).sum()
-    elif domain.upper <= 0:
-        supply[domain.ground] = 2 * np.abs(rest).sum()
-    else:
-        supply[domain.ground] = -rest.sum()
+def _searches(domain: Domain, regions: Partition, held: Mask) -> list[_Search]:
+    """The cuts that test every admissible move, given the regions that touch a bound."""
+    labels, none = regions.labels, np.zeros(regions.count, dtype=np.bool_)
+    if not held.any():
+        return [_Search(~none, None, none)]
+    values = regions.expand()
+    capped, floored = values >= domain.upper, values <= domain.lower
+    rises, falls = none.copy(), none.copy()
+    rises[labels[~capped]], falls[labels[~floored]] = True, True
+    # A region that cannot rise takes its turn to fall in the first cut.
+    pins = np.where(rises[labels], -capped.astype(np.int8), floored & falls[labels])
+    searches = [_Search(rises | falls, pins if pins.any() else None, ~rises)]
+    if (both := held & rises & falls).any():
+        searches.append(_Search(both, floored.astype(np.int8), both))
+    return searches

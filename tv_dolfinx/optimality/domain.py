@@ -2,51 +2,77 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, one_by
+from ..graph.arrays import Floats, Ints, max_by, min_by, one_by
 from ..graph.weighted import Graph
 
 
-@dataclass(frozen=True)
 class Domain:
-    """The graph that defines TV, with the constraints on a function on it.
+    """The graph whose TV is the penalty over alpha, with the constraints on a function on it.
 
     Attributes:
         graph: One node for each cell or region.
-        lower: The lower bound, or ``-inf``.
-        upper: The upper bound, or ``inf``.
-        ground: A node held at zero, whatever the bounds. Joined to the cells on the boundary, it
-            turns the boundary integral of ``abs(u)`` into ordinary jumps.
+        lower: The lower bound of each node, or ``-inf``. One number may be given for all.
+        upper: The upper bound of each node, or ``inf``.
+        ground: A node whose two bounds are zero. Joined to the cells on the boundary, it turns the
+            boundary integral of ``abs(u)`` into ordinary jumps; joined to all, an L1 cost.
+        facets: The graph of the control's TV alone. The edges of an L1 cost follow its own.
     """
 
-    graph: Graph
-    lower: float = -np.inf
-    upper: float = np.inf
-    ground: int | None = None
+    def __init__(
+        self,
+        graph: Graph,
+        lower: Floats | float = -np.inf,
+        upper: Floats | float = np.inf,
+        ground: int | None = None,
+        facets: Graph | None = None,
+    ) -> None:
+        self.graph, self.ground, self.facets = graph, ground, facets or graph
+        self.lower: Floats = np.full(graph.num_nodes, lower, dtype=np.float64)
+        self.upper: Floats = np.full(graph.num_nodes, upper, dtype=np.float64)
+        if ground is not None and graph.num_nodes:
+            self.lower[ground] = self.upper[ground] = 0.0
 
-    @property
+    @cached_property
     def bounded(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
+        """Whether any node but the ground has a bound."""
+        finite = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return bool(np.count_nonzero(finite) > (self.ground is not None))
 
     def project(self, values: Floats) -> Floats:
         """The nearest admissible function."""
-        projected = np.clip(values, self.lower, self.upper)
-        if self.ground is not None:
-            projected[self.ground] = 0.0
-        return projected
+        return np.clip(values, self.lower, self.upper)
+
+    def limits(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
+        """The bounds on a value that all the nodes of a label share. They may cross."""
+        if self.ground is None and not self.bounded:
+            return np.full(count, -np.inf), np.full(count, np.inf)
+        return max_by(labels, self.lower, count), min_by(labels, self.upper, count)
 
     def quotient(self, labels: Ints, count: int) -> Domain:
         """The domain of the functions that are constant on each label."""
         ground = None if self.ground is None else int(labels[self.ground])
-        return replace(self, graph=self.graph.quotient(labels, count), ground=ground)
+        return Domain(self.graph.quotient(labels, count), *self.limits(labels, count), ground)
 
     def partition(self, values: Floats) -> Partition:
-        """Describe a function by the connected sets on which it is constant."""
+        """Describe a function by the sets on which it is constant, connected in the graph."""
         labels, count = self.graph.pieces(values)
         return Partition(labels, one_by(labels, values, count))
+
+    def pieces(self, keys: Floats) -> tuple[Ints, int]:
+        """As `Graph.pieces`, but the ground joins nothing and has a label of its own."""
+        if self.ground is not None:
+            keys = keys.copy()
+            keys[self.ground] = np.nan
+        return self.facets.pieces(keys)
+
+    def count_regions(self, values: Floats) -> int:
+        """The number of connected sets of cells on which a function is constant."""
+        return self.pieces(values)[1] - (self.ground is not None)
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,14 @@ class FormModel:
     def num_solves(self) -> int:
         return sum(forward.num_solves for forward in self._maps)
 
+    @property
+    def alpha(self) -> float:
+        return self._penalty.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self._penalty.alpha = value
+
     def _geometry_checksums(self) -> list[int]:
         spaces = [self._space, *(self._backend.space(f.state, "state") for f in self._maps)]
         return [checksum(self._backend.coordinates(space)) for space in spaces]

@@ -185,6 +185,7 @@ class FCGCG(Guarded):
         model = inside(self.problem)
         revision = model.refresh()
         if revision != self._revision:
+            self._validate()  # Bounds that were infinite may no longer be.
             self._revision, self._engine, self._method = revision, None, None
         resuming = isinstance(start, str | os.PathLike)
         if resuming or self._checkpoint is not None:
@@ -216,7 +217,8 @@ class FCGCG(Guarded):
         if start is not None or self._answer is None:
             values = np.zeros(domain.graph.num_nodes)
             values[: model.layout.size] = default_level(work) if start is None else start
-            self._answer, self._method = domain.project(values), None
+            self._answer, self._method = values, None
+        self._answer = domain.project(self._answer)
         with work.phase("cuts"):
             engine = self._engine = self._engine or ENGINES[maxflow](domain.graph)
         engine.num_cuts, engine.seconds = 0, 0.0
@@ -239,8 +241,9 @@ class FCGCG(Guarded):
             rtol=monitor.rtol,
             atol=monitor.atol,
             objective=np.nan if monitor.best is None else monitor.best.objective,
-            tv=domain.graph.total_variation(self._answer),
-            regions=domain.graph.pieces(self._answer)[1],
+            tv=domain.facets.total_variation(self._answer),
+            penalty=domain.graph.total_variation(self._answer),
+            regions=domain.count_regions(self._answer),
             lower=monitor.lower,
             zero=monitor.zero,
             reason=monitor.reason,

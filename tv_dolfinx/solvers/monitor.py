@@ -23,7 +23,7 @@ _ZERO = 1e-22
 
 @dataclass(frozen=True)
 class Iterate:
-    """A control, as a value for each node, with its figures."""
+    """A control, as a value for each node, with its figures. ``tv`` includes any L1 cost."""
 
     values: Floats
     misfit: float
@@ -142,14 +142,17 @@ class Monitor:
 
         Args:
             certificate: What the iterate's cuts have proven.
-            regions: The number of its regions.
+            regions: The number of its regions, which are counted anew if the ground joins any.
             tighten: Gives a better certificate, which is worth its price if the run is cut short.
         """
         self.certify(certificate)
-        now, convex = self._current, self.work.model.forward.convex
+        now, domain, convex = self._current, self.work.model.domain, self.work.model.forward.convex
+        tv = now.tv if domain.facets is domain.graph else domain.facets.total_variation(now.values)
+        if domain.ground is not None:
+            regions = domain.count_regions(now.values)
         distance = max(0.0, now.objective - self.lower)
         record = Iteration(
-            len(self.history), now.objective, now.misfit, now.tv,
+            len(self.history), now.objective, now.misfit, tv,
             distance if convex else now.objective, regions, self._change,
             time.perf_counter() - self.started, distance,
         )  # fmt: skip

@@ -15,6 +15,7 @@ class Outcome:
 
     Attributes:
         objective: J at the best iterate, from the stored states; NaN if none was evaluated.
+        penalty: What J adds to the misfit, over alpha: ``tv`` and any L1 cost.
         lower: The best lower bound on min J.
         zero: The objective that counts as zero.
         obstacle: What to tell the user if the run has stalled.
@@ -27,6 +28,7 @@ class Outcome:
     atol: float
     objective: float
     tv: float
+    penalty: float
     regions: int
     lower: float
     zero: float
@@ -46,7 +48,7 @@ class Outcome:
         timings: dict[str, float],
     ) -> Result:
         """Judge the answer by the ``misfit`` of its own forward solve, not the stored states'."""
-        objective = gap = misfit + self.alpha * self.tv
+        objective = gap = misfit + self.alpha * self.penalty
         if not math.isnan(self.objective):
             distance = abs(self.objective - self.lower) + abs(objective - self.objective)
             gap = min(gap - min(self.lower, 0.0), distance)

@@ -87,7 +87,14 @@ class Misfit(Protocol):
 
 
 class Model(Protocol):
-    """A whole problem, apart from alpha. Methods are collective."""
+    """A whole problem. Methods are collective."""
+
+    @property
+    def alpha(self) -> float:
+        """The weight of TV. With an L1 cost the domain depends on it, from the next `refresh`."""
+
+    @alpha.setter
+    def alpha(self, value: float) -> None: ...
 
     @property
     def layout(self) -> Layout:
@@ -126,7 +133,7 @@ class Model(Protocol):
         """A number for every cell that does not depend on the partition, on the root."""
 
     def refresh(self) -> int:
-        """Read the user's data anew. The number changes if K, the Hessian or the graph did."""
+        """Read the user's data anew. The number changes if K, the Hessian or the domain did."""
 
     def values_of(self, function: Function) -> Floats:
         """This rank's values of a user's function in the control space."""

@@ -43,7 +43,7 @@ class Result:
     Attributes:
         control: A copy of the best control found.
         state: A copy of its state; a tuple of them if the problem has a list of forward maps.
-        objective: ``misfit + alpha * tv``.
+        objective: ``misfit + alpha * tv``, plus the L1 cost if the problem has ``sparsity``.
         misfit: F at the state.
         tv: The control's total variation, with the problem's weight and boundary term.
         alpha: The regularisation weight of this run.

@@ -37,14 +37,24 @@ class Method(ABC):
 
 
 def default_level(work: Workspace) -> float:
-    """The admissible constant nearest to zero, or one further in if F is not finite there."""
+    """The admissible constant nearest to zero, or one further in if F is not finite there.
+
+    Fixed cells have no say. If the others share no value, the level is between their bounds.
+    """
     domain = work.model.domain
-    nearest = float(np.clip(0.0, domain.lower, domain.upper))
+    free = domain.lower < domain.upper
+    lower, upper = sorted(
+        [
+            domain.lower.max(initial=-np.inf, where=free),
+            domain.upper.min(initial=np.inf, where=free),
+        ]
+    )
+    nearest = float(np.clip(0.0, lower, upper))
     if work.model.misfit.quadratic:
         return nearest
-    reach = min(max(1.0, abs(nearest)), (domain.upper - domain.lower) / 2)
-    for level in np.clip([nearest, nearest + reach, nearest - reach], domain.lower, domain.upper):
-        if np.isfinite(work.misfit_of_control(np.full(domain.graph.num_nodes, level))):
+    reach = min(max(1.0, abs(nearest)), (upper - lower) / 2)
+    for level in np.clip([nearest, nearest + reach, nearest - reach], lower, upper):
+        if np.isfinite(work.misfit_of_control(domain.project(np.full(len(free), level)))):
             return float(level)
     return nearest
 

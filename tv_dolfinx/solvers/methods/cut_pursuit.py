@@ -52,15 +52,15 @@ class CutPursuit(Method):
                     renewals - 1,
                 )
             urgent = cut.gain >= _URGENT * cut.gain.max()
-            if not self._split(cut.inside & urgent.take(regions.labels)):
+            if not self._split(cut.sides * urgent.take(regions.labels)):
                 monitor.certify(tighten())
                 monitor.reason = "too many regions"
                 return
             self._correct(monitor.alpha, q, slack)
 
-    def _split(self, inside: Mask) -> bool:
+    def _split(self, sides: Ints) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""
-        pieces, parents = divide(self.domain, self.regions, inside)
+        pieces, parents = divide(self.domain, self.regions, sides)
         count, total = self.regions.count, len(parents)
         if total > min(MAX_REGIONS, self.work.room):
             return False
@@ -98,15 +98,18 @@ class CutPursuit(Method):
         self.regions = Partition(merged.labels[labels], merged.values)
 
 
-def divide(domain: Domain, regions: Partition, inside: Mask) -> tuple[Ints, Ints]:
-    """A label for each node's piece after a cut, and the region that each piece comes from."""
-    pieces, total = domain.graph.pieces(2 * regions.labels + inside)
+def divide(domain: Domain, regions: Partition, sides: Ints | Mask) -> tuple[Ints, Ints]:
+    """A label for each node's piece after a cut, and the region that each piece comes from.
+
+    ``sides`` is that of `Moves`, or a mask of the upper side.
+    """
+    pieces, total = domain.graph.pieces(3 * regions.labels + sides)
     parents = one_by(pieces, regions.labels, total)
     bundles, bundled = bundle_slivers(
         domain.graph.quotient(pieces, total),
         parents,
         regions.values[parents],
-        one_by(pieces, inside, total),
+        one_by(pieces, sides.astype(np.int8), total),
         np.bincount(pieces),
     )
     return bundles[pieces], one_by(bundles, parents, bundled)
@@ -120,6 +123,7 @@ def hold_unseen_constants(
     ``scales`` has the sum of the supplies' sizes in each node, against which a sum is rounding.
     """
     components, count = domain.graph.components
+    bounded = np.isfinite(domain.lower) | np.isfinite(domain.upper)
     for component in range(count):
         members = np.flatnonzero(components == component)
         pull = abs(gradient[members].sum())
@@ -129,6 +133,6 @@ def hold_unseen_constants(
         magnitude = np.abs(hessian[block]).sum()
         if len(members) == 1:
             gradient[members] = 0.0
-        elif hessian[block].sum() <= 1e-13 * magnitude and not domain.bounded:
+        elif hessian[block].sum() <= 1e-13 * magnitude and not bounded[members].any():
             hessian[block] += magnitude * np.outer(shares, shares)
     return hessian, gradient

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...graph.arrays import Floats, Ints, Mask, best_by, sum_by
+from ...graph.arrays import Floats, Ints, best_by, sum_by
 from ...graph.weighted import Graph
 
 # A sliver has at most this share of all cells, and this share of its perimeter on a neighbour.
@@ -14,7 +14,7 @@ _WORTHWHILE = 32
 
 
 def bundle_slivers(
-    pieces: Graph, parents: Ints, values: Floats, rising: Mask, sizes: Ints
+    pieces: Graph, parents: Ints, values: Floats, sides: Ints, sizes: Ints
 ) -> tuple[Ints, int]:
     """Give one label to the slivers of a region that lean on the same neighbour.
 
@@ -26,13 +26,13 @@ def bundle_slivers(
         pieces: The graph of the connected pieces that a cut made of the regions.
         parents: The region of each piece.
         values: The value of each piece.
-        rising: Whether it is on the upper side of the cut.
+        sides: Positive if it should rise. Those that should fall from the rest are negative.
         sizes: Its number of cells.
 
     Returns:
         A label for each piece, and the number of labels.
     """
-    count = pieces.num_nodes
+    count, rising = pieces.num_nodes, sides > 0
     here = np.concatenate([pieces.tails, pieces.heads]).astype(np.int64)
     there = np.concatenate([pieces.heads, pieces.tails])
     weights = np.tile(pieces.weights, 2)
@@ -46,8 +46,7 @@ def bundle_slivers(
     sliver = (pairs[best] // count == np.arange(count)) & (fresh > 0)
     sliver &= contact[best] >= _CONTACT * sum_by(here, weights, count)
     sliver &= sizes <= _SIZE * sizes.sum()
-    keys = np.where(
-        sliver, parents.astype(np.int64) * count + pairs[best] % count, -1 - np.arange(count)
-    )
+    keys = 2 * (parents.astype(np.int64) * count + pairs[best] % count) + (sides < 0)
+    keys = np.where(sliver, keys, -1 - np.arange(count))
     distinct, labels = np.unique(keys, return_inverse=True)
     return labels, len(distinct)

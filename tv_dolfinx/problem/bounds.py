@@ -1,0 +1,139 @@
+"""The user's bounds on the control, as a value for each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..forms.backend import Backend
+from ..forms.dependence import algorithms
+from ..forms.watch import Watch
+from ..graph.arrays import Floats
+from ..handles import Expression, Function, Space
+from ..interface import validation
+from ..parallel.sharing import anywhere, shared_errors
+
+#: Compiles an expression, for a function that evaluates it at the midpoints of a space's cells.
+Sampler = Callable[[Space, Expression], Callable[[], Floats]]
+
+
+class Bounds:
+    """Follows the functions and constants in a pair of bounds. Collective, as is `refresh`.
+
+    Args:
+        backend: The FEniCS stack.
+        control: The control.
+        states: The other functions that a solve writes.
+        bounds: The user's argument.
+        sample: None if the stack cannot evaluate expressions.
+
+    Attributes:
+        values: The lower and the upper bound in this rank's cells.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        control: Function,
+        states: Sequence[Function],
+        bounds: Any,
+        sample: Sampler | None,
+    ) -> None:
+        self._backend, self._space = backend, backend.space(control, "control")
+        self._comm, self._size = backend.comm(self._space), len(backend.read(control))
+        with shared_errors(self._comm):
+            try:
+                lower, upper = (None, None) if bounds is None else bounds
+            except (TypeError, ValueError, NotImplementedError):
+                raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}.") from None
+            pair = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+            expressions = [bound for bound in pair if isinstance(bound, backend.ufl.classes.Expr)]
+            for expression in expressions:
+                self._require_data(expression, [control, *states])
+        self._readers = [self._reader(bound, sample) for bound in pair]
+        self._watch = Watch(backend, self._space, expressions)
+
+    def refresh(self) -> bool:
+        """Read and check the bounds if their data are new, and say whether they were."""
+        if not self._watch.stale():
+            return False
+        with shared_errors(self._comm):
+            lower, upper = (read() for read in self._readers)
+        numbers = [bound if isinstance(bound, float) else None for bound in (lower, upper)]
+        if anywhere(self._comm, self._comm.bcast(numbers) != numbers):
+            raise InputError("bounds must be the same on all ranks.")
+        if None not in numbers and not lower < upper:
+            raise InputError(
+                f"bounds are crossed: the lower one, {lower:g}, must be below the upper one, "
+                f"{upper:g}."
+            )
+        values = np.full(self._size, lower), np.full(self._size, upper)
+        self._require_room(*values)
+        self.values = values
+        self._watch.accept()
+        return True
+
+    def _require_data(self, expression: Expression, unknowns: Sequence[Function]) -> None:
+        backend = self._backend
+        for function in algorithms(backend).extract_coefficients(expression):
+            if any(function is other or backend.aliases(function, other) for other in unknowns):
+                raise InputError(
+                    "bounds must not depend on the control or the state. Use a copy for fixed "
+                    "values."
+                )
+
+    def _reader(self, bound: Any, sample: Sampler | None) -> Callable[[], Floats | float]:
+        backend, space, name = self._backend, self._space, "Each of the bounds"
+        if not isinstance(bound, backend.ufl.classes.Expr):
+            with shared_errors(self._comm):
+                number = validation.number(bound, name)
+            return lambda: number
+        if not anywhere(self._comm, not _is_number(bound)):
+            return lambda: validation.number(bound, name)
+        own = _space_of(backend, bound)
+        if own is not None and backend.is_dg0(own):
+            alike = np.array_equal(backend.midpoints(own), backend.midpoints(space))
+            if not anywhere(self._comm, not alike):
+                return lambda: backend.read(bound)
+        if sample is None:
+            raise InputError(
+                "With dolfin, each of the bounds must be a number or a DG0 function on the "
+                "control's mesh. Interpolate it into the control's space."
+            )
+        return sample(space, bound)
+
+    def _require_room(self, lower: Floats, upper: Floats) -> None:
+        wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+        if not anywhere(self._comm, wrong.any()):
+            return
+        rows = np.column_stack([self._backend.midpoints(self._space), lower, upper])[wrong]
+        # The first by position, so that the message does not depend on the partition.
+        found = self._comm.allgather(rows[np.lexsort(rows.T[::-1])[:1]].tolist())
+        *place, least, most = min(row for rank in found for row in rank)
+        count = self._comm.allreduce(len(rows))
+        fault = "are crossed" if least > most else "admit no finite value"
+        fault = "must not be NaN, but are" if np.isnan([least, most]).any() else fault
+        raise InputError(
+            f"bounds {fault} in the cell at ({', '.join(f'{x:.6g}' for x in place)}): the lower "
+            f"one is {least!r} and the upper one {most!r}."
+            + (f" {count - 1} more cells have no admissible value." if count > 1 else "")
+        )
+
+
+def _is_number(expression: Expression) -> bool:
+    try:
+        validation.number(expression, "bounds")
+    except InputError:
+        return False
+    return True
+
+
+def _space_of(backend: Backend, expression: Expression) -> Space | None:
+    """The space of a whole function, or None for anything else."""
+    try:
+        return backend.space(expression, "bounds")
+    except InputError:
+        return None
