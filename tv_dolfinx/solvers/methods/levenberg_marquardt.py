@@ -49,7 +49,7 @@ class LevenbergMarquardt(Method):
             if monitor.stops(certificate, regions.count, tighten):
                 break
             urgent = cut.gain >= _URGENT * cut.gain.max()
-            labels, parents = divide(self.domain, regions, cut.inside & urgent.take(regions.labels))
+            labels, parents = divide(self.domain, regions, cut.sides * urgent.take(regions.labels))
             if len(parents) > min(MAX_REGIONS, self.work.room):
                 monitor.give_up("too many regions", tighten())
                 break
