@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from types import ModuleType
 
 from mpi4py import MPI
@@ -10,7 +11,9 @@ import numpy as np
 import ufl
 
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import FormOptions, require_real_double
+from ..forms.blocks import BlockFunction
 from ..forms.tags import warn_of_empty_tags
 from ..graph.arrays import Floats, Ints, Mask
 from ..handles import (
@@ -26,12 +29,10 @@ from ..handles import (
     Space,
 )
 from ..parallel.sharing import shared_errors, total
-from . import compat, facets, submeshes
+from . import blocked, compat, facets, submeshes
+from .blocked import CompiledBlocks, main_part
+from .blocked import num_owned as num_owned
 from .compat import fem
-
-
-def num_owned(space: Space) -> int:
-    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
 
 
 def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
@@ -62,6 +63,10 @@ class Dolfinx:
 
     def space(self, function: Function, name: str) -> Space:
         require_real_double()
+        if isinstance(function, BlockFunction):
+            compat.require_blocks(name)
+            parts = [self.space(part, f"{name}[{i}]") for i, part in enumerate(function)]
+            return blocked.block_space(function, parts, name)
         if not isinstance(function, fem.Function):
             raise InputError(
                 f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}."
@@ -78,45 +83,59 @@ class Dolfinx:
         return space
 
     def mesh(self, space: Space) -> Mesh:
-        return space.mesh
+        return main_part(space).mesh
 
     def comm(self, space: Space) -> MPI.Comm:
-        comm: MPI.Comm = space.mesh.comm
+        comm: MPI.Comm = self.mesh(space).comm
         return comm
 
     def dimension(self, space: Space) -> int:
-        return int(space.mesh.topology.dim)
+        return int(self.mesh(space).topology.dim)
 
     def coordinates(self, space: Space) -> Floats:
-        return np.asarray(space.mesh.geometry.x)
+        first, *others = {id(p.mesh): p.mesh.geometry.x for p in blocks.spaces(space)}.values()
+        return np.concatenate([first, *others]) if others else np.asarray(first)
 
     def is_dg0(self, space: Space) -> bool:
         if not hasattr(space, "dofmap") or len(space.component()) or space.dofmap.bs != 1:
+            return False
+        if compat.is_real(space):
             return False
         degree = space.ufl_element().degree
         scalar = ufl.TestFunction(space).ufl_shape == () and space.dofmap.dof_layout.num_dofs == 1
         return scalar and (degree() if callable(degree) else degree) == 0
 
     def new(self, like: Function) -> Function:
+        if isinstance(like, BlockFunction):
+            return BlockFunction(map(self.new, like))
         return fem.Function(like.function_space, name=like.name)
 
     def constant(self, space: Space, value: float) -> Constant:
-        return fem.Constant(space.mesh, np.float64(value))
+        return fem.Constant(self.mesh(space), np.float64(value))
 
     def read(self, function: Function) -> Floats:
-        return np.array(function.x.array[: num_owned(function.function_space)])
+        parts = blocks.parts(function)
+        return np.concatenate([part.x.array[: num_owned(part.function_space)] for part in parts])
 
     def write(self, function: Function, values: Floats) -> None:
-        function.x.array[: len(values)] = values
-        function.x.scatter_forward()
+        for part in blocks.parts(function):
+            size = num_owned(part.function_space)
+            part.x.array[:size], values = values[:size], values[size:]
+            part.x.scatter_forward()
 
     def data(self, terminal: Expression, space: Space) -> Floats:
         return np.asarray(terminal.x.array if hasattr(terminal, "x") else terminal.value)
 
     def aliases(self, terminal: Expression, function: Function) -> bool:
-        return bool(np.may_share_memory(terminal.x.array, function.x.array))
+        pairs = itertools.product(blocks.parts(terminal), blocks.parts(function))
+        return any(np.may_share_memory(first.x.array, second.x.array) for first, second in pairs)
 
     def compile(self, form: Form, options: FormOptions) -> CompiledForm:
+        if blocks.is_blocked(form) or len({i.ufl_domain() for i in form.integrals()}) > 1:
+            return CompiledBlocks(blocks.pieces(self, form), lambda f: self._compile(f, options))
+        return self._compile(form, options)
+
+    def _compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if compat.HAS_ENTITY_MAPS:
             submeshes.require_covered(form, options.entity_maps)
         for domain in form.ufl_domains()[:1]:
@@ -124,17 +143,26 @@ class Dolfinx:
         return compat.compile_form(form, options)
 
     def scalar(self, compiled: CompiledForm) -> float:
+        if isinstance(compiled, CompiledBlocks):
+            return sum(map(self.scalar, compiled.compiled))
         return float(total(compiled.mesh.comm, fem.assemble_scalar(compiled)))
 
     def vector(self, compiled: CompiledForm) -> Floats:
+        if isinstance(compiled, CompiledBlocks):
+            return compiled.vector()
         return compat.assemble_vector(compiled)
 
     def matrix(self, compiled: CompiledForm) -> Mat:
-        matrix = fem.petsc.assemble_matrix(compiled)
-        matrix.assemble()
-        return matrix
+        if isinstance(compiled, CompiledBlocks):
+            return compiled.matrix()
+        return compat.assemble_matrix(compiled)
 
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
+        if isinstance(scratch, BlockFunction):
+            masks, data = zip(
+                *map(self.dirichlet, blocked.by_part(bcs, scratch), scratch), strict=True
+            )
+            return np.concatenate(masks), np.concatenate(data)
         space = scratch.function_space
         fixed, values = np.zeros(len(scratch.x.array), dtype=np.bool_), scratch.x.array
         with shared_errors(space.mesh.comm):

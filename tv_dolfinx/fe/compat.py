@@ -25,6 +25,7 @@ from ..handles import (
     Expression,
     Form,
     Integral,
+    Mat,
     Mesh,
     MeshTags,
     Space,
@@ -46,6 +47,7 @@ def _takes(function: Callable[..., Any], parameter: str) -> bool:
 # 0.8 has the keyword, but not yet the assembly over facets that came with `create_form`.
 HAS_ENTITY_MAPS = _takes(fem.form, "entity_maps") and hasattr(fem.forms, "create_form")
 ENTITY_MAPS_ARE_LISTS = hasattr(_mesh, "EntityMap")
+HAS_BLOCKS = HAS_ENTITY_MAPS and hasattr(ufl, "extract_blocks")
 _OPTIONS = "options" if _takes(fem.form, "jit_options") else "params"
 _EVAL_TAKES_MESH = _takes(fem.Expression.eval, "mesh")
 _ADD = (getattr(_la, "InsertMode", None) or _la.ScatterMode).add
@@ -95,6 +97,19 @@ def require_entity_maps(entity_maps: EntityMaps) -> None:
         raise InputError(f"DOLFINx {dolfinx.__version__} takes {entity_maps_usage()}.")
 
 
+def require_blocks(name: str) -> None:
+    if not HAS_BLOCKS:
+        raise InstallationError(
+            f"A list of functions as {name} needs DOLFINx 0.9 or later, and real elements need "
+            f"0.11; this is {dolfinx.__version__}. A mixed element works in any release."
+        )
+
+
+def is_real(space: Space) -> bool:
+    """Whether the space has one value for the whole mesh."""
+    return bool(getattr(space.ufl_element(), "is_real", False))
+
+
 def with_shared_tags(form: Form) -> Form:
     """The form with the same subdomain data in all integrals of one type.
 
@@ -126,6 +141,12 @@ def assemble_vector(compiled: CompiledForm) -> Floats:
     vector.scatter_reverse(_ADD)
     dofmap = compiled.function_spaces[0].dofmap
     return np.array(vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs])
+
+
+def assemble_matrix(compiled: CompiledForm) -> Mat:
+    matrix = fem.petsc.assemble_matrix(compiled)
+    matrix.assemble()
+    return matrix
 
 
 def set_bcs(array: Floats, bcs: list[DirichletBC]) -> None:

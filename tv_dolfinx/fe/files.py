@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..handles import Function
 from ..interface.staging import stage
@@ -15,13 +17,15 @@ from ..parallel.sharing import shared_errors
 from ..solvers.result import Result
 from . import collection, compat
 from .backend import BACKEND
+from .real_fields import write_numbers
 
 
 def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a result's control and state as VTK files, which ParaView and PyVista open. Collective.
 
     The control goes to ``path``, and the state, interpolated at the mesh's nodes, to
-    ``<name>_state.pvd``. Several states, and the parts of a mixed one, are numbered.
+    ``<name>_state.pvd``. Several states, and the parts of a mixed or blocked one, are numbered;
+    a part on a real element is one point that carries its numbers.
     An earlier result of that name is replaced, but only once the new one is whole.
 
     Args:
@@ -57,6 +61,12 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
 
 
 def _write(field: Any, path: Path) -> None:
+    if compat.is_real(field.function_space):
+        comm = field.function_space.mesh.comm
+        values = np.concatenate(comm.allgather(BACKEND.read(field)))
+        if comm.rank == 0:
+            write_numbers(values, path)
+        return
     # The file writes once more when it is freed, so it must not outlive this call.
     with compat.io.VTKFile(field.function_space.mesh.comm, str(path), "w") as file:
         file.write_function(field)
@@ -69,7 +79,8 @@ def _fields(state: Function, name: str) -> Iterator[Function]:
     for number, part in enumerate(parts):
         yield from _fields(part, f"{name}_{number}")
     if not parts:
-        field = state.copy() if BACKEND.is_dg0(state.function_space) else at_nodes(state)
+        space = state.function_space
+        field = state.copy() if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
         field.name = name
         yield field
 

@@ -37,7 +37,10 @@ class FormOptions:
 
 
 class Backend(Protocol):
-    """Arrays hold the degrees of freedom that this rank owns. Most methods are collective."""
+    """Arrays hold the degrees of freedom that this rank owns. Most methods are collective.
+
+    Functions, spaces and forms may be the blocked ones of `blocks`, if `space` accepts them.
+    """
 
     @property
     def ufl(self) -> ModuleType:

@@ -11,8 +11,9 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..handles import Expression, Form, Function
+from ..handles import Expression, Form, Function, Space
 from ..parallel.sharing import anywhere
+from . import blocks
 from .backend import Backend
 
 _LINEAR = {
@@ -22,14 +23,31 @@ _LINEAR = {
 }  # fmt: skip
 
 
+def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) -> Form:
+    """A user's linear or bilinear form on the state's space, which may be blocked, checked."""
+    if isinstance(space, blocks.BlockSpace):
+        return blocks.read_blocked(backend, given, rank, space, name)
+    parted = isinstance(given, backend.ufl.Form) and any(
+        argument.part() is not None for argument in given.arguments()
+    )
+    if parted or isinstance(given, list | tuple):
+        raise InputError(
+            f"{name} is blocked, so state must be a list of functions, one for each block."
+        )
+    require_form(backend, given, rank, name)
+    if not all(blocks.alike(a.ufl_function_space(), space) for a in given.arguments()):
+        raise InputError(f"The test and trial functions of {name} must be in the state's space.")
+    return given
+
+
 def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
-    if not isinstance(form, backend.ufl.Form) or len(form.arguments()) != rank:
+    if not isinstance(form, backend.ufl.Form) or blocks.rank(form) != rank:
         kind = ("functional", "linear form", "bilinear form")[rank]
         raise InputError(
             f"{name} must be a UFL {kind}, with its measure (such as * ufl.dx) and not compiled; "
             f"got {type(form).__name__}."
         )
-    if rank and len(by_mesh(backend, form)) > 1:
+    if rank and not blocks.is_blocked(form) and len(by_mesh(backend, form)) > 1:
         raise InputError(
             f"{name} has measures of several meshes. Write all its integrals on the state's mesh, "
             "with dx(tag) or ds(tag) for a submesh."
@@ -46,14 +64,32 @@ def by_mesh(backend: Backend, form: Form) -> list[Form]:
 
 
 def contains(form: Form, function: Function) -> bool:
-    return any(coefficient is function for coefficient in form.coefficients())
+    """Whether a form has a function, or a part of it, among its coefficients."""
+    return any(c is part for part in blocks.parts(function) for c in form.coefficients())
+
+
+def substitute(backend: Backend, form: Form, *pairs: tuple[Function, Function]) -> Form:
+    """The form with the second function of each pair in place of the first."""
+    old, new = (blocks.parts(*functions) for functions in zip(*pairs, strict=True))
+    return backend.ufl.replace(form, dict(zip(old, new, strict=True)))
+
+
+def action(backend: Backend, form: Form, function: Function) -> Form:
+    """The form with a function in place of its last argument: the trial function, if it has one."""
+    last, parts = blocks.rank(form) - 1, blocks.parts(function)
+    mapping = {a: parts[int(a.part() or 0)] for a in form.arguments() if a.number() == last}
+    return backend.ufl.replace(form, mapping)
 
 
 def require_no_views(
     backend: Backend, comm: MPI.Comm, form: Form, unknown: Function, name: str
 ) -> None:
     """Refuse a coefficient that aliases ``unknown``: it would silently be taken for data."""
-    aliased = any(c is not unknown and backend.aliases(c, unknown) for c in form.coefficients())
+    aliased = any(
+        c is not part and backend.aliases(c, part)
+        for part in blocks.parts(unknown)
+        for c in form.coefficients()
+    )
     if anywhere(comm, aliased):
         raise InputError(
             f"{name} has a view of the state in it, from y.sub(i) or y.split(), which cannot be "
@@ -63,13 +99,23 @@ def require_no_views(
 
 def derivative(backend: Backend, form: Form, function: Function) -> Form | None:
     """The derivative of a form, or None if it vanishes."""
-    result = algorithms(backend).expand_derivatives(backend.ufl.derivative(form, function))
+    directions = blocks.arguments(backend, backend.space(function, "function"), blocks.rank(form))
+    result = blocks.summed(
+        backend,
+        (
+            algorithms(backend).expand_derivatives(backend.ufl.derivative(piece, part, direction))
+            for piece in blocks.pieces(backend, form)
+            for part, direction in zip(blocks.parts(function), directions, strict=True)
+            if contains(piece, part)
+        ),
+    )
     return None if result.empty() else result
 
 
 def degree(backend: Backend, form: Form, functions: Sequence[Function]) -> float:
     """The form's degree as a polynomial in ``functions``; infinite if it is not one."""
     known: dict[int, float] = {}
+    functions = blocks.parts(*functions)
 
     def visit(node: Expression) -> float:
         if id(node) not in known:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..handles import Form
+from . import blocks
 from .backend import Backend, FormOptions
 from .dependence import algorithms
 
@@ -18,6 +19,8 @@ def with_fixed_quadrature(backend: Backend, form: Form, options: FormOptions) ->
     """
     if (options.form_compiler_options or {}).get("quadrature_degree") not in (None, -1, "auto"):
         return form
+    if len(pieces := blocks.pieces(backend, form)) > 1:
+        return blocks.summed(backend, (with_fixed_quadrature(backend, p, options) for p in pieces))
     groups: dict[str, list[Any]] = {}
     for integral in form.integrals():
         key = repr((integral.integral_type(), integral.subdomain_id(), integral.metadata()))

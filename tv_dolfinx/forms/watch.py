@@ -11,6 +11,7 @@ import numpy as np
 
 from ..handles import Form, Function, Space
 from ..parallel.sharing import anywhere
+from . import blocks
 from .backend import Backend
 from .dependence import algorithms
 
@@ -32,7 +33,7 @@ class Watch:
             for form in forms
             for kind in (classes.Coefficient, classes.Constant)
             for terminal in extract(form, kind)
-            if not any(terminal is function for function in apart_from)
+            if not any(terminal is function for function in blocks.parts(*apart_from))
         ]
         self._accepted: list[int] | None = None
 

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy.typing as npt
 
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import Backend, FormOptions, require_control
 from ..graph.arrays import Floats, Ints
 from ..handles import Function
@@ -32,6 +33,8 @@ class StateMap(ABC):
     Arrays hold this rank's entries. Every method is collective.
 
     Attributes:
+        state: The user's function, or their list as one `BlockFunction`.
+        space: Its space.
         outputs: The functions that receive the states; the user's ``state`` is the first.
         options: How its forms are compiled; None if it has none.
         num_solves: The right-hand sides solved for so far.
@@ -44,8 +47,9 @@ class StateMap(ABC):
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
         self.backend, self.comm = backend, backend.comm(require_control(backend, control))
-        backend.space(state, "state")
-        if state is control and not self.is_identity:
+        state = blocks.joined(state)
+        self.space = backend.space(state, "state")
+        if any(part is control for part in blocks.parts(state)) and not self.is_identity:
             raise InputError("state and control must be two functions; or use Identity(u).")
         self.state, self.control, self.outputs = state, control, [state]
         self.num_solves = 0

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.watch import checksum
 from ..graph.arrays import Floats
@@ -49,7 +50,7 @@ class Dirichlet:
         if not anywhere(self._comm, self.values.any()):
             return np.zeros_like(self.values)
         if id(form) not in self._actions:
-            action = backend.ufl.action(form, self._scratch)
+            action = dependence.action(backend, form, self._scratch)
             self._actions[id(form)] = backend.compile(action, options)
         backend.write(self._scratch, self.values)
         return backend.vector(self._actions[id(form)])

@@ -66,15 +66,7 @@ class FactorisedMap(StateMap, Generic[_Operator]):
         return self.dirichlet.imposed(values)
 
     def require_state_space(self, form: Form, name: str) -> None:
-        space = self.state.ufl_function_space()
-        for other in (argument.ufl_function_space() for argument in form.arguments()):
-            if (
-                other.ufl_element() != space.ufl_element()
-                or other.ufl_domain() != space.ufl_domain()
-            ):
-                raise InputError(
-                    f"The test and trial functions of {name} must be in the state's space."
-                )
+        dependence.read_form(self.backend, form, len(form.arguments()), self.space, name)
 
 
 class LinearFormsMap(FactorisedMap[FormOperator]):
@@ -92,20 +84,18 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
 
     def _bilinear(self, form: Form, name: str) -> Form:
         """A user's bilinear form, checked."""
-        dependence.require_form(self.backend, form, 2, name)
+        form = dependence.read_form(self.backend, form, 2, self.space, name)
         if dependence.contains(form, self.control) or dependence.contains(form, self.state):
             raise InputError(
                 f"{name} must contain neither the control nor the state: the state has to be "
                 "affine in the control, which enters through the right-hand side only. For an "
                 "unknown coefficient, use NonlinearPDE."
             )
-        self.require_state_space(form, name)
         return with_fixed_quadrature(self.backend, form, self.options)
 
     def _source(self, form: Form, name: str) -> Source:
         """A user's linear form, checked and assembled."""
-        dependence.require_form(self.backend, form, 1, name)
-        self.require_state_space(form, name)
+        form = dependence.read_form(self.backend, form, 1, self.space, name)
         if dependence.contains(form, self.state):
             raise InputError(
                 f"{name} must be affine in the control and free of the state. Move terms with "

@@ -39,7 +39,7 @@ class LinearMap(LinearFormsMap):
         shared: FormOperator | SolverOptions,
     ) -> None:
         super().__init__(backend, state, control, options)
-        a = self._bilinear(a, "a")
+        a, state = self._bilinear(a, "a"), self.state
         self._load = self._source(L, "L")
         if self._load.matrix is None:
             raise InputError("L does not contain the control. Write it as, say, u * v * dx.")
@@ -139,9 +139,10 @@ class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
     dropped.
 
     Args:
-        a: The bilinear form; it need not be symmetric.
+        a: The bilinear form; it need not be symmetric. If ``state`` is a list, it is a form on a
+            ``ufl.MixedFunctionSpace`` or nested lists of forms, and ``L`` likewise.
         L: A linear form that is affine in the control.
-        state: The function that receives the solution.
+        state: The function that receives the solution, or a list with one for each block.
         control: A scalar DG0 function, on the state's mesh or on a submesh of it.
         bcs: The Dirichlet conditions.
         nullspace: For a singular ``a``, functions that span its null space, or a

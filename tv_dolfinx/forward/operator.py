@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import Backend, FormOptions
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Mask
@@ -171,8 +172,11 @@ class Operator:
             vectors += [np.array(vector.array_r) for vector in given.getVecs()]
         else:
             functions = given if isinstance(given, list | tuple) else [given]
+            functions = [blocks.joined(z) for z in functions]
             if any(backend.space(z, name) != self._space for z in functions):
-                raise InputError(f"{name} must hold functions in the state's space.")
+                blocked = isinstance(self._space, blocks.BlockSpace)
+                how = ": each is a list, with a function for each part" if blocked else ""
+                raise InputError(f"{name} must hold functions in the state's space{how}.")
             vectors = [backend.read(function) for function in functions]
         if anywhere(self.comm, not vectors or any(len(vector) != size for vector in vectors)):
             raise InputError(f"{name} must hold at least one vector, in the state's space.")
@@ -220,6 +224,7 @@ def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:
 
 
 def mass_form(backend: Backend, space: Space) -> Form:
-    ufl = backend.ufl
-    measure = ufl.dx(domain=backend.mesh(space))
-    return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure
+    """The L2 product; of each part over its own mesh."""
+    ufl, (tests, trials) = backend.ufl, (blocks.arguments(backend, space, k) for k in (0, 1))
+    terms = zip(trials, tests, map(backend.mesh, blocks.spaces(space)), strict=True)
+    return blocks.summed(backend, (ufl.inner(w, v) * ufl.dx(domain=msh) for w, v, msh in terms))

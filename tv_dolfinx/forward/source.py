@@ -24,7 +24,6 @@ class Source:
     def __init__(
         self, backend: Backend, form: Form, control: Function, options: FormOptions, name: str
     ):
-        dependence.require_form(backend, form, 1, name)
         if dependence.degree(backend, form, [control]) > 1:
             raise InputError(
                 f"{name} must be affine in the control, such as (u + f) * v * dx. "
@@ -36,7 +35,7 @@ class Source:
         self._comm = backend.comm(space)
         form = with_fixed_quadrature(backend, form, options)
         zero = backend.new(control)
-        form = backend.ufl.replace(form, {control: zero})
+        form = dependence.substitute(backend, form, (control, zero))
         self._form = backend.compile(form, options)
         self.watch = Watch(backend, space, [form])
         coupling = dependence.derivative(backend, form, zero)

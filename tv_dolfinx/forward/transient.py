@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, SolverError
+from ..forms import blocks
 from ..forms.backend import Backend, FormOptions
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Ints
-from ..handles import KSP, DirichletBC, EntityMaps, Expression, Form, Function, Options, Span
+from ..handles import KSP, DirichletBC, EntityMaps, Expression, Form, Function, Options, Space, Span
 from ..interface import validation
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import anywhere, require_finite, shared_errors
@@ -32,7 +34,7 @@ class TransientMap(LinearFormsMap):
         initial: Expression | Form | None, profile: Callable[[float], float] | None,
     ) -> None:  # fmt: skip
         super().__init__(backend, state, control, options)
-        ufl = backend.ufl
+        state, space = self.state, self.space
         with shared_errors(self.comm):
             self._dt, self._theta = validation.positive(dt, "dt"), validation.number(theta, "theta")
             self._steps = [validation.integer(steps, "steps", 1)]
@@ -40,11 +42,8 @@ class TransientMap(LinearFormsMap):
                 raise InputError(f"theta must be between 0 and 1, not {theta!r}.")
         self._profile = profile
         m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
-        space = backend.space(state, "state")
         mass = mass_form(backend, space)
-        if initial is not None and not isinstance(initial, ufl.Form):
-            measure = ufl.dx(domain=backend.mesh(space))
-            initial = ufl.inner(initial, ufl.TestFunction(space)) * measure
+        initial = None if initial is None else self._initial_load(initial)
         self._load = None if L is None else self._source(L, "L")
         self._initial = None if initial is None else self._source(initial, "initial")
         self._sources = {"L": self._load, "initial": self._initial}
@@ -63,6 +62,29 @@ class TransientMap(LinearFormsMap):
         operators = [FormOperator(backend, f, state, fixed, options, how) for f, how in systems]
         self.use(*operators)
         self.refresh()
+
+    def _initial_load(self, initial: Any) -> Any:
+        """The user's initial value as the right-hand side of its projection."""
+        ufl, spaces = self.backend.ufl, blocks.spaces(self.space)
+
+        def load(value: Any, space: Space) -> Form:
+            if value is None or isinstance(value, ufl.Form):
+                return value
+            test = ufl.TestFunction(space)
+            if getattr(value, "ufl_shape", ()) != test.ufl_shape:
+                raise InputError(f"initial must have the state's shape, {test.ufl_shape}.")
+            return ufl.inner(value, test) * ufl.dx(domain=self.backend.mesh(space))
+
+        if isinstance(initial, ufl.Form):
+            return initial
+        if not isinstance(self.space, blocks.BlockSpace):
+            return initial if isinstance(initial, list | tuple) else load(initial, self.space)
+        if not isinstance(initial, list | tuple) or len(initial) != len(spaces):
+            raise InputError(
+                f"state is a list of {len(spaces)} functions, so initial must be a list of as many "
+                "expressions or linear forms, with None for zero."
+            )
+        return list(map(load, initial, spaces))
 
     def at(self, time: float) -> Function:
         position = validation.positive(time, "time", or_zero=True) / self._dt
@@ -169,13 +191,14 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         m: The bilinear form of the time derivative.
         a: The bilinear form of the spatial operator.
         L: A linear form that is affine in the control, or None for no source.
-        state: The function that receives the final state.
+        state: The function that receives the final state, or a list as for `LinearPDE`.
         control: A scalar DG0 function.
         dt: The time step.
         steps: The number of steps.
         theta: 1 for implicit Euler, 0.5 for Crank-Nicolson, 0 for explicit Euler.
         initial: A UFL expression that is affine in the control, such as ``u`` or a function;
-            zero by default. It is L2-projected onto the state's space, with ``bcs``.
+            zero by default. It is L2-projected onto the state's space, with ``bcs``. For a
+            list of functions it is a list too, with None for zero.
         profile: A function of time that multiplies the control in ``L``; one by default.
         bcs: The Dirichlet conditions.
         petsc_options: As for `LinearPDE`.

@@ -10,8 +10,9 @@ from mpi4py import MPI
 import dolfin
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, InstallationError
 from ..forms.backend import FormOptions, require_real_double
+from ..forms.blocks import BlockFunction
 from ..forms.dual_graph import simplex_facet_measures
 from ..forms.tags import warn_of_empty_tags
 from ..graph.arrays import Floats, Ints, Mask
@@ -38,6 +39,11 @@ class Dolfin:
 
     def space(self, function: Function, name: str) -> Space:
         require_real_double()
+        if isinstance(function, BlockFunction):
+            raise InstallationError(
+                f"A list of functions as {name} needs DOLFINx 0.9 or later. With dolfin, use one "
+                "function on a mixed element, which may have a real part."
+            )
         if not isinstance(function, dolfin.Function):
             raise InputError(f"{name} must be a dolfin.Function, not {type(function).__name__}.")
         if len(function.function_space().component()):

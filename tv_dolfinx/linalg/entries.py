@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from ..graph.arrays import Floats
@@ -26,6 +27,13 @@ def read_rows(matrix: Mat) -> Rows:
     """The entries of a PETSc matrix."""
     indptr, indices, data = matrix.getValuesCSR()
     return Rows((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def to_petsc(rows: Rows, across: Layout, down: Layout) -> Mat:
+    """A new PETSc matrix with these entries, whose rows and columns have these layouts."""
+    sizes = [(layout.local_size, layout.size) for layout in (across, down)]
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=across.comm)
 
 
 def largest(comm: MPI.Comm, values: Floats) -> float:

@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..errors import InputError, SolverError
+from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.watch import Watch
 from ..forward.contract import Fingerprint, StateMap
@@ -144,7 +145,8 @@ def require_distinct(backend: Backend, maps: Sequence[StateMap]) -> None:
     pairs = itertools.combinations(_unknowns(_named(maps)), 2)
     with shared_errors(maps[0].comm):
         for (name, function, _), (other, twin, _) in pairs:
-            if function is twin or backend.aliases(function, twin):
+            shared = set(map(id, blocks.parts(function))) & set(map(id, blocks.parts(twin)))
+            if shared or backend.aliases(function, twin):
                 raise InputError(
                     f"{name.capitalize()} and {other} share their values. Each needs a function "
                     "of its own."

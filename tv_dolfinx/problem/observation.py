@@ -8,7 +8,7 @@ import numbers
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..forms import dependence
+from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forward.batch import Slot
 from ..forward.contract import StateMap
@@ -17,6 +17,7 @@ from ..handles import Expression, Form, Function
 from ..interface.facade import inside
 from ..misfits.contract import Term
 from ..misfits.functional import form_term
+from ..misfits.parts import on_wholes
 from ..misfits.sums import BuiltInMisfit, Misfits, ScaledTerm, TotalMisfit, flatten
 from .stack import Stack
 
@@ -93,7 +94,7 @@ def _read_terms(
     terms, has_zero = [], False
     for leaf, factors in flatten(misfit):
         if isinstance(leaf, BuiltInMisfit):
-            pieces = [inside(leaf)]
+            pieces = [on_wholes(backend, inside(leaf), outputs)]
         elif isinstance(leaf, numbers.Real) and leaf == 0:
             pieces, has_zero = [], True
         else:
@@ -116,11 +117,13 @@ def _form_terms(
     for form in forms:
         for function in outputs:
             dependence.require_no_views(backend, comm, form, function, "misfit")
-    functions = [[f for f in outputs if dependence.contains(form, f)] for form in forms]
+    parts = blocks.parts(*outputs)
+    functions = [[f for f in parts if dependence.contains(form, f)] for form in forms]
     if forms and not any(functions):
         raise InputError(_NO_STATE)
     # A constant part counts as a function of what the rest depends on.
-    return [
+    terms = [
         form_term(backend, comm, form, own or next(filter(None, functions)), options)
         for form, own in zip(forms, functions, strict=True)
     ]
+    return [on_wholes(backend, term, outputs) for term in terms]

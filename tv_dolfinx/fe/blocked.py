@@ -1,0 +1,114 @@
+"""Assembling blocked forms, whose blocks are compiled one by one, each on its own mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from ..errors import InputError
+from ..forms import blocks
+from ..forms.blocks import BlockFunction, BlockSpace
+from ..graph.arrays import Floats, Ints
+from ..handles import CompiledForm, DirichletBC, Form, Mat, Space
+from ..linalg.entries import to_petsc
+from ..parallel.sharing import Layout
+from . import compat
+
+
+def num_owned(space: Space) -> int:
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+def main_part(space: Space) -> Space:
+    """The first part whose mesh has the highest dimension."""
+    return max(blocks.spaces(space), key=lambda part: part.mesh.topology.dim)
+
+
+def block_space(function: BlockFunction, parts: list[Space], name: str) -> BlockSpace:
+    """The product of the spaces of a user's list of functions, checked."""
+    if not function:
+        raise InputError(f"{name} must be a function or a list of them, but is an empty list.")
+    if len(set(map(id, function))) < len(function):
+        raise InputError(f"{name} holds one function twice. Each part needs its own.")
+    for part in parts:
+        if part.mesh.comm.Compare(parts[0].mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(f"The meshes of the functions in {name} must share their ranks.")
+    return BlockSpace(tuple(parts))
+
+
+def by_part(bcs: list[DirichletBC], state: BlockFunction) -> list[list[DirichletBC]]:
+    """The conditions on each part. What is none of theirs goes to the first, to be refused."""
+    spaces = [compat.cpp_object(part.function_space) for part in state]
+    sorted_out: list[list[DirichletBC]] = [[] for _ in state]
+    for bc in bcs:
+        found = []
+        if hasattr(compat.cpp_object(bc), "dof_indices"):
+            own = compat.cpp_object(bc.function_space)
+            found = [index for index, space in enumerate(spaces) if space.contains(own)]
+        if len(found) > 1:
+            raise InputError(
+                f"A condition in bcs could be on state[{found[0]}] or on state[{found[1]}], which "
+                "are in one space. Give each part a space of its own, with V.clone()."
+            )
+        sorted_out[found[0] if found else 0].append(bc)
+    return sorted_out
+
+
+class Numbering:
+    """Where the dofs of a space's parts are among those of the whole. Collective.
+
+    Attributes:
+        starts: Where each part begins among this rank's dofs, and where the last one ends.
+        layout: How the whole is spread over the ranks.
+    """
+
+    def __init__(self, space: Space) -> None:
+        comm = main_part(space).mesh.comm
+        sizes = [num_owned(part) for part in blocks.spaces(space)]
+        self.starts, self.layout = np.cumsum([0, *sizes]), Layout(comm, sum(sizes))
+        counts = np.array(comm.allgather(sizes))  # By rank and part.
+        self._in_part = np.cumsum(counts, axis=0) - counts
+        self._in_whole = np.cumsum(counts).reshape(counts.shape) - counts
+
+    def in_whole(self, part: int, indices: Ints) -> Ints:
+        """The global indices in the whole for global indices in a part."""
+        owners = np.searchsorted(self._in_part[:, part], indices, side="right") - 1
+        return np.asarray(indices + (self._in_whole - self._in_part)[owners, part])
+
+
+class CompiledBlocks:
+    """A form as a sum of ``pieces``, each in one block and on one mesh. Collective throughout."""
+
+    def __init__(self, pieces: list[Form], compile_piece: Callable[[Form], CompiledForm]) -> None:
+        self.compiled = [compile_piece(piece) for piece in pieces]
+        self._blocks = [[int(a.part() or 0) for a in piece.arguments()] for piece in pieces]
+        self._spaces = [blocks.whole_space(argument) for argument in pieces[0].arguments()]
+        self._numberings = [Numbering(space) for space in self._spaces]
+
+    def vector(self) -> Floats:
+        starts = self._numberings[0].starts
+        values = np.zeros(starts[-1])
+        for (row,), piece in zip(self._blocks, self.compiled, strict=True):
+            values[starts[row] : starts[row + 1]] += compat.assemble_vector(piece)
+        return values
+
+    def matrix(self) -> Mat:
+        tests, trials = self._numberings
+        comm = tests.layout.comm
+        # Dirichlet conditions and factorisations need a stored diagonal, even in a zero block.
+        own = np.arange(tests.layout.local_size if self._spaces[0] == self._spaces[1] else 0)
+        triplets = [(np.zeros(len(own)), own, own + trials.layout.starts[comm.rank])]
+        for (row, column), piece in zip(self._blocks, self.compiled, strict=True):
+            block = compat.assemble_matrix(piece)
+            indptr, indices, data = block.getValuesCSR()
+            block.destroy()
+            local = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+            triplets.append((data, tests.starts[row] + local, trials.in_whole(column, indices)))
+        data, *places = map(np.concatenate, zip(*triplets, strict=True))
+        shape = tests.layout.local_size, trials.layout.size
+        rows = scipy.sparse.csr_matrix((data, tuple(places)), shape=shape)
+        return to_petsc(rows, tests.layout, trials.layout)

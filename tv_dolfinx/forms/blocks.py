@@ -1,0 +1,196 @@
+"""Several functions as one unknown, and forms on the product of their spaces.
+
+The values of a `BlockFunction` are each rank's owned dofs of its parts, laid end to end, as in
+DOLFINx's block vectors. A blocked form is an ordinary UFL form in which each integral belongs to
+one block, and each test or trial function has a `Part` that says to which.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from ..handles import Expression, Form, Function, Space
+from .backend import Backend
+
+
+class BlockFunction(tuple[Function, ...]):
+    """Functions that are one unknown. To users it is a tuple."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class BlockSpace:
+    """The space of a `BlockFunction`."""
+
+    parts: tuple[Space, ...]
+
+
+class Part(int):
+    """The number of a test or trial function's block. A form may lack the other blocks."""
+
+    whole: BlockSpace
+
+    # UFL shares what compares equal, and would swap this for a plain number.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Part) and int(self) == int(other) and self.whole == other.whole
+
+    __hash__ = int.__hash__
+
+
+def joined(given: Any) -> Function:
+    """A user's function, or their list of functions as one."""
+    plain = isinstance(given, list | tuple) and not isinstance(given, BlockFunction)
+    return BlockFunction(given) if plain else given
+
+
+def parts(*functions: Function) -> list[Function]:
+    """The stack's own functions that some functions consist of."""
+    return [p for f in functions for p in (f if isinstance(f, BlockFunction) else [f])]
+
+
+def spaces(space: Space) -> tuple[Space, ...]:
+    """The stack's own spaces that a space consists of."""
+    return space.parts if isinstance(space, BlockSpace) else (space,)
+
+
+def arguments(backend: Backend, space: Space, number: int) -> list[Expression]:
+    """The test (0) or trial (1) function of each part of a space."""
+    if not isinstance(space, BlockSpace):
+        return [backend.ufl.Argument(space, number)]
+    labels = [Part(index) for index in range(len(space.parts))]
+    for label in labels:
+        label.whole = space
+    return [backend.ufl.Argument(space.parts[label], number, label) for label in labels]
+
+
+def whole_space(argument: Expression) -> Space:
+    """The space that a test or trial function stands for, or for a part of."""
+    part = argument.part()
+    return part.whole if isinstance(part, Part) else argument.ufl_function_space()
+
+
+def rank(form: Form) -> int:
+    """0 for a functional, 1 for a linear form and 2 for a bilinear one."""
+    return len({argument.number() for argument in form.arguments()})
+
+
+def is_blocked(form: Form) -> bool:
+    return any(isinstance(argument.part(), Part) for argument in form.arguments())
+
+
+def pieces(backend: Backend, form: Form) -> list[Form]:
+    """One form for each block and each mesh, in the same order on all ranks."""
+    groups: dict[Any, list[Any]] = {}
+    for integral in form.integrals():
+        if not isinstance(integral.integrand(), backend.ufl.classes.Zero):
+            block = tuple((a.number(), a.part()) for a in backend.ufl.Form([integral]).arguments())
+            groups.setdefault((block, integral.ufl_domain()), []).append(integral)
+    return [backend.ufl.Form(integrals) for integrals in groups.values()]
+
+
+def summed(backend: Backend, forms: Iterable[Form]) -> Form:
+    return backend.ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def alike(first: Space, second: Space) -> bool:
+    """Whether two of the stack's spaces have one element and one mesh, and so the same dofs."""
+    same_element = first.ufl_element() == second.ufl_element()
+    return bool(same_element and first.ufl_domain() == second.ufl_domain())
+
+
+def read_blocked(backend: Backend, given: Any, order: int, space: BlockSpace, name: str) -> Form:
+    """A user's form on a ``MixedFunctionSpace``, or lists of forms, as a blocked form.
+
+    Args:
+        backend: The FEniCS stack.
+        given: The user's argument.
+        order: The rank that it must have.
+        space: The state's space.
+        name: The argument's name.
+    """
+    ufl = backend.ufl
+    if isinstance(given, ufl.Form):
+        if rank(given) != order or any(a.part() is None for a in given.arguments()):
+            raise InputError(_usage(name, order, space))
+        for argument in given.arguments():
+            _require_fit(argument, int(argument.part()), space, name)
+        if is_blocked(given):  # Another experiment's.
+            return given
+        given = ufl.extract_blocks(ufl.algorithms.expand_derivatives(given))
+    labelled = [arguments(backend, space, number) for number in range(order)]
+    blocks, complete = _entries(given, order, space, name)
+    forms = []
+    for place, block in blocks.items():
+        if block is None or isinstance(block, ufl.ZeroBaseForm) or _is_empty(backend, block):
+            continue
+        label = name + "".join(f"[{index}]" for index in place)
+        if not isinstance(block, ufl.Form) or not len(block.arguments()) == rank(block) == order:
+            raise InputError(
+                f"{label} must be None or a UFL {_KINDS[order]}, with its measure and not "
+                f"compiled; got {type(block).__name__}."
+            )
+        mapping = {}
+        for argument, index, own in zip(block.arguments(), place, labelled, strict=True):
+            # `ufl.extract_blocks` leaves out the last blocks if they are zero.
+            if argument.part() is None and not complete:
+                raise InputError(_usage(name, order, space))
+            _require_fit(argument, index, space, label)
+            mapping[argument] = own[index]
+        forms.append(ufl.replace(block, mapping))
+    if not forms:
+        raise InputError(f"All blocks of {name} are zero.")
+    return summed(backend, forms)
+
+
+_KINDS = {1: "linear form", 2: "bilinear form"}
+
+
+def _is_empty(backend: Backend, block: Any) -> bool:
+    if isinstance(block, backend.ufl.Form):
+        return all(isinstance(i.integrand(), backend.ufl.classes.Zero) for i in block.integrals())
+    return isinstance(block, int | float) and block == 0
+
+
+def _entries(
+    given: Any, order: int, space: BlockSpace, name: str
+) -> tuple[dict[tuple[int, ...], Any], bool]:
+    """The entries of nested lists by their place, and whether no list is short."""
+    entries: dict[tuple[int, ...], Any] = {(): given}
+    complete = True
+    for _ in range(order):
+        for row in entries.values():
+            if not isinstance(row, list | tuple) or len(row) > len(space.parts):
+                raise InputError(_usage(name, order, space))
+            complete &= len(row) == len(space.parts)
+        entries = {(*at, i): entry for at, row in entries.items() for i, entry in enumerate(row)}
+    return entries, complete
+
+
+def _usage(name: str, order: int, space: BlockSpace) -> str:
+    count = len(space.parts)
+    lists = f"a list of {count} " + (f"lists of {count} " if order == 2 else "")
+    return (
+        f"state is a list of {count} functions, so {name} must be a {_KINDS[order]} on a "
+        f"ufl.MixedFunctionSpace of their spaces, or {lists}such forms, with None for zero."
+    )
+
+
+def _require_fit(argument: Expression, index: int, space: BlockSpace, name: str) -> None:
+    own, role = argument.ufl_function_space(), ("test", "trial")[argument.number()]
+    if index >= len(space.parts):
+        raise InputError(
+            f"{name} has a {role} function of part {index}, but state has only "
+            f"{len(space.parts)} functions."
+        )
+    # Among clones of one space, a mix-up would move the Dirichlet conditions to another part.
+    elsewhere = own != space.parts[index] and own in space.parts
+    misplaced = argument.part() is not None and int(argument.part()) != index
+    if elsewhere or misplaced or not alike(own, space.parts[index]):
+        raise InputError(
+            f"A {role} function of {name} is not in the space of state[{index}]. The state's "
+            "functions must be in the order of the blocks."
+        )
