@@ -224,6 +224,42 @@ def test_electrodes_have_the_resistance_of_a_bar(impedance, folder):
     assert np.array_equal(written.ravel(), everywhere(result.state[1]))
 
 
+@needs_reals
+@pytest.mark.parametrize("ghosts", GHOSTS)
+def test_electrodes_find_the_conductivity_of_a_bar(ghosts):
+    s = electrodes(crossed(3, ghost_mode=ghosts), 1e-6)
+    s.u.x.array[:] = 1.0
+    a = s.u * inner(grad(s.w[0]), grad(s.v[0])) * dx + s.contact
+    pde = tv.NonlinearPDE(a == s.current, state=s.y, control=s.u, nullspace=[s.null])
+    others = [function(V) for V in s.spaces]
+    doubled = pde.experiment(ufl.extract_blocks(2 * s.current), state=others)
+    misfit = sum(
+        (y[1][0] - y[1][1] - k * (0.25 + 1e-6)) ** 2 * s.ds(0) for k, y in ((1, s.y), (2, others))
+    )
+    problem = tv.TVProblem([pde, doubled], misfit, alpha=1.0, bounds=(0.1, None))
+    assert everywhere(cases.solve(problem, atol=1e-12).control) == pytest.approx(4.0, rel=1e-5)
+
+
+@needs_blocks
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_blocked_residual_reaches_the_answer_on_a_mixed_element(power):
+    results = []
+    for t in chains(GHOSTS[1]):
+        (y, z), (v, q), blocked = t.y, t.v, not hasattr(t, "state")
+        rows = [
+            (inner(grad(y), grad(v)) + t.u * y**power * v - v) * dx,
+            (inner(grad(z), grad(q)) + z * q - t.u * y * q) * dx,
+        ]
+        F, state = (rows, t.y) if blocked else (sum(rows), t.state)
+        pde = tv.NonlinearPDE(F, state=state, control=t.u, bcs=t.bcs)
+        t.u.x.array[:] = 1.0
+        assert tv.check_forward(pde)
+        problem = tv.TVProblem(pde, (z - t.data) ** 2 * dx, alpha=1e-3, bounds=(0, 5))
+        results.append(cases.solve(problem))
+    assert all(result.converged and result.regions > 1 for result in results)
+    assert results[1].objective == pytest.approx(results[0].objective, rel=3e-8)
+
+
 @needs_blocks
 @pytest.mark.parametrize("ghosts", GHOSTS)
 def test_a_multiplier_on_the_boundary_imposes_a_dirichlet_condition(ghosts):

@@ -12,10 +12,10 @@ import scipy.sparse
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.blocks import BlockFunction, BlockSpace
-from ..graph.arrays import Floats, Ints
+from ..graph.arrays import Floats
 from ..handles import CompiledForm, DirichletBC, Form, Mat, Space
 from ..linalg.entries import to_petsc
-from ..parallel.sharing import Layout
+from ..parallel.numbering import Numbering
 from . import compat
 
 
@@ -58,28 +58,6 @@ def by_part(bcs: list[DirichletBC], state: BlockFunction) -> list[list[Dirichlet
     return sorted_out
 
 
-class Numbering:
-    """Where the dofs of a space's parts are among those of the whole. Collective.
-
-    Attributes:
-        starts: Where each part begins among this rank's dofs, and where the last one ends.
-        layout: How the whole is spread over the ranks.
-    """
-
-    def __init__(self, space: Space) -> None:
-        comm = main_part(space).mesh.comm
-        sizes = [num_owned(part) for part in blocks.spaces(space)]
-        self.starts, self.layout = np.cumsum([0, *sizes]), Layout(comm, sum(sizes))
-        counts = np.array(comm.allgather(sizes))  # By rank and part.
-        self._in_part = np.cumsum(counts, axis=0) - counts
-        self._in_whole = np.cumsum(counts).reshape(counts.shape) - counts
-
-    def in_whole(self, part: int, indices: Ints) -> Ints:
-        """The global indices in the whole for global indices in a part."""
-        owners = np.searchsorted(self._in_part[:, part], indices, side="right") - 1
-        return np.asarray(indices + (self._in_whole - self._in_part)[owners, part])
-
-
 class CompiledBlocks:
     """A form as a sum of ``pieces``, each in one block and on one mesh. Collective throughout."""
 
@@ -87,7 +65,10 @@ class CompiledBlocks:
         self.compiled = [compile_piece(piece) for piece in pieces]
         self._blocks = [[int(a.part() or 0) for a in piece.arguments()] for piece in pieces]
         self._spaces = [blocks.whole_space(argument) for argument in pieces[0].arguments()]
-        self._numberings = [Numbering(space) for space in self._spaces]
+        self._numberings = [
+            Numbering(main_part(space).mesh.comm, list(map(num_owned, blocks.spaces(space))))
+            for space in self._spaces
+        ]
 
     def vector(self) -> Floats:
         starts = self._numberings[0].starts

@@ -70,7 +70,7 @@ def contains(form: Form, function: Function) -> bool:
 
 def substitute(backend: Backend, form: Form, *pairs: tuple[Function, Function]) -> Form:
     """The form with the second function of each pair in place of the first."""
-    old, new = (blocks.parts(*functions) for functions in zip(*pairs, strict=True))
+    old, new = (blocks.parts(*(pair[k] for pair in pairs)) for k in (0, 1))
     return backend.ufl.replace(form, dict(zip(old, new, strict=True)))
 
 

@@ -65,9 +65,6 @@ class FactorisedMap(StateMap, Generic[_Operator]):
     def prescribed(self, values: Floats) -> Floats:
         return self.dirichlet.imposed(values)
 
-    def require_state_space(self, form: Form, name: str) -> None:
-        dependence.read_form(self.backend, form, len(form.arguments()), self.space, name)
-
 
 class LinearFormsMap(FactorisedMap[FormOperator]):
     """One that is given by bilinear forms, and by sources that are affine in the control."""

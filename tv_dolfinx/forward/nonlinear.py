@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ..errors import InputError, SolverError
-from ..forms import dependence
+from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
 from ..graph.arrays import Floats, Ints
@@ -53,7 +53,6 @@ class NonlinearMap(FactorisedMap[Jacobian]):
             load = None
         forms = [form for form in equation if form is not None and form.integrals()]
         for form in forms:
-            self.require_state_space(form, "F")
             dependence.require_no_views(backend, self.comm, form, state, "F")
         present = [dependence.contains(form, control) for form in forms]
         if not any(present):
@@ -72,7 +71,7 @@ class NonlinearMap(FactorisedMap[Jacobian]):
             self.residual: Residual = first.residual
             self.use(*first.operators)
         else:
-            form = whole if a is None else backend.ufl.action(a, state)
+            form = whole if a is None else dependence.action(backend, a, state)
             self.residual = Residual(backend, form, state, control, options)
             self.use(Jacobian(backend, state, self.dirichlet.fixed, options, wishes))
             self.operators[0].constant_in_state = whole is None
@@ -141,8 +140,9 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
     SNES, at first from the values in ``state``, and then to rounding whatever its tolerance.
 
     Args:
-        F: The residual, a linear form with ``state`` in it; or an equation ``a == L``.
-        state: The function that receives the solution.
+        F: The residual, a linear form with ``state`` in it; or an equation ``a == L``. If
+            ``state`` is a list, these are on a ``ufl.MixedFunctionSpace``, or F is a list.
+        state: The function that receives the solution, or a list with one for each block.
         control: A scalar DG0 function, on the state's mesh or on a submesh of it.
         bcs: The Dirichlet conditions.
         nullspace: As for `LinearPDE`; it must be that of every Jacobian.
@@ -181,7 +181,7 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
         wishes = SolverOptions(
             petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
         )
-        backend.space(state, "state")
+        state = blocks.joined(state)
         equation = read_equation(backend, F, state, options)
         self._hold(NonlinearMap(backend, equation, state, control, bcs, options, wishes))
 
@@ -200,16 +200,20 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
             bcs: Its Dirichlet conditions; this one's by default.
         """
         first, backend = self._inner, self._backend
-        backend.space(state, "state")
+        state = blocks.joined(state)
+        if isinstance(F, backend.ufl.Form | list | tuple):
+            F = dependence.read_form(backend, F, 1, backend.space(state, "state"), "F")
         if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):
-            dependence.require_form(backend, F, 1, "F")
             if first.equation.a is None or dependence.contains(F, self.state):
                 raise InputError(
                     "F does not contain this experiment's state. Write its whole residual in that "
                     "function, as ufl.replace(F, {y: y2}) does. A load alone will do only where "
                     "the residual is affine in the state."
                 )
-            equation = Equation(first.equation.a, F, None)
+            a = dependence.read_form(
+                backend, first.equation.a, 2, backend.space(state, "state"), "F"
+            )
+            equation = Equation(a, F, None)
         else:
             equation = read_equation(backend, F, state, first.options)
         bcs = first.dirichlet.bcs if bcs is None else bcs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..forms import dependence
+from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
 from ..forms.watch import Watch
@@ -35,7 +35,9 @@ class Residual:
         given = {"y": state, "u": control}
         self._copies = {k: backend.new(f) for k, f in given.items() if dependence.contains(form, f)}
         self._like = state
-        self._form = backend.ufl.replace(form, {given[k]: f for k, f in self._copies.items()})
+        self._form = dependence.substitute(
+            backend, form, *((given[k], f) for k, f in self._copies.items())
+        )
         self._vector = backend.compile(self._form, options)
         self._derivatives: dict[str, CompiledForm | None] = {}
 
@@ -68,7 +70,7 @@ class Residual:
     def _derive(self, variables: str) -> Form | None:
         backend, form = self._backend, self._form
         if len(variables) == 2:
-            form = backend.ufl.action(form, self._copies["z"])
+            form = dependence.action(backend, form, self._copies["z"])
         for name in variables:
             if form is None or name not in self._copies:
                 return None
@@ -86,20 +88,21 @@ class Equation(NamedTuple):
 
 def read_equation(backend: Backend, F: Form, state: Function, options: FormOptions) -> Equation:
     """Take a residual or an equation apart, with the quadrature of the user's own solver."""
-    ufl = backend.ufl
+    space = backend.space(state, "state")
     if hasattr(F, "lhs") and hasattr(F, "rhs"):
-        left, right = F.lhs, F.rhs if isinstance(F.rhs, ufl.Form) or F.rhs != 0 else None
+        left, right = F.lhs, F.rhs if isinstance(F.rhs, backend.ufl.Form) or F.rhs != 0 else None
         if right is not None:
-            dependence.require_form(backend, right, 1, "The right-hand side of F")
-        if isinstance(left, ufl.Form) and len(left.arguments()) == 2:
+            right = dependence.read_form(backend, right, 1, space, "The right-hand side of F")
+        rank = 2 if isinstance(left, backend.ufl.Form) and blocks.rank(left) == 2 else 1
+        left = dependence.read_form(backend, left, rank, space, "The left-hand side of F")
+        if rank == 2:
             if not any(
                 form is not None and dependence.contains(form, state) for form in (left, right)
             ):
                 return Equation(with_fixed_quadrature(backend, left, options), right, None)
-            left = ufl.action(left, state)
-        dependence.require_form(backend, left, 1, "The left-hand side of F")
+            left = dependence.action(backend, left, state)
         F = left if right is None else left - right
-    dependence.require_form(backend, F, 1, "F")
+    F = dependence.read_form(backend, F, 1, space, "F")
     degree = dependence.degree(backend, F, [state])
     if degree == 0:
         raise InputError(
@@ -109,11 +112,18 @@ def read_equation(backend: Backend, F: Form, state: Function, options: FormOptio
     F = with_fixed_quadrature(backend, F, options)
     if degree > 1:
         return Equation(None, None, F)
+    return Equation(dependence.derivative(backend, F, state), _load(backend, F, state), None)
+
+
+def _load(backend: Backend, F: Form, state: Function) -> Form:
+    """What a residual that is affine in the state has without it, with the sign changed."""
+    ufl = backend.ufl
     try:
-        load = ufl.rhs(ufl.replace(F, {state: ufl.TrialFunction(state.ufl_function_space())}))
+        if blocks.is_blocked(F):
+            return -ufl.replace(F, {part: ufl.classes.Zero(part.ufl_shape) for part in state})
+        return ufl.rhs(ufl.replace(F, {state: ufl.TrialFunction(state.ufl_function_space())}))
     except Exception:  # UFL cannot part the two within a conditional or a list.
-        load = -ufl.replace(F, {state: backend.new(state)})
-    return Equation(dependence.derivative(backend, F, state), load, None)
+        return -dependence.substitute(backend, F, (state, backend.new(state)))
 
 
 def same_form(first: Form, second: Form) -> bool:

@@ -2,29 +2,70 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..forms import blocks
 from ..forms.backend import Backend
 from ..graph.arrays import Floats
 from ..handles import Function
+from ..linalg.matrix import Matrix
+from ..parallel.numbering import Numbering
 from .contract import Parts, Term
 
 
-class PartsTerm(Term):
-    """``term``, each of whose functions is the slice in ``places`` of one of ``wholes``."""
+class Place(NamedTuple):
+    """A function as a part of a ``whole``, of which it may be the only one."""
 
-    def __init__(self, term: Term, wholes: list[Function], places: list[slice]) -> None:
-        self._term, self.functions, self._places = term, wholes, places
+    whole: Function
+    numbering: Numbering
+    part: int
+
+    @property
+    def span(self) -> slice:
+        return slice(*self.numbering.starts[self.part : self.part + 2])
+
+    def widened(self, probe: Matrix | None) -> Matrix:
+        """A probe of the part, or else all its dofs, as a probe of the whole. Collective."""
+        layout = self.numbering.layout
+        if probe is None:
+            own = layout.starts[layout.comm.rank] + np.arange(layout.local_size)[self.span]
+            csr = np.ones(len(own)), own, np.arange(len(own) + 1)
+        else:
+            rows = probe.global_rows()
+            csr = rows.data, self.numbering.in_whole(self.part, rows.indices), rows.indptr
+        return Matrix(scipy.sparse.csr_matrix(csr, shape=(len(csr[2]) - 1, layout.size)), layout)
+
+
+class PartsTerm(Term):
+    """``term``, whose functions are in ``places``. Collective."""
+
+    def __init__(self, term: Term, places: list[Place]) -> None:
+        self._term, self._places = term, places
+        self.functions = [place.whole for place in places]
         self.quadratic, self.local = term.quadratic, term.local
+        self._narrow: list[Matrix] = []
+        if term.probes is not None:
+            self._follow_probes()
+        elif all(2 * p.numbering.sizes[p.part] < p.numbering.layout.size for p in places):
+            # A small part, such as the voltages of electrodes, is kept without the rest.
+            self.probes, self.of_samples = [place.widened(None) for place in places], term
 
     def refresh(self) -> int:
         revision = self._term.refresh()
         self.sum_of_squares = self._term.sum_of_squares
+        if self._term.probes is not None:
+            self._follow_probes()
         return revision
+
+    def _follow_probes(self) -> None:
+        narrow, self.of_samples = self._term.probes or [], self._term.of_samples
+        if narrow != self._narrow:
+            self.probes = [p.widened(m) for p, m in zip(self._places, narrow, strict=True)]
+            self._narrow = list(narrow)
 
     def value(self, parts: Parts) -> float:
         return self._term.value(self._cut(parts))
@@ -37,22 +78,25 @@ class PartsTerm(Term):
         return lambda wholes: self._padded(apply(self._cut(wholes)), wholes)
 
     def _cut(self, wholes: Parts) -> Parts:
-        return [whole[..., place] for whole, place in zip(wholes, self._places, strict=True)]
+        return [whole[..., p.span] for whole, p in zip(wholes, self._places, strict=True)]
 
     def _padded(self, parts: Parts, like: Parts) -> Parts:
         wholes: list[Floats] = [np.zeros_like(whole) for whole in like]
         for whole, place, part in zip(wholes, self._places, parts, strict=True):
-            whole[..., place] = part
+            whole[..., place.span] = part
         return wholes
 
 
 def on_wholes(backend: Backend, term: Term, outputs: Sequence[Function]) -> Term:
     """The term as a function of those ``outputs`` that its functions are, or are parts of."""
-    wholes, places = list(term.functions), [slice(None)] * len(term.functions)
-    for output in outputs:
-        for k, function in enumerate(term.functions):
-            if isinstance(output, blocks.BlockFunction) and any(function is p for p in output):
-                ends = np.cumsum([0, *(len(backend.read(part)) for part in output)])
-                spans = dict(zip(map(id, output), itertools.pairwise(ends), strict=True))
-                wholes[k], places[k] = output, slice(*spans[id(function)])
-    return PartsTerm(term, wholes, places) if any(p != slice(None) for p in places) else term
+    homes = {id(p): (whole, k) for whole in outputs for k, p in enumerate(blocks.parts(whole))}
+    found = [homes.get(id(function), (function, 0)) for function in term.functions]
+    if not any(isinstance(whole, blocks.BlockFunction) for whole, _ in found):
+        return term
+    places = []
+    for whole, k in found:
+        sizes = [len(backend.read(part)) for part in blocks.parts(whole)]
+        places.append(
+            Place(whole, Numbering(backend.comm(backend.space(whole, "state")), sizes), k)
+        )
+    return PartsTerm(term, places)
