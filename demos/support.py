@@ -35,6 +35,18 @@ def say(*words: object) -> None:
         print(*words, flush=True)
 
 
+def vector_space(msh: Any) -> Any:
+    """Piecewise linear vectors, with a component for each direction."""
+    if hasattr(fem, "functionspace"):
+        return fem.functionspace(msh, ("Lagrange", 1, (msh.geometry.dim,)))
+    return fem.VectorFunctionSpace(msh, ("Lagrange", 1))
+
+
+def integral(form: ufl.Form) -> float:
+    """The value of a functional, summed over the ranks."""
+    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
 def zero_on(V: Any, where: Callable[[np.ndarray], np.ndarray] | None = None) -> Any:
     """A zero Dirichlet condition on the boundary, or where ``where(x)`` holds on it."""
     fdim = V.mesh.topology.dim - 1

@@ -21,7 +21,12 @@ DEMOS = {
     "pollutant": ["--size", 1500],
     "heater": ["--size", 800],
     "initial_temperature": ["--size", 300],
+    "permeability": ["--size", 400, "--alpha", 300],
+    "inclusion": ["--size", 700],
 }
+
+# What was put into the demos that print what they found, and how near those small runs come to it.
+PLANTED = {"permeability": ([1.5, -1.5, 0], 0.6), "inclusion": ([0.25, 0.25, 0.1], 0.15)}
 
 
 def test_every_demo_is_run():
@@ -43,6 +48,9 @@ def test_a_demo_converges_and_draws(launch, folder, name, ranks):
     assert "Not converged" not in done.stderr
     assert (folder / f"{name}.png").stat().st_size > 5000
     assert name != "castle" or "7.6071838" in done.stdout
+    if name in PLANTED:
+        found = re.search(r"found a[st] \[(.*?)\]", done.stdout)[1].split()
+        np.testing.assert_allclose(np.float64(found), PLANTED[name][0], atol=PLANTED[name][1])
 
 
 def test_denoising_a_picture_that_the_user_names(launch, folder):

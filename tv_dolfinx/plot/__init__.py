@@ -137,8 +137,9 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
     def draw(figure: Figure) -> None:
         axes, rows = figure.subplots(), result.history
         residuals = np.array([row.objective - result.objective for row in rows])
-        bounds = np.array([getattr(row, "stationarity", row.gap) for row in rows])
-        label = "proven gap" if np.array_equal(bounds, [r.gap for r in rows]) else "stationarity"
+        gaps = np.array([row.gap for row in rows])
+        bounds = np.fmin(gaps, [row.stationarity for row in rows])
+        label = "stationarity" if (bounds < gaps).any() else "proven gap"
         floor = 1e-15 * result.objective
         axes.plot(np.where(bounds > 0, bounds, np.nan), "o-", ms=3, label=label)
         axes.plot(np.where(residuals > floor, residuals, np.nan), "s-", ms=3, label="J - final J")

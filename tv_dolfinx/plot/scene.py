@@ -100,7 +100,8 @@ def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
         mesh,
         scalars="values",
         lighting=lit,
-        ambient=0.25 if lit else 0.0,
+        ambient=0.55 if lit else 0.0,
+        diffuse=0.55 if lit else 1.0,
         line_width=(24 if _dimension(whole) == 1 else 4) / (2 if turnable else 1),
         **_colours(panel),
     )
