@@ -190,3 +190,40 @@ def test_choosing_alpha(s, name):
     corner = tv.l_curve(problem, np.geomspace(1e-3, 1e-5, 5)).corner
     for result in (fitted, corner):
         dense.assert_optimal(result, solve(problem_of(s, alpha=result.alpha, **options)).objective)
+
+
+def test_known_cells_cost_no_solves():
+    s = cases.poisson(cases.crossed(16))
+    bounds = [
+        function(s.U, lambda x, free=free: np.where(x[0] < -0.5, x[0] + x[1] / np.pi, free))
+        for free in (-np.inf, np.inf)
+    ]
+    result = solve(problem_of(s, bounds=bounds))
+    assert result.converged
+    assert result.pde_solves < 256 < result.regions
+
+
+def test_a_control_that_is_known_everywhere(s):
+    given = function(s.U, lambda x: x[0])
+    result = solve(problem_of(s, bounds=(given, given)))
+    assert result.converged
+    np.testing.assert_array_equal(everywhere(result.control), everywhere(given))
+
+
+def test_bounds_that_make_too_many_regions(s, monkeypatch):
+    floor = function(s.U, lambda x: x[0] + x[1] / np.pi)
+    problem = problem_of(s, bounds=(floor, floor + 0.1))
+    best = solve(problem).objective
+    monkeypatch.setattr("tv_dolfinx.solvers.methods.cut_pursuit.MAX_REGIONS", 50)
+    with pytest.warns(tv.ConvergenceWarning, match="too many regions"):
+        dense.assert_valid_gap(solve(problem), best)
+
+
+@pytest.mark.parametrize("name", ["a constant", "known cells"])
+def test_a_nonlinear_map_that_happens_to_be_affine(s, name):
+    options = OPTIONS[name](s.U)
+    pde = tv.NonlinearPDE(ufl.action(s.a, s.y) - s.L, state=s.y, control=s.u, bcs=s.bcs)
+    problem, twin = tv.TVProblem(pde, s.misfit, alpha=1e-4, **options), problem_of(s, **options)
+    assert tv.critical_alpha(problem) == pytest.approx(tv.critical_alpha(twin), rel=1e-6)
+    assert not everywhere(s.u).any()
+    dense.assert_optimal(solve(problem), solve(twin).objective)

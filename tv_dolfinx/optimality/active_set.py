@@ -29,19 +29,21 @@ def minimise_on_graph(
         domain: The small graph and the constraints.
         hessian: Positive definite: see `regularised`.
         gradient: The quadratic's gradient at ``start``.
-        start: An admissible value for each node.
+        start: An admissible value for each node, or for all but some last ones that are fixed
+            and that the quadratic does not see.
         slack: Clusters stay whole unless a part pulls with ``1 + slack`` times its perimeter.
 
     Returns:
         ``start + d``, in which merged neighbours are exactly equal.
     """
     engine = PushRelabel(domain.graph)
-    values, rising = start, np.zeros(len(start))
+    size, start = len(start), np.append(start, domain.lower[len(start) :])
+    values, rising, slope = start, np.zeros(len(start)), np.zeros(len(start))
     seen = set()
     for _ in range(_MAX_ROUNDS):
-        slope = gradient + hessian @ (values - start)
+        slope[:size] = gradient + hessian @ (values - start)[:size]
         values = _descend(domain, hessian, slope, values, rising)
-        slope = gradient + hessian @ (values - start)
+        slope[:size] = gradient + hessian @ (values - start)[:size]
         clusters = domain.partition(values)
         cut, _ = CutProblem(domain, clusters, -slope).cut(engine, 1 + slack)
         rising = _direction(domain, clusters, cut.sides, cut.splits, slope)
@@ -50,7 +52,7 @@ def minimise_on_graph(
             break
         seen.add(pattern)
         values = _open(domain, hessian, slope, values, rising)
-    return values
+    return values[:size]
 
 
 def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) -> Floats:
@@ -119,7 +121,8 @@ def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising
         (domain.upper - values)[rising > 0].min(initial=np.inf),
         (values - domain.lower)[rising < 0].min(initial=np.inf),
     )
-    return values + max(0.0, min(gain / (rising @ hessian @ rising), room / 2)) * rising
+    bend = rising[: len(hessian)] @ hessian @ rising[: len(hessian)]
+    return values + max(0.0, min(gain / bend, room / 2)) * rising
 
 
 def _descend(
@@ -139,7 +142,7 @@ def _descend(
     held = ((levels <= coarse.lower) | (levels >= coarse.upper)) & (moves == 0)
     free = np.flatnonzero(~held)
     if len(free):
-        gather = summation(labels, count)[free]
+        gather = summation(labels[: len(hessian)], count)[free]
         factor = scipy.linalg.cholesky(gather @ (gather @ hessian).T, check_finite=False)
         target = scipy.linalg.solve_triangular(factor, pull[free], trans="T", check_finite=False)
         _collide(

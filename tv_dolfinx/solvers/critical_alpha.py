@@ -17,8 +17,9 @@ from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
 from ..optimality.active_set import minimise_on_graph
 from ..optimality.domain import Domain
-from .methods.base import default_level
+from .methods.base import Method, default_level
 from .methods.cut_pursuit import CutPursuit, hold_unseen_constants
+from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.newton import minimise_in_basis
 from .methods.separable import SeparableMethod
 from .monitor import Monitor
@@ -36,7 +37,7 @@ def constant_limit(model: Model) -> tuple[float, float]:
     graph, edges = domain.graph, slice(domain.facets.num_edges, None)
     weights = model.alpha * graph.weights[edges]
     costs = Graph(graph.num_nodes, graph.tails[edges], graph.heads[edges], weights)
-    found = work.team.lead(lambda: _flat_limit(work, domain, costs))
+    found = work.team.lead(lambda: _flat_limit(work, domain, costs)) if model.affine else None
     return found or _varying_limit(work, costs)
 
 
@@ -83,26 +84,34 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
     """Raise alpha until the answer has the least TV. Collective."""
     model, given = work.model, work.model.alpha
     facets, bounds = model.domain.facets, (model.domain.lower, model.domain.upper)
-    values = np.zeros(facets.num_nodes)
+    values, start = np.zeros(facets.num_nodes), model.layout.gather(model.control_values())
+    restore = model.backup()
 
     def flatten() -> float:
         values[:] = minimise_separable(PushRelabel(facets), values, values, None, bounds)
-        return facets.total_variation(values)
+        least = facets.total_variation(values)
+        if not model.affine:  # Only the user's start is known to have a state.
+            values[: len(start)] = start
+        return least
 
     def solve() -> tuple[float, float] | None:
         work.begin()
         monitor = Monitor(work, model.alpha, rtol=1e-11, max_it=2000)
-        method = SeparableMethod if model.separable else CutPursuit
-        method(work, PushRelabel(model.domain.graph), values.copy()).run(monitor)
+        method: type[Method] = SeparableMethod if model.separable else CutPursuit
+        method = method if model.affine else LevenbergMarquardt
+        method(work, PushRelabel(model.domain.graph), model.domain.project(values)).run(monitor)
         best = monitor.best
-        if best is None or best.objective - monitor.lower > 1e-8 * best.objective:
+        if best is None or best.objective - monitor.lower > 1e-8 * best.objective + monitor.zero:
             raise SolverError(
-                "The critical alpha cannot be found: the bounds admit no constant, and the run at "
-                f"alpha = {model.alpha:.3g} ended as {monitor.reason!r}."
+                "The critical alpha cannot be found: "
+                f"the run at alpha = {model.alpha:.3g} ended as {monitor.reason!r}."
             )
         values[:] = best.values
         if facets.total_variation(values) > least * (1 + 1e-10):
             return None
+        if not model.affine:
+            monitor.trials.attempt(values, True)
+            monitor.trials.accept()
         gradient = work.evaluate_control(values).gradient
         return _least_alpha(model.domain, costs, values, gradient), best.misfit
 
@@ -119,6 +128,7 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
                 model.alpha = 10 * found[0]
     finally:
         model.alpha = given
+        restore()
     raise SolverError(
         f"The critical alpha cannot be found: it is not within {_MAX_RUNS} decades of "
         "problem.alpha."

@@ -64,6 +64,7 @@ class Workspace(Member):
         self.offset = self.state = self.load = self._origin = np.empty(0)
         self._bank = StateBank(0)
         self._gram = np.empty((0, 0))
+        self._base: Floats | None = None
         self._short_steps = self.linearisations = 0
         # A block shares one pass over the factors and the bank, and takes several copies' memory.
         self._block = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
@@ -77,7 +78,7 @@ class Workspace(Member):
     @collective()
     def begin(self) -> None:
         """Take up the current data."""
-        self._short_steps = 0
+        self._short_steps, self._base = 0, None
         if self.model.affine:
             self.find_offset()
 
@@ -93,6 +94,11 @@ class Workspace(Member):
         """Start an empty basis."""
         threads = num_threads() if self.comm.size == 1 else 1
         self._bank, self._gram = StateBank(len(self.offset), threads), np.empty((0, 0))
+
+    @collective(cells=np.float64)
+    def add_to_all(self, control: Floats) -> None:
+        """Add a control to every combination, for the rest of this run."""
+        self._base = self._apply(control)
 
     @property
     def room(self) -> float:
@@ -234,7 +240,8 @@ class Workspace(Member):
 
     def _at(self, coefficients: Floats) -> Floats:
         with self.phase("gram"):
-            return self.offset + self._bank.combine(coefficients)
+            base = self.offset if self._base is None else self._base
+            return base + self._bank.combine(coefficients)
 
     def _apply(self, control: Floats) -> Floats:
         with self.phase("pde"):

@@ -60,11 +60,17 @@ def default_level(work: Workspace) -> float:
 
 
 def coarsened(domain: Domain, values: Floats, limit: int) -> Partition:
-    """The regions of a start, rounded to fewer levels until there are at most ``limit``."""
+    """The regions of a start, rounded to fewer levels until there are at most ``limit``.
+
+    Rounding cannot remove those that the bounds make, so known cells do not count, and nor do the
+    regions at a bound while they are few enough.
+    """
     regions = domain.partition(values)
     low, spread = values.min(), np.ptp(values)
     for levels in (256, 64, 16, 8, 4, 2, 1, 0):
-        if regions.count <= limit or spread == 0:
+        lower, upper = domain.limits(regions.labels, regions.count)
+        free = np.count_nonzero((lower < regions.values) & (regions.values < upper))
+        if (free <= limit and np.count_nonzero(lower < upper) <= 5 * limit) or spread == 0:
             break
         steps = np.round((values - low) / spread * levels)
         rounded = low + steps * spread / levels if levels else np.full(len(values), values.mean())

@@ -10,6 +10,7 @@ from ...graph.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
 from ...optimality.active_set import minimise_on_graph
 from ...optimality.certificate import CutProblem
 from ...optimality.domain import Domain, Partition
+from ...optimality.known import KnownCells
 from ..monitor import Monitor
 from .base import Method, coarsened
 from .newton import minimise_in_basis
@@ -24,18 +25,29 @@ _RENEWALS = 2
 
 
 class CutPursuit(Method):
-    """Cut pursuit. The workspace's basis is the indicators of ``regions``, in their order."""
+    """Cut pursuit. The workspace's basis is the indicators of ``regions``, in their order.
+
+    Known cells are in none of them: their part of the control has one state for all.
+    """
 
     def _start(self, values: Floats) -> None:
-        self.regions = coarsened(self.domain, values, _MAX_START_REGIONS)
-        self.work.extend(self.regions.labels, self.regions.count)
+        self._known = KnownCells(self.domain)
+        self.regions = self._known.without(coarsened(self.domain, values, _MAX_START_REGIONS))
+        self._fits = self.regions.count <= min(MAX_REGIONS, self.work.room)
+        if self._fits:
+            self.work.extend(self.regions.labels, self.regions.count)
 
     def run(self, monitor: Monitor) -> None:
+        if not (self._fits and self.regions.count):
+            self._judge_start(monitor)
+            return
+        if self._known.values.any():
+            self.work.add_to_all(self._known.values)
         self._correct(monitor.alpha, monitor.supplies(self.work.evaluate(self.regions.values)), 0.0)
         renewals = _RENEWALS
         while True:
             point = self.work.evaluate(self.regions.values)
-            q, values = monitor.supplies(point), self.regions.expand()
+            q, values = monitor.supplies(point), self._known.expand(self.regions)
             regions = self.domain.partition(values)
             problem = CutProblem(self.domain, regions, q)
             slack = monitor.offer(values, point, problem, problem.variation)
@@ -58,16 +70,30 @@ class CutPursuit(Method):
                 return
             self._correct(monitor.alpha, q, slack)
 
+    def _judge_start(self, monitor: Monitor) -> None:
+        """Prove what can be, where the bounds leave no region or make too many."""
+        values = self._known.expand(self.regions)
+        point, regions = self.work.evaluate_control(values), self.domain.partition(values)
+        problem = CutProblem(self.domain, regions, monitor.supplies(point))
+        slack = monitor.offer(values, point, problem, problem.variation)
+        certificate = problem.tighten(self.engine, 1 + slack)
+        if not monitor.stops(certificate, regions.count):
+            monitor.give_up("stalled" if self._fits else "too many regions", certificate)
+
     def _split(self, sides: Ints) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""
-        pieces, parents = divide(self.domain, self.regions, sides)
+        with_known = Partition(self.regions.labels, np.append(self.regions.values, np.nan))
+        pieces, parents = divide(self.domain, with_known, sides)
+        found = self._known.without(Partition(pieces, parents.astype(np.float64)))
+        pieces, parents = found.labels, found.values.astype(np.int32)
         count, total = self.regions.count, len(parents)
         if total > min(MAX_REGIONS, self.work.room):
             return False
         # The largest piece of a region keeps its label, and gets its state by subtraction.
-        heirs = best_by(np.bincount(pieces), parents, count)
+        heirs = best_by(np.bincount(pieces)[:total], parents, count)
         order = np.concatenate([heirs, np.setdiff1d(np.arange(total), heirs)])
-        labels, parents = np.argsort(order).astype(np.int32)[pieces], parents[order]
+        labels = np.append(np.argsort(order), total).astype(np.int32)[pieces]
+        parents = parents[order]
         self.work.extend(labels - count, total - count)
         self.work.recombine(parents[count:], np.arange(count, total), -1, np.arange(total))
         self.regions = Partition(labels, self.regions.values[parents])
@@ -76,26 +102,27 @@ class CutPursuit(Method):
     def _correct(self, alpha: float, q: Floats, slack: float) -> None:
         """Minimise exactly over the values of the regions, and merge equal neighbours."""
         labels, count = self.regions.labels, self.regions.count
-        quotient = self.domain.quotient(labels, count)
-        sizes = np.bincount(labels).astype(np.float64)
+        quotient = self._known.quotient(labels, count)
+        fixed, sizes = quotient.lower[count:], np.bincount(labels)[:count].astype(np.float64)
+        sums, scales = (sum_by(labels, terms, count)[:count] for terms in (q, np.abs(q)))
         values = minimise_in_basis(
             self.work,
             alpha,
             self.regions.values,
-            sum_by(labels, q, count),
+            sums,
             sizes,
-            quotient.graph.components[0],
+            quotient.graph.components[0][:count],
             solve=partial(minimise_on_graph, quotient, slack=max(slack / 4, 1e-13)),
-            penalty=quotient.graph.total_variation,
-            adjust=partial(
-                hold_unseen_constants, quotient, sizes, sum_by(labels, np.abs(q), count)
-            ),
+            penalty=lambda values: quotient.graph.total_variation(np.append(values, fixed)),
+            adjust=partial(hold_unseen_constants, quotient, sizes, scales),
         )
-        merged = quotient.partition(quotient.project(values))
-        heirs = best_by(sizes, merged.labels, merged.count)
+        # NaN keeps known values from joining regions that are not neighbours.
+        merged = quotient.partition(quotient.project(np.append(values, np.nan * fixed)))
+        groups, total = merged.labels[:count], merged.count - len(fixed)
+        heirs = best_by(sizes, groups, total)
         others = np.setdiff1d(np.arange(count), heirs)
-        self.work.recombine(heirs[merged.labels[others]], others, +1, heirs)
-        self.regions = Partition(merged.labels[labels], merged.values)
+        self.work.recombine(heirs[groups[others]], others, +1, heirs)
+        self.regions = Partition(np.append(groups, np.int32(total))[labels], merged.values[:total])
 
 
 def divide(domain: Domain, regions: Partition, sides: Ints | Mask) -> tuple[Ints, Ints]:
@@ -126,8 +153,9 @@ def hold_unseen_constants(
     bounded = np.isfinite(domain.lower) | np.isfinite(domain.upper)
     for component in range(count):
         members = np.flatnonzero(components == component)
-        pull = abs(gradient[members].sum())
-        if domain.ground in members or pull > 1e-11 * scales[members].sum():
+        if domain.ground in members or members[-1] >= len(sizes):  # These hold it in place.
+            continue
+        if abs(gradient[members].sum()) > 1e-11 * scales[members].sum():
             continue
         block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
         magnitude = np.abs(hessian[block]).sum()
