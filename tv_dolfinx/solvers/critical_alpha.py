@@ -94,9 +94,8 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
             values[: len(start)] = start
         return least
 
-    def solve() -> tuple[float, float] | None:
+    def solve(monitor: Monitor) -> tuple[float, float] | None:
         work.begin()
-        monitor = Monitor(work, model.alpha, rtol=1e-11, max_it=2000)
         method: type[Method] = SeparableMethod if model.separable else CutPursuit
         method = method if model.affine else LevenbergMarquardt
         method(work, PushRelabel(model.domain.graph), model.domain.project(values)).run(monitor)
@@ -119,7 +118,8 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
     try:
         for _ in range(_MAX_RUNS):
             model.refresh()
-            found = work.team.lead(solve)
+            monitor = Monitor(work, model.alpha, rtol=1e-11, max_it=2000)  # Every rank needs one.
+            found = work.team.lead(partial(solve, monitor))
             if found is None:
                 model.alpha, raised = 10 * model.alpha, True
             elif raised or found[0] == 0 or model.alpha <= 100 * found[0]:
