@@ -19,6 +19,7 @@ DEMOS = {
     "denoise": ["--size", 2000],
     "mesh_anisotropy": ["--size", 1000],
     "pollutant": ["--size", 1500],
+    "sparse_source": ["--size", 1000],
     "heater": ["--size", 800],
     "initial_temperature": ["--size", 300],
     "permeability": ["--size", 400, "--alpha", 300],
