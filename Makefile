@@ -30,7 +30,11 @@ test-debian: .venv-debian/.ready
 test-packages: setup
 	scripts/test-packages.sh $(PYTHON)
 
-bench: setup
+.venv-peers/.ready: scripts/peers.sh | setup
+	scripts/peers.sh $(PYTHON) .venv-peers
+	touch $@
+
+bench: setup .venv-peers/.ready
 	$(PYTHON) -m benchmarks.run $(ARGS)
 
 paper: setup

@@ -9,8 +9,11 @@ from __future__ import annotations
 import ctypes
 import gc
 import json
+import os
 import re
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -23,9 +26,10 @@ from dolfinx import fem, mesh
 
 import tv_dolfinx as tv
 
-from .problems import Experiment
+from .problems import experiment
 
 COMM = MPI.COMM_WORLD
+PEERS = Path(__file__).parents[1] / ".venv-peers"
 
 
 def reset_peak() -> None:
@@ -45,6 +49,7 @@ def summary(result: tv.Result) -> dict[str, Any]:
         "objective",
         "gap",
         "converged",
+        "stationarity",
         "iterations",
         "regions",
         "pde_solves",
@@ -62,7 +67,7 @@ def solve(
     **case: Any,
 ) -> dict[str, Any]:
     """Forward solves and whole optimisations in turn; the median of each."""
-    e, units, runs = Experiment(**case), [], []
+    e, units, runs = experiment(**case), [], []
     callback = (lambda row: row.time > time_limit) if time_limit else None
     for _ in range(repeats):
         reset_peak()
@@ -86,7 +91,7 @@ def solve(
 
 def path(**case: Any) -> dict[str, Any]:
     """Twenty alphas from the critical one down, with the problem built on the clock."""
-    e = Experiment(**case)
+    e = experiment(**case)
     alphas = np.geomspace(tv.critical_alpha(e.problem()), e.alpha, 21)[1:]
     started = e.clock()
     results = tv.alpha_path(e.problem(), alphas)
@@ -101,13 +106,30 @@ def path(**case: Any) -> dict[str, Any]:
 def clarabel(**case: Any) -> dict[str, Any]:
     from .rivals import clarabel_qp
 
-    e = Experiment(**case)
+    e = experiment(**case)
     reset_peak()
     return {"cells": e.cells, **clarabel_qp(e, time_limit=600), "megabytes": sum(peaks())}
 
 
+def rival(seconds: float, epsilons: list[float], **case: Any) -> dict[str, Any]:
+    """Our run of Darcy, and smoothed TV for so many seconds."""
+    from .smoothed import compare, smoothed_descent
+
+    e = experiment(**case)
+    unit, started = e.forward_solve(), e.clock()
+    problem = e.problem()
+    built = e.clock() - started
+    result = tv.FCGCG(problem, progress=False).solve()
+    run = {"cells": e.cells, "unit": unit, "seconds": e.clock() - started, **summary(result)}
+    run["timings"] = {"build": built, **result.timings}
+    ours = [(built + row.time, row.objective) for row in result.history]
+    theirs = smoothed_descent(e, epsilons, seconds if e.cells > 20_000 else 1.0)
+    picture = Path(os.environ["TV_BENCH_OUTPUT"]) / "darcy_rival.png"
+    return {**run, **compare(ours, theirs, picture), "rival_evaluations": len(theirs)}
+
+
 def denoise(cells: int) -> dict[str, Any]:
-    """Our exact answer, and split Bregman until its own stopping test holds with 1e-4."""
+    """Our answer, pycut-pursuit's, and split Bregman's when its own test holds with 1e-4."""
     from skimage.restoration import denoise_tv_bregman
 
     n, alpha = round(cells**0.5), 0.15
@@ -134,13 +156,23 @@ def denoise(cells: int) -> dict[str, Any]:
     started = time.perf_counter()
     theirs = denoise_tv_bregman(noisy, 1 / alpha, max_num_iter=10_000, eps=1e-4, isotropic=False)
     run["bregman_seconds"] = time.perf_counter() - started
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, noisy)
+        script = Path(__file__).with_name("cut_pursuit.py")
+        env = {**os.environ, "PYTHONPATH": str(PEERS / "cut_pursuit")}
+        env["OMP_NUM_THREADS"] = str(len(os.sched_getaffinity(0)))
+        command = [sys.executable, script, file.name, str(alpha), repr(result.objective)]
+        run |= json.loads(subprocess.check_output(command, env=env, timeout=900))
     return {"cells": n * n, **run, "bregman_excess": objective(theirs) / result.objective - 1}
 
 
 if __name__ == "__main__":
-    task = {task.__name__: task for task in (solve, path, clarabel, denoise)}[sys.argv[1]]
+    task = {task.__name__: task for task in (solve, path, clarabel, rival, denoise)}[sys.argv[1]]
     arguments = json.loads(sys.argv[2])
-    task(**{**arguments, "cells": 5000 if task is solve else 400})
+    # Large enough to compile the factorisation too, where the measurement needs it.
+    small = min(arguments["cells"], 400 if task in (clarabel, denoise) else 16_000)
+    once = {"repeats": 1} if task is solve else {}
+    task(**{**arguments, **once, "cells": 400 if "time_limit" in arguments else small})
     outcome = task(**arguments)
     if COMM.rank == 0:
         print(json.dumps(outcome))

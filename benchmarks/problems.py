@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import time
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, assemble_matrix, assemble_vector
+from petsc4py import PETSc
 
 import tv_dolfinx as tv
 from demos.support import cube_mesh, functionspace, gmsh_mesh, zero_on
 
 MUMPS_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 
 
 def graded_l_shape(cells: int) -> Any:
@@ -33,6 +35,10 @@ def graded_l_shape(cells: int) -> Any:
 
 class Experiment:
     """The forms of "castle", "spheres" or "l-shape" on a mesh of about ``cells`` cells."""
+
+    #: The solver of the unit, and ours.
+    theirs: ClassVar[dict[str, Any]] = MUMPS_LU
+    ours: ClassVar[dict[str, Any] | None] = None
 
     def __init__(self, problem: str, mesh: str, dim: int, cells: int, alpha: float = 0.0) -> None:
         self.alpha = alpha or (1e-5 if problem == "spheres" else 1e-4)
@@ -61,10 +67,10 @@ class Experiment:
         self._truth = self.u.x.array.copy()
 
     def forward_solve(self) -> float:
-        """The seconds of one ``LinearProblem.solve()`` with MUMPS LU. Makes the spheres' data."""
+        """The seconds of one ``LinearProblem.solve()``. Makes the spheres' data."""
         self.u.x.array[:] = self._truth
         linear = LinearProblem(
-            self.a, self.L, bcs=self.bcs, petsc_options=MUMPS_LU, petsc_options_prefix="unit_"
+            self.a, self.L, bcs=self.bcs, petsc_options=self.theirs, petsc_options_prefix="unit_"
         )
         started = self.clock()
         state = linear.solve()
@@ -73,15 +79,137 @@ class Experiment:
             self.data.x.array[:] = state.x.array
         return seconds
 
-    def problem(self, petsc_options: dict[str, Any] | None = None, **options: Any) -> Any:
-        pde = tv.LinearPDE(
-            self.a, self.L, state=self.y, control=self.u, bcs=self.bcs, petsc_options=petsc_options
+    def forward(self) -> Any:
+        return tv.LinearPDE(
+            self.a, self.L, state=self.y, control=self.u, bcs=self.bcs, petsc_options=self.ours
         )
-        return tv.TVProblem(pde, self.misfit, alpha=self.alpha, **options)
+
+    def problem(self, **options: Any) -> Any:
+        return tv.TVProblem(self.forward(), self.misfit, alpha=self.alpha, **options)
 
     def clock(self) -> float:
         self.msh.comm.barrier()
         return time.perf_counter()
+
+
+class Multigrid(Experiment):
+    """The castle with CG and GAMG. The unit solves a load of one, set-up included, to 1e-8."""
+
+    theirs: ClassVar[dict[str, Any]] = {**MULTIGRID, "ksp_rtol": 1e-8}
+    ours = MULTIGRID
+
+    def __init__(self, **case: Any) -> None:
+        super().__init__(**case)
+        self._truth[:] = 1.0
+
+
+class L2Cost(Experiment):
+    """The castle with a cost of ``beta / 2`` times the squared control."""
+
+    def __init__(self, beta: float = 1e-4, **case: Any) -> None:
+        super().__init__(**case)
+        self.misfit += 0.5 * fem.Constant(self.msh, beta) * self.u**2 * ufl.dx
+
+
+class Steps(Experiment):
+    """The castle with bounds that take other values in each quadrant."""
+
+    def problem(self, **options: Any) -> Any:
+        lower, upper = fem.Function(self.u.function_space), fem.Function(self.u.function_space)
+        lower.interpolate(lambda x: np.where(x[0] > 0, -2.0, -6.0))
+        upper.interpolate(lambda x: np.where(x[1] > 0, 17.0, 7.0))
+        return super().problem(bounds=(lower, upper), **options)
+
+
+class Heat(Experiment):
+    """A steady source for the heat equation, with the castle's target after 50 steps of 0.01."""
+
+    DT, STEPS = 0.01, 50
+
+    def forward_solve(self) -> float:
+        """One assembly and LU factorisation, and for each step an assembled load and a solve."""
+        self.u.x.array[:], self.y.x.array[:] = 1.0, 0.0
+        v, w = self.a.arguments()
+        a = fem.form(w * v * ufl.dx + self.DT * self.a)
+        L = fem.form(self.y * v * ufl.dx + self.DT * self.L)
+        started = self.clock()
+        matrix = assemble_matrix(a, bcs=self.bcs)
+        matrix.assemble()
+        ksp = PETSc.KSP().create(self.msh.comm)
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
+        load = assemble_vector(L)
+        for _ in range(self.STEPS):
+            with load.localForm() as local:
+                local.set(0.0)
+            assemble_vector(load, L)
+            load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            self.bcs[0].set(load.array_w)
+            ksp.solve(load, self.y.x.petsc_vec)
+            self.y.x.scatter_forward()
+        seconds = self.clock() - started
+        for item in (ksp, matrix, load):
+            item.destroy()
+        return seconds
+
+    def forward(self) -> Any:
+        v, w = self.a.arguments()
+        return tv.TransientPDE(
+            w * v * ufl.dx, self.a, self.L, state=self.y, control=self.u, bcs=self.bcs,
+            dt=self.DT, steps=self.STEPS,
+        )  # fmt: skip
+
+
+class Semilinear(Experiment):
+    """The castle for ``-laplace(y) + 10 y**3 = u``."""
+
+    def __init__(self, **case: Any) -> None:
+        super().__init__(**case)
+        self.v = self.a.arguments()[0]
+        self.F = ufl.action(self.a, self.y) + (10 * self.y**3 - self.u) * self.v * ufl.dx
+        self._truth[:] = 10.0  # The unit's source, about as strong as the answer.
+
+    def forward_solve(self) -> float:
+        """One ``NonlinearProblem.solve()`` from zero, with MUMPS LU, to 1e-9."""
+        self.u.x.array[:], self.y.x.array[:] = self._truth, 0.0
+        options = {**MUMPS_LU, "snes_rtol": 1e-9, "snes_error_if_not_converged": True}
+        nonlinear = NonlinearProblem(
+            self.F, self.y, bcs=self.bcs, petsc_options=options, petsc_options_prefix="unit_"
+        )
+        started = self.clock()
+        nonlinear.solve()
+        seconds = self.clock() - started
+        if self._synthetic:
+            self.data.x.array[:] = self.y.x.array
+        self.u.x.array[:], self.y.x.array[:] = 0.0, 0.0
+        return seconds
+
+    def forward(self) -> Any:
+        return tv.NonlinearPDE(self.F, state=self.y, control=self.u, bcs=self.bcs)
+
+
+class Darcy(Semilinear):
+    """``-div(exp(u) grad y) = 1`` with ``y = x_0`` on the boundary, and the state of two discs."""
+
+    def __init__(self, **case: Any) -> None:
+        Experiment.__init__(self, **case)
+        V, v = self.y.function_space, self.a.arguments()[0]
+        self.F = (ufl.exp(self.u) * ufl.dot(ufl.grad(self.y), ufl.grad(v)) - v) * ufl.dx
+        slope = fem.Function(V)
+        slope.interpolate(lambda x: x[0])
+        self.bcs = [fem.dirichletbc(slope, self.bcs[0].dof_indices()[0])]
+        self.u.interpolate(
+            lambda x: 2 * _ball(x[:2], 1 / 3, 0.15) - 1.5 * _ball(x[:2], -1 / 3, 0.1)
+        )
+        self._truth, self._synthetic, self.data = self.u.x.array.copy(), True, fem.Function(V)
+        self.misfit = 0.5 * (self.y - self.data) ** 2 * ufl.dx
+
+
+def experiment(kind: str = "Experiment", **case: Any) -> Experiment:
+    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, Semilinear, Darcy
+    return {kind.__name__: kind for kind in kinds}[kind](**case)
 
 
 def _ball(x: np.ndarray, centre: float, squared_radius: float) -> np.ndarray:

@@ -25,15 +25,20 @@ def case(problem: str, mesh: str, cells: int, dim: int = 2, **more: Any) -> dict
 PAPER = {
     "solver": {"method": "dinkelbach", "maxflow": "pymaxflow"},
     "repeats": 1,
-    "time_limit": 600,
+    "time_limit": 240,
 }
-MULTIGRID = {"options": {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg"}}, "repeats": 1}
+L2_COST = {"kind": "L2Cost", "alpha": 1e-5}
+DARCY = {"kind": "Darcy", "alpha": 1e-5}
+# The smoothing that did best of those in docs/performance.md.
+RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.03]}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
 RUNS: Runs = {
     "castle 16k": case("castle", "unstructured", 16_000),
     "castle 125k": case("castle", "unstructured", 125_000),
     "castle 125k bounds": case("castle", "unstructured", 125_000, options={"bounds": (-4, 12)}),
+    "castle 125k steps": case("castle", "unstructured", 125_000, kind="Steps"),
+    "castle 125k sparse": case("castle", "unstructured", 125_000, options={"sparsity": 1e-3}),
     "castle 125k path": case("castle", "unstructured", 125_000, task="path"),
     "castle 125k crossed": case("castle", "crossed", 123_904, reference=7.23482017e-02),
     "castle 200k": case("castle", "unstructured", 200_000),
@@ -47,9 +52,18 @@ RUNS: Runs = {
     "l-shape 500k": case("l-shape", "unstructured", 500_000),
     "alpha 1e-6 65k": case("castle", "unstructured", 65_000, alpha=1e-6),
     "alpha 1e-6 65k crossed": case("castle", "crossed", 65_536, alpha=1e-6),
-    "castle box 52": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01),
-    "castle box 28": case("castle", "crossed", 131_712, dim=3),
-    "castle box 28 gamg": case("castle", "crossed", 131_712, dim=3, **MULTIGRID),
+    "alpha 1e-6 125k": case("castle", "unstructured", 125_000, alpha=1e-6),
+    "castle box 52": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01, repeats=1),
+    "castle box 36 gamg": case("castle", "crossed", 279_936, dim=3, kind="Multigrid", repeats=1),
+    "L2 cost 50k": case("castle", "unstructured", 50_000, **L2_COST),
+    "L2 cost 125k": case("castle", "unstructured", 125_000, **L2_COST),
+    "L2 cost 500k": case("castle", "unstructured", 500_000, **L2_COST, repeats=1),
+    "heat 65k": case("castle", "unstructured", 65_000, kind="Heat"),
+    "heat 650k": case("castle", "unstructured", 650_000, kind="Heat", repeats=1),
+    "semilinear 12k": case("castle", "unstructured", 12_500, kind="Semilinear", repeats=1),
+    "semilinear 125k": case("castle", "unstructured", 125_000, kind="Semilinear"),
+    "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
+    "darcy 125k": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
     "denoise 1M": {"task": "denoise", "cells": 1_000_000},
     "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
@@ -75,7 +89,7 @@ def memory(name: str) -> Callable[[Runs], float]:
 # Each target: what is measured, how, and its limit. A negative limit is a least value.
 TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ("2D castle, 125,000 unstructured: forward solves", in_units("castle 125k"), 15),
-    ("2D castle, 500,000 unstructured: forward solves", in_units("castle 500k"), 5),
+    ("2D castle, 500,000 unstructured: forward solves", in_units("castle 500k"), 3.5),
     ("2D castle, 500,000 crossed: forward solves", in_units("castle 500k crossed"), 5),
     ("2D spheres, 500,000 unstructured: forward solves", in_units("spheres 500k"), 7),
     ("2D spheres, 500,000 crossed: forward solves", in_units("spheres 500k crossed"), 7),
@@ -97,7 +111,34 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ("two ranks over one, 500,000", ratio("castle 500k 2 ranks", "castle 500k"), 1),
     ("bounds over none, 125,000", ratio("castle 125k bounds", "castle 125k"), 1.5),
     ("20 alphas over the smallest alone, 125,000", ratio("castle 125k path", "castle 125k"), 5),
-    ("denoising over split Bregman, 1,000,000", ratio("denoise 1M", under="bregman_seconds"), 1),
+    (
+        "piecewise constant bounds over none, 125,000",
+        ratio("castle 125k steps", "castle 125k"),
+        1.5,
+    ),
+    ("sparsity over none, 125,000", ratio("castle 125k sparse", "castle 125k"), 1.5),
+    ("denoising over pycut-pursuit, 1,000,000", ratio("denoise 1M", under="peer_seconds"), 0.33),
+    ("alpha = 1e-6, 125,000: forward solves", in_units("alpha 1e-6 125k"), 10),
+    ("CG with GAMG, box 36: such solves", in_units("castle box 36 gamg"), 35),
+    ("L2 cost, 125,000: forward solves", in_units("L2 cost 125k"), 12),
+    ("L2 cost, 500,000: forward solves", in_units("L2 cost 500k"), 12),
+    ("L2 cost, 500,000: memory over a forward solve's", memory("L2 cost 500k"), 2),
+    ("L2 cost, 50,000 to 500,000 cells: time", ratio("L2 cost 500k", "L2 cost 50k"), 16),
+    ("heat, 65,000: forward solves", in_units("heat 65k"), 10),
+    ("heat, 65,000 to 650,000 cells: time", ratio("heat 650k", "heat 65k"), 16),
+    ("semilinear castle, 125,000: nonlinear solves", in_units("semilinear 125k"), 5),
+    ("darcy, 125,000: nonlinear solves", in_units("darcy 125k"), 80),
+    (
+        "semilinear, ten times the cells: iterations",
+        ratio("semilinear 125k", "semilinear 12k", "iterations"),
+        1.5,
+    ),
+    ("darcy, ten times the cells: iterations", ratio("darcy 125k", "darcy 12k", "iterations"), 1.5),
+    (
+        "darcy: how much sooner at smoothed TV's best J",
+        ratio("darcy 125k", key="rival_seconds", under="seconds_to_rival"),
+        -10,
+    ),
 ]
 PHASES = ("build", "setup", "pde", "misfit", "gram", "cuts", "dense", "other")
 
@@ -108,11 +149,21 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
     reference = arguments.pop("reference", None)
     env = {"TV_MESH_CACHE": str(output / "meshes"), **os.environ}
     env.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1")
+    env.update(TV_BENCH_OUTPUT=str(output))
+    module = ["-m", "benchmarks.measure"]
+    if task == "rival":  # h5py's wheel must be loaded before DOLFINx's own HDF5.
+        env["PYTHONPATH"] = os.pathsep.join(
+            [str(ROOT / ".venv-peers" / "adjoint"), env.get("PYTHONPATH", "")]
+        )
+        module = [
+            "-c",
+            "import h5py, runpy; runpy.run_module('benchmarks.measure', None, '__main__')",
+        ]
     if "threads" in arguments:
         env["NUMBA_NUM_THREADS"] = str(arguments.pop("threads"))
     search = os.pathsep.join([str(Path(sys.executable).parent), env["PATH"]])
     launcher = [shutil.which("mpiexec", path=search), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", "benchmarks.measure", task, json.dumps(arguments)]
+    command = [*launcher, sys.executable, *module, task, json.dumps(arguments)]
     printed = subprocess.check_output(command, env=env, cwd=ROOT, text=True, timeout=3600)
     outcome = json.loads(printed.splitlines()[-1])
     if not outcome.get("converged", True) and "time_limit" not in run:

@@ -198,3 +198,29 @@ def test_callbacks_checkpoints_and_changed_data(folder):
     assert solver.solve().iterations == 0
     cubic.value = 0.0
     assert solver.solve().objective == pytest.approx(VALUES["castle 8"][-1], rel=TOLERANCE)
+
+
+def test_choosing_alpha():
+    s = darcy(cases.crossed(6))
+    problem = problem_of(s)
+    critical = tv.critical_alpha(problem)
+    assert not s.u.x.array.any()
+    above, below = tv.alpha_path(problem, [1.001 * critical, 0.99 * critical])
+    assert above.regions == 1 < below.regions
+    level = 0.3 * np.sqrt(2 * above.misfit)
+    result = tv.discrepancy_principle(problem, level)
+    assert result.converged and np.sqrt(2 * result.misfit) == pytest.approx(level, rel=0.01)
+    curve = tv.l_curve(problem, critical * np.geomspace(0.5, 1e-3, 5))
+    assert curve.corner.misfit == pytest.approx(cases.integral(s.misfit))
+
+
+def test_a_cost_on_the_control_needs_no_matrices(monkeypatch):
+    s = semilinear(cases.crossed(8))
+    s.misfit += 0.5e-4 * s.u**2 * ufl.dx
+    with_matrices = solve(problem_of(s, alpha=1e-5))
+    s.u.x.array[:] = 0.0
+    for name in ("_FEW_REGIONS", "MAX_REGIONS"):
+        monkeypatch.setattr(f"tv_dolfinx.solvers.methods.levenberg_marquardt.{name}", 0)
+    result = solve(problem_of(s, alpha=1e-5))
+    print(result, with_matrices)
+    assert result.converged and result.objective == pytest.approx(with_matrices.objective, rel=1e-8)

@@ -60,6 +60,10 @@ class Batch(ABC):
         """What is observed of ``K u + y0``; None is the zero control."""
 
     @abstractmethod
+    def tangent(self, direction: Floats) -> list[Floats]:
+        """What is observed of K times a direction."""
+
+    @abstractmethod
     def responses(self, labels: Ints, count: int) -> list[Floats]:
         """What is observed of K times the indicators of the labels, as a block."""
 
@@ -134,6 +138,9 @@ class Single(Batch):
     def states(self, control: Floats | None) -> list[Floats]:
         self._last = self.first.states(control, self._which)
         return self._seen(self._last)
+
+    def tangent(self, direction: Floats) -> list[Floats]:
+        return self._seen(self.first.tangents(direction, self._which))
 
     def responses(self, labels: Ints, count: int) -> list[Floats]:
         probes = [slot.probe for slot in self.slots]

@@ -19,6 +19,7 @@ from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..interface import validation
 from ..interface.facade import Facade
+from ..linalg.entries import largest
 from ..parallel.sharing import require_finite, shared_errors
 
 _Map = TypeVar("_Map", bound="StateMap")
@@ -75,9 +76,28 @@ class StateMap(ABC):
     def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         """The transpose of K, applied to a load on each chosen output."""
 
+    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
+        """For each chosen output, K times a direction. A map may know a cheaper way."""
+        offsets, scale = self.states(None, which), 1.0
+        base = max(largest(self.comm, offset) for offset in offsets)
+        while True:  # The direction is scaled up until its effect stands clear of y0.
+            states = self.states(scale * direction, which)
+            images = [state - offset for state, offset in zip(states, offsets, strict=True)]
+            if max(largest(self.comm, image) for image in images) >= 0.01 * base or scale > 1e30:
+                return [image / scale for image in images]
+            scale *= 1e4
+
     def rounding(self, states: list[Floats]) -> float:
         """This rank's share of what a rounded operator does to the last adjoint's loads' work."""
         return 0.0
+
+    def is_iterative(self) -> bool:
+        """Whether `roughen` makes its responses cheaper."""
+        return False
+
+    def roughen(self, tolerance: float) -> None:
+        """Let its responses be that inexact from now on; zero makes them exact again."""
+        return
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         """The name of each input that has to stay fixed during a run, and its fingerprint."""

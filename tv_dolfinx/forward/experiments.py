@@ -14,6 +14,7 @@ import numpy as np
 
 from ..graph.arrays import Floats, Ints
 from ..linalg.matrix import Matrix
+from ..parallel.sharing import anywhere
 from .batch import Batch, Slot
 from .operator import Operator
 
@@ -36,6 +37,9 @@ class Experiments(Batch):
             groups.setdefault(key, []).append(k)
         self._groups = list(groups.values())  # The slots with equal probes.
         self._adjoints: list[Floats] | None = None
+
+    def tangent(self, direction: Floats) -> list[Floats]:
+        return self._observed(self._tangents(direction))
 
     def responses(self, labels: Ints, count: int) -> list[Floats]:
         if self._by_adjoints(count):
@@ -74,6 +78,11 @@ class Experiments(Batch):
     def _solve(self, block: Floats, transposed: bool = False) -> Floats:
         self.first.num_solves += len(block)
         return self._operator.solve(block, transposed) if len(block) else block
+
+    def _tangents(self, direction: Floats) -> Floats:
+        self._ready()
+        loads = np.array([coupling.dot(direction) for coupling in self._couplings])
+        return self._solve(loads) if anywhere(self.comm, loads.any()) else loads
 
     def _sensitivity(self, basis: int, labels: Ints, count: int) -> Floats:
         return self._solve(self._couplings[basis].indicator_images(labels, count))

@@ -56,6 +56,13 @@ class FactorisedMap(StateMap, Generic[_Operator]):
                 operator.close()
         self._operators = ()
 
+    def is_iterative(self) -> bool:
+        return self.operators[0].solver.iterative
+
+    def roughen(self, tolerance: float) -> None:
+        for operator in self.operators:
+            operator.roughness = tolerance
+
     def rounding(self, states: list[Floats]) -> float:
         return self.operators[0].rounding(self._costate, np.abs(states).max(axis=0))
 

@@ -25,6 +25,9 @@ class IdentityMap(StateMap):
     def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
         return [np.zeros(self._size) if control is None else control.copy()]
 
+    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
+        return [direction]
+
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
         return [(labels == np.arange(count)[:, None]).astype(np.float64)]
 

@@ -87,6 +87,9 @@ class LinearMap(LinearFormsMap):
         solution = self._solve(load[None])[0] if anywhere(self.comm, np.any(load)) else load
         return [solution + self.dirichlet.values]
 
+    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
+        return list(self._solve(self.coupling.dot(direction[None])))
+
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
         return [self._solve(self.coupling.indicator_images(labels, count))]
 

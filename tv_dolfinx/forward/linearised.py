@@ -85,10 +85,6 @@ class Linearised(Experiments):
         step = (0.0 if control is None else control) - self._point.control
         return self._observed(self._point.states + self._tangents(step))
 
-    def tangent(self, direction: Floats) -> list[Floats]:
-        """What is observed of K times a direction."""
-        return self._observed(self._tangents(direction))
-
     def rounding(self, states: list[Floats]) -> float:
         assert self._point is not None
         _, bases, remainder = self._point
@@ -121,11 +117,6 @@ class Linearised(Experiments):
     def _ready(self) -> None:
         assert self._point is not None
         self._jacobian.hold(self._residual, self._point.states[0], self._point.control)
-
-    def _tangents(self, direction: Floats) -> Floats:
-        self._ready()
-        loads = np.array([coupling.dot(direction) for coupling in self._couplings])
-        return self._solve(loads) if anywhere(self.comm, loads.any()) else loads
 
     def _curved(self, basis: int, labels: Ints, count: int, curvature: Floats) -> Floats:
         """The sensitivities of one element of the basis, whose curvature is added to the array."""

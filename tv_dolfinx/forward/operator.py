@@ -54,6 +54,7 @@ class Operator:
         magnitudes: The sizes of the matrix's entries.
         diagonal: Its diagonal.
         snes_options: Those of the user's options that are not for the KSP.
+        roughness: If not zero, the tolerance to which an iterative KSP solves, unchecked.
         revision: The number of factorisations so far.
         users: The forward maps that share this operator and are not closed.
     """
@@ -85,7 +86,7 @@ class Operator:
         self.nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
-        self.revision, self.users, self._ready = 0, 0, False
+        self.revision, self.users, self._ready, self.roughness = 0, 0, False, 0.0
 
     @property
     def solver(self) -> LinearSolver | ReplicatedSolver:
@@ -132,6 +133,8 @@ class Operator:
             loads[:, self._fixed_dofs] = 0.0
             if transposed:
                 return solver.solve_transposed_block(loads)
+            if self.roughness and isinstance(solver, LinearSolver) and solver.iterative:
+                return solver.solve_roughly(loads, self.roughness)
             return solver.solve(loads)
 
         solutions = (

@@ -10,6 +10,7 @@ from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
 from ..forms.watch import Watch
 from ..graph.arrays import Floats
+from ..graph.compilation import compiling
 from ..handles import CompiledForm, Form, Function, Mat
 from ..linalg.matrix import Matrix
 
@@ -56,8 +57,9 @@ class Residual:
     def assemble(self, variables: str) -> Mat | None:
         """The derivative by ``"y"`` or ``"u"``, or that of R(y, u; z) by two of them."""
         if variables not in self._derivatives:
-            form = self._derive(variables)
-            compiled = None if form is None else self._backend.compile(form, self._options)
+            with compiling():
+                form = self._derive(variables)
+                compiled = None if form is None else self._backend.compile(form, self._options)
             self._derivatives[variables] = compiled
         compiled = self._derivatives[variables]
         return None if compiled is None else self._backend.matrix(compiled)

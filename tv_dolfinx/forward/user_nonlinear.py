@@ -47,6 +47,9 @@ class UserNonlinearMap(StateMap):
     def tangent(self, direction: Floats) -> Floats:
         return self._call("derivative", self.state, self.point, direction)
 
+    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
+        return [self.tangent(direction)]
+
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
         return [np.stack([self.tangent(1.0 * (labels == label)) for label in range(count)])]
 

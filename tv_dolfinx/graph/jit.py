@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from . import quotas
+from . import compilation, quotas  # noqa: F401 - It listens from the first kernel on.
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

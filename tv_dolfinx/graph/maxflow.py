@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, sum_by
+from .compilation import clock
 from .jit import kernel
 from .weighted import Graph
 
@@ -72,7 +72,7 @@ class Engine(ABC):
             active = np.ones(count, dtype=np.bool_)
         labels = np.ascontiguousarray(labels, dtype=np.int32)
         inside = self.upper_side(supply, labels, scale, active, pins)
-        started = time.perf_counter()
+        started = clock()
         graph = self.graph
         edges = graph.crossing(inside)
         edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
@@ -84,7 +84,7 @@ class Engine(ABC):
         gain = np.minimum(sides[:, 1], -sides[:, 0]) - scale * perimeter
         gain[(perimeter == 0) | (gain < 0)] = 0.0
         inside &= (gain > 0).take(labels)
-        self.seconds += time.perf_counter() - started
+        self.seconds += clock() - started
         return Cut(inside, gain, perimeter)
 
     def upper_side(
@@ -97,7 +97,7 @@ class Engine(ABC):
         """
         if not (np.isfinite(supply.sum()) and 0 < scale < np.inf):
             raise ValueError("A cut needs finite supplies and a positive, finite scale.")
-        started, graph = time.perf_counter(), self.graph
+        started, graph = clock(), self.graph
         labels = np.ascontiguousarray(labels, dtype=np.int32)
         if pins is None:
             inside = self._solve(supply, labels, active, float(scale))
@@ -107,7 +107,7 @@ class Engine(ABC):
             inside = self._solve(supply, free, np.append(active, False), float(scale))
             inside |= (pins > 0) & active[labels]
         self.num_cuts += 1
-        self.seconds += time.perf_counter() - started
+        self.seconds += clock() - started
         return inside
 
     @abstractmethod

@@ -133,6 +133,16 @@ class Backsolver:
             return np.full(len(load), np.nan)
         return np.array(self._x.array_r)
 
+    @contextmanager
+    def tolerance(self, rtol: float) -> Iterator[None]:
+        """Let a Krylov method stop at this reduction of the residual, if that is sooner."""
+        given = self.ksp.getTolerances()[0]
+        self.ksp.setTolerances(rtol=max(given, min(rtol, 0.1)))
+        try:
+            yield
+        finally:
+            self.ksp.setTolerances(rtol=given)
+
     def run_block(self, block: Floats) -> tuple[Floats, bool]:
         """Apply the factors to each row of ``block``; and say whether it went as a sparse one."""
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)

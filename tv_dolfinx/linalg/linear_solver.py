@@ -23,6 +23,7 @@ from .entries import Entries, Rows, largest, read_rows
 from .ksp import Backsolver
 from .ksp_options import Settings, default_options
 from .planar import PlanarBacksolver
+from .recent import RecentSolves
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at,
 _DIRECT = 1e-13  # the one that it leaves alone in the answer of a factorisation,
@@ -85,6 +86,7 @@ class LinearSolver:
         self._routes = {False: (self._plain, False, self._set_up(self._plain, False))}
         self._blocks_work, self._blocks_tried = self._plain.is_direct(), set[bool]()
         self._pattern = csr
+        self._recent = [RecentSolves(comm, sizes) for sizes in entries.sizes]
 
     def solve(self, block: Floats) -> Floats:
         """Solve for each row of ``block``."""
@@ -98,6 +100,16 @@ class LinearSolver:
                     return solutions
             self._blocks_work = False
         return np.stack([self._solve(load, False) for load in block])
+
+    @property
+    def iterative(self) -> bool:
+        """Whether a rough solve is cheaper than an exact one."""
+        return not self._plain.factorises() and self.ksp.getType() != "preonly"
+
+    def solve_roughly(self, block: Floats, rtol: float) -> Floats:
+        """One unchecked Krylov solve for each row. Nothing may be proven from these."""
+        with self._plain.tolerance(rtol):
+            return np.stack([self._step(self._plain, False, False, load) for load in block])
 
     def solve_transposed(self, load: Floats) -> Floats:
         if True not in self._routes:
@@ -207,9 +219,13 @@ class LinearSolver:
         solver, flip, trusted = self._routes[transposed]
         if trusted:
             return solver.run(load, flip)
-        return self._refine(
-            solver, flip, transposed, load, self._step(solver, flip, transposed, load)
-        )
+        if solver.factorises():
+            start = self._step(solver, flip, transposed, load)
+            return self._refine(solver, flip, transposed, load, start)
+        recent = self._recent[transposed]
+        solution = self._refine(solver, flip, transposed, load, recent.start_for(load))
+        recent.add(load, solution)
+        return solution
 
     def _step(self, solver: Backsolver, flip: bool, transposed: bool, load: Floats) -> Floats:
         """One solve, for a load that is scaled to stand clear of absolute tolerances."""
@@ -244,7 +260,8 @@ class LinearSolver:
             records = np.minimum(records, measures)
             if error == np.inf or idle > (0 if records[0] <= _ACCEPTABLE else 2):
                 break
-            solution = solution + self._step(solver, flip, transposed, residual)
+            with solver.tolerance(0.1 * aim / error):
+                solution = solution + self._step(solver, flip, transposed, residual)
         if not records[0] <= _ACCEPTABLE:
             raise SolverError(
                 f"{solver.describe()}, and its backward error stays at {records[0]:.1e}, too large "

@@ -32,6 +32,8 @@ def worth_replicating(comm: MPI.Comm, rows: Rows, dimension: int) -> bool:
 class ReplicatedSolver:
     """As `LinearSolver` with its default options."""
 
+    iterative = False
+
     def __init__(self, comm: MPI.Comm, prefix: str, dimension: int) -> None:
         self._comm = comm
         self._serial = LinearSolver(MPI.COMM_SELF, None, Settings(prefix), dimension)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeAlias
 
 import numpy as np
@@ -42,6 +43,10 @@ class Stack:
         ]
         self.slices = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]).tolist())]
         self.sampled = any(slot.probe is not None for slot in slots)
+        own = (
+            k for k, (forward, _, probe) in enumerate(slots) if forward.is_identity and not probe
+        )
+        self.control_slice = next((self.slices[k] for k in own), None)
         self._batches: list[tuple[Batch, list[int]]] = []
 
     def renew(self) -> None:
@@ -63,14 +68,22 @@ class Stack:
     def convex(self) -> bool:
         return all(batch.convex for batch, _ in self._batches)
 
+    @property
+    def iterative(self) -> bool:
+        return not self.sampled and any(batch.first.is_iterative() for batch, _ in self._batches)
+
     def offset(self) -> Floats:
         return self._join(batch.states(None) for batch, _ in self._batches)
 
     def apply(self, control: Floats) -> Floats:
         return self._join(batch.states(control) for batch, _ in self._batches)
 
-    def responses(self, labels: Ints, count: int) -> Floats:
-        return self._join(batch.responses(labels, count) for batch, _ in self._batches)
+    def tangent(self, direction: Floats) -> Floats:
+        return self._join(batch.tangent(direction) for batch, _ in self._batches)
+
+    def responses(self, labels: Ints, count: int, roughness: float = 0.0) -> Floats:
+        with self._rough(roughness):
+            return self._join(batch.responses(labels, count) for batch, _ in self._batches)
 
     def adjoint(self, load: Floats) -> Floats:
         first, *others = [batch.adjoint(part) for batch, part in self._split(load)]
@@ -97,8 +110,11 @@ class Stack:
         for batch, _ in self._batches:
             batch.verify()
 
-    def second_order(self, labels: Ints, count: int) -> tuple[Floats, Floats | None]:
-        parts = [batch.second_order(labels, count) for batch, _ in self._batches]
+    def second_order(
+        self, labels: Ints, count: int, roughness: float
+    ) -> tuple[Floats, Floats | None]:
+        with self._rough(roughness):
+            parts = [batch.second_order(labels, count) for batch, _ in self._batches]
         known = [curvature for _, curvature in parts if curvature is not None]
         curvature = np.sum(known, axis=0) if len(known) == len(parts) else None
         return self._join(responses for responses, _ in parts), curvature
@@ -120,6 +136,17 @@ class Stack:
         """The observed outputs with their parts of a state, if none is sampled."""
         pairs = zip(self._slots, self.slices, strict=True)
         return [(slot.forward.outputs[slot.output], state[where]) for slot, where in pairs]
+
+    @contextmanager
+    def _rough(self, tolerance: float) -> Iterator[None]:
+        maps = [batch.first for batch, _ in self._batches if tolerance]
+        try:
+            for forward in maps:
+                forward.roughen(tolerance)
+            yield
+        finally:
+            for forward in maps:
+                forward.roughen(0.0)
 
     def _split(self, whole: Floats) -> list[tuple[Batch, list[Floats]]]:
         return [

@@ -39,7 +39,8 @@ def critical_alpha(problem: Problem) -> float:
     """The smallest alpha whose optimum is constant (on each component of the mesh).
 
     With ``boundary=True`` that constant is zero, or the bound nearest to zero. The value is zero if
-    a constant is optimal for every alpha. The user's functions are left as they are.
+    a constant is optimal for every alpha. The user's functions are left as they are. For a
+    nonlinear map, read stationary for optimal: the constant is found from the mean of the control.
     """
     return constant_limit(inside(problem))[0]
 

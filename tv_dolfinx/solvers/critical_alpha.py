@@ -96,8 +96,7 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
 
     def solve(monitor: Monitor) -> tuple[float, float] | None:
         work.begin()
-        method: type[Method] = SeparableMethod if model.separable else CutPursuit
-        method = method if model.affine else LevenbergMarquardt
+        method = method_for(model, "regions")
         method(work, PushRelabel(model.domain.graph), model.domain.project(values)).run(monitor)
         best = monitor.best
         if best is None or best.objective - monitor.lower > 1e-8 * best.objective + monitor.zero:

@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import ConvergenceWarning, InputError
 from ..graph.arrays import Floats
+from ..graph.compilation import clock
 from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
 from ..handles import Function
@@ -26,22 +27,14 @@ from ..interface.attributes import Guarded
 from ..interface.facade import inside
 from ..parallel.sharing import require_finite, shared_errors
 from . import checkpoint
-from .methods.atoms import DinkelbachMethod, OneCutMethod
 from .methods.base import Method, default_level
-from .methods.cut_pursuit import CutPursuit
-from .methods.levenberg_marquardt import LevenbergMarquardt
-from .methods.separable import SeparableMethod
+from .methods.choice import METHODS, method_for
 from .monitor import Monitor
 from .outcome import Outcome
 from .protocols import Problem
 from .result import Iteration, Result
 from .workspace import Workspace
 
-_METHODS: dict[str, type[Method]] = {
-    "regions": CutPursuit,
-    "dinkelbach": DinkelbachMethod,
-    "one-cut": OneCutMethod,
-}
 _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
 _ADVICE = {
     "max_it": "Raise max_it, or call solve() again to go on.",
@@ -116,7 +109,7 @@ class FCGCG(Guarded):
         Warns:
             ConvergenceWarning: If the run ends before the gap meets the tolerance.
         """
-        started = time.perf_counter()
+        started, running = time.perf_counter(), clock()
         self._validate()
         model, work = inside(self.problem), self._work
         work.seconds.clear()
@@ -139,6 +132,7 @@ class FCGCG(Guarded):
             raise
         timings = {name: work.seconds[name] for name in _PHASES}
         elapsed = time.perf_counter() - started
+        timings["compile"] = max(0.0, round(elapsed - (clock() - running), 3))
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
         solves = model.num_solves - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
@@ -158,7 +152,7 @@ class FCGCG(Guarded):
     def _validate(self) -> None:
         model, (method, maxflow) = inside(self.problem), self._names
         with shared_errors(model.layout.comm):
-            validation.choice(method, "method", _METHODS)
+            validation.choice(method, "method", METHODS)
             validation.choice(maxflow, "maxflow", ENGINES)
             self.rtol = validation.positive(self.rtol, "rtol", or_zero=True)
             self.atol = validation.positive(self.atol, "atol", or_zero=True)
@@ -224,10 +218,7 @@ class FCGCG(Guarded):
         engine.num_cuts, engine.seconds = 0, 0.0
         try:
             if self._method is None:
-                kind: type[Method] | None
-                kind = SeparableMethod if model.separable and method == "regions" else None
-                kind = kind if model.affine else LevenbergMarquardt
-                self._method = (kind or _METHODS[method])(work, engine, self._answer)
+                self._method = method_for(model, method)(work, engine, self._answer)
             self._method.run(monitor)
         except KeyboardInterrupt:
             if work.comm.size > 1:

@@ -11,6 +11,7 @@ import numpy as np
 from ..graph.arrays import Floats
 from ..optimality.certificate import ROUNDING, Certificate, CutProblem, allowed_slack
 from .constants import UNSEEN_SUM, Constants
+from .costs import Costs
 from .result import Iteration
 from .trials import Trials
 from .workspace import Evaluation, Workspace
@@ -71,6 +72,7 @@ class Monitor:
 
     def __post_init__(self) -> None:
         self._constants, self.trials = Constants(self.work), Trials(self.work)
+        self.costs = Costs(self.work)
 
     @property
     def _sharp(self) -> bool:

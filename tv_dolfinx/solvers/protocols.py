@@ -29,14 +29,28 @@ class ControlToState(Protocol):
     def sampled(self) -> bool:
         """Whether the state holds only samples of some PDE's solution."""
 
+    @property
+    def control_slice(self) -> slice | None:
+        """Where the state holds the control itself, if it does."""
+
+    @property
+    def iterative(self) -> bool:
+        """Whether rough responses are cheaper than exact ones."""
+
+    def tangent(self, direction: Floats) -> Floats:
+        """K times a direction."""
+
     def offset(self) -> Floats:
         """The state y0 of the zero control."""
 
     def apply(self, control: Floats) -> Floats:
         """The state of a control."""
 
-    def responses(self, labels: Ints, count: int) -> Floats:
-        """K times the indicator of each label in ``range(count)``, one in each row."""
+    def responses(self, labels: Ints, count: int, roughness: float = 0.0) -> Floats:
+        """K times the indicator of each label in ``range(count)``, one in each row.
+
+        An iterative solver may stop at the relative tolerance ``roughness``.
+        """
 
     def adjoint(self, load: Floats) -> Floats:
         """The transpose of K, applied to ``load``."""
@@ -59,7 +73,9 @@ class ControlToState(Protocol):
     def verify(self) -> None:
         """Refuse a derivative that cannot be trusted, at the last accepted control."""
 
-    def second_order(self, labels: Ints, count: int) -> tuple[Floats, Floats | None]:
+    def second_order(
+        self, labels: Ints, count: int, roughness: float
+    ) -> tuple[Floats, Floats | None]:
         """`responses`, and this rank's share of the curvature that they leave out, if it is known.
 
         That is the second derivative of the kept load times the state.

@@ -62,7 +62,8 @@ class Result:
         pde_solves: The right-hand sides solved for, adjoint ones included.
         cuts: The minimum cuts made on the dual graph.
         timings: Seconds on the root by phase: ``"setup"``, ``"pde"``, ``"misfit"``, ``"gram"``,
-            ``"cuts"``, ``"dense"`` and ``"other"``, which add up to ``"total"``.
+            ``"cuts"``, ``"dense"``, ``"compile"`` and ``"other"``, which add up to
+            ``"total"``.
     """
 
     control: Function

@@ -10,12 +10,15 @@ from ..parallel.sharing import total
 from ..parallel.team import Member, collective
 from .workspace import Evaluation, Workspace
 
+# Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
+_ROUGHNESS = 1e-4
+
 
 class Trials(Member):
     """Moves the workspace from one linearisation to the next.
 
     Attributes:
-        failure: Why the last attempt has no state or no misfit; empty if it has.
+        failure: Why the last attempt that failed had no state or no misfit. The method clears it.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -25,7 +28,7 @@ class Trials(Member):
     @collective(cells=np.float64)
     def attempt(self, control: Floats, starting: bool = False) -> float:
         """The misfit of a control's true state; infinite if there is none and the run can go on."""
-        work, self.failure = self._work, ""
+        work = self._work
         try:
             with work.phase("pde"), np.errstate(all="ignore"):
                 self._state = work.model.forward.attempt(control, starting)
@@ -40,8 +43,10 @@ class Trials(Member):
             if starting or isinstance(error, MisfitError):
                 raise
             value = np.inf
-        self.failure = "" if np.isfinite(value) else "The misfit is not finite."
-        return np.inf if self.failure else value
+        if np.isfinite(value):
+            return value
+        self.failure = "The misfit is not finite."
+        return np.inf
 
     @collective()
     def accept(self, secant: bool = False) -> tuple[Evaluation, Floats | None]:
@@ -64,7 +69,7 @@ class Trials(Member):
         """For the labels' values: the Gauss-Newton matrix, and the Hessian's rest if known."""
         work = self._work
         with work.phase("pde"):
-            responses, curvature = work.model.forward.second_order(labels, count)
+            responses, curvature = work.model.forward.second_order(labels, count, _ROUGHNESS)
         with work.phase("gram"):
             hessian, gram = work.model.misfit.hessian(work.state), np.zeros((count, count))
             for first, size in work.blocks(count):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import socket
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy as np
 
 from ..errors import CallbackError
 from ..graph.arrays import Floats, Ints
+from ..graph.compilation import clock
 from ..graph.jit import num_threads
 from ..optimality.active_set import summation
 from ..parallel.machine import memory_limit
@@ -71,9 +71,9 @@ class Workspace(Member):
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
+        started = clock()
         yield
-        self.seconds[name] += time.perf_counter() - started
+        self.seconds[name] += clock() - started
 
     @collective()
     def begin(self) -> None:
@@ -112,15 +112,18 @@ class Workspace(Member):
             first, last = count * k // blocks, count * (k + 1) // blocks
             yield first, last - first
 
-    def extend(self, labels: Ints, count: int) -> None:
-        """Add the indicators of the labels in ``range(count)`` to the basis."""
+    def extend(self, labels: Ints, count: int, roughness: float = 0.0) -> None:
+        """Add the indicators of the labels in ``range(count)`` to the basis.
+
+        Rough states serve for the Gram matrix alone: `evaluate` would then give no true tangent.
+        """
         for first, size in self.blocks(count):
-            self._extend(labels - first, size)
+            self._extend(labels - first, size, roughness)
 
     @collective(cells=np.int32)
-    def _extend(self, labels: Ints, count: int) -> None:
+    def _extend(self, labels: Ints, count: int, roughness: float) -> None:
         with self.phase("pde"):
-            states = self.model.forward.responses(labels, count)
+            states = self.model.forward.responses(labels, count, roughness)
         with self.phase("gram"):
             self._bank.append(states)
             if self.model.misfit.quadratic:
@@ -193,13 +196,13 @@ class Workspace(Member):
     def pull_back(self, load: Floats) -> Floats:
         """The adjoint's image of a load, by cell on the root. Every rank calls it."""
         with self.phase("pde"):
-            return self._gather(self.model.forward.adjoint(load))
+            return self.gather(self.model.forward.adjoint(load))
 
     @collective()
     def curvatures(self) -> Floats:
         """The diagonal of a separable misfit's Hessian, at the last evaluated control."""
         ones = np.ones((1, len(self.state)))
-        return self._gather(self.model.misfit.hessian(self.state)(ones)[0])
+        return self.gather(self.model.misfit.hessian(self.state)(ones)[0])
 
     @collective()
     def state_sizes(self) -> tuple[float, float]:
@@ -268,6 +271,7 @@ class Workspace(Member):
         leverage = total(self.comm, self.load @ (state - self.offset))
         return Evaluation(value, self.pull_back(self.load), leverage)
 
-    def _gather(self, local: Floats) -> Floats:
+    def gather(self, local: Floats) -> Floats:
+        """The values of all nodes on the root, with zero at the ground. Every rank calls it."""
         whole = self.layout.gather(local)
         return whole if self.model.domain.ground is None else np.append(whole, 0.0)

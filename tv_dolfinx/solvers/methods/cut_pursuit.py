@@ -12,6 +12,7 @@ from ...optimality.certificate import CutProblem
 from ...optimality.domain import Domain, Partition
 from ...optimality.known import KnownCells
 from ..monitor import Monitor
+from ..workspace import Evaluation
 from .base import Method, coarsened
 from .newton import minimise_in_basis
 from .slivers import bundle_slivers
@@ -22,6 +23,10 @@ _MAX_START_REGIONS = 1_000
 # A split that gains less than this share of the best one waits: it is not worth its solves yet.
 _URGENT = 0.01
 _RENEWALS = 2
+#: The first tolerance of an iterative KSP for the states, which then serve only the Gram matrix.
+ROUGHNESS = 0.02
+# The share by which that matrix may miss the true curvature along a step.
+_MISMATCH = 0.3
 
 
 class CutPursuit(Method):
@@ -31,48 +36,59 @@ class CutPursuit(Method):
     """
 
     def _start(self, values: Floats) -> None:
-        self._known = KnownCells(self.domain)
+        self._known, model = KnownCells(self.domain), self.work.model
         self.regions = self._known.without(coarsened(self.domain, values, _MAX_START_REGIONS))
         self._fits = self.regions.count <= min(MAX_REGIONS, self.work.room)
+        self._roughness = ROUGHNESS * (model.misfit.quadratic and model.forward.iterative)
         if self._fits:
-            self.work.extend(self.regions.labels, self.regions.count)
+            self.work.extend(self.regions.labels, self.regions.count, self._roughness)
+
+    @property
+    def values(self) -> Floats:
+        """The iterate at each node."""
+        return self._known.expand(self.regions)
 
     def run(self, monitor: Monitor) -> None:
+        if self.pursue(monitor, MAX_REGIONS):
+            self.give_up(monitor)
+
+    def give_up(self, monitor: Monitor) -> None:
+        """End the run after `pursue` has found too many regions."""
+        monitor.give_up("too many regions", self._tighten())
+
+    def pursue(self, monitor: Monitor, most: int) -> bool:
+        """Iterate until the monitor stops; or return true if a cut leaves over ``most`` regions."""
         if not (self._fits and self.regions.count):
             self._judge_start(monitor)
-            return
+            return False
         if self._known.values.any():
             self.work.add_to_all(self._known.values)
-        self._correct(monitor.alpha, monitor.supplies(self.work.evaluate(self.regions.values)), 0.0)
-        renewals = _RENEWALS
+        last, renewals = self._evaluate(), _RENEWALS
+        self._correct(monitor.alpha, monitor.supplies(last), 0.0)
         while True:
-            point = self.work.evaluate(self.regions.values)
-            q, values = monitor.supplies(point), self._known.expand(self.regions)
+            point = self._evaluate()
+            q, values = monitor.supplies(point), self.values
             regions = self.domain.partition(values)
             problem = CutProblem(self.domain, regions, q)
             slack = monitor.offer(values, point, problem, problem.variation)
             cut, certificate = problem.cut(self.engine, 1 + slack)
-            tighten = partial(problem.tighten, self.engine, 1 + slack)
-            if monitor.stops(certificate, regions.count, tighten):
-                return
-            if renewals and not cut.splits.any() and monitor.defect > monitor.allowed_defect:
+            self._tighten = partial(problem.tighten, self.engine, 1 + slack)
+            if monitor.stops(certificate, regions.count, self._tighten):
+                return False
+            if self._roughness:
+                self._check_gram(last, last := point)
+            elif renewals and not cut.splits.any() and monitor.defect > monitor.allowed_defect:
                 # A state that was found by subtraction carries the rounding of far larger ones.
-                self.work.clear()
-                self.work.extend(self.regions.labels, self.regions.count)
-                q, renewals = (
-                    monitor.supplies(self.work.evaluate(self.regions.values)),
-                    renewals - 1,
-                )
+                self._renew()
+                q, renewals = monitor.supplies(self._evaluate()), renewals - 1
             urgent = cut.gain >= _URGENT * cut.gain.max()
-            if not self._split(cut.sides * urgent.take(regions.labels)):
-                monitor.certify(tighten())
-                monitor.reason = "too many regions"
-                return
+            if not self._split(cut.sides * urgent.take(regions.labels), most):
+                return True
             self._correct(monitor.alpha, q, slack)
 
     def _judge_start(self, monitor: Monitor) -> None:
         """Prove what can be, where the bounds leave no region or make too many."""
-        values = self._known.expand(self.regions)
+        values = self.values
         point, regions = self.work.evaluate_control(values), self.domain.partition(values)
         problem = CutProblem(self.domain, regions, monitor.supplies(point))
         slack = monitor.offer(values, point, problem, problem.variation)
@@ -80,21 +96,39 @@ class CutPursuit(Method):
         if not monitor.stops(certificate, regions.count):
             monitor.give_up("stalled" if self._fits else "too many regions", certificate)
 
-    def _split(self, sides: Ints) -> bool:
+    def _renew(self) -> None:
+        self.work.clear()
+        self.work.extend(self.regions.labels, self.regions.count, self._roughness)
+
+    def _evaluate(self) -> Evaluation:
+        """The true tangent, which rough states cannot give."""
+        if self._roughness:
+            return self.work.evaluate_control(self.values)
+        return self.work.evaluate(self.regions.values)
+
+    def _check_gram(self, before: Evaluation, after: Evaluation) -> None:
+        """Solve for the states more exactly if they foretold the last step's curvature badly."""
+        step, bend = self._step
+        error = abs((after.gradient - before.gradient) @ step - bend)
+        if error > _MISMATCH * bend and step.any():
+            self._roughness *= 0.03 if self._roughness > 1e-7 else 0.0
+            self._renew()
+
+    def _split(self, sides: Ints, most: int) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""
         with_known = Partition(self.regions.labels, np.append(self.regions.values, np.nan))
         pieces, parents = divide(self.domain, with_known, sides)
         found = self._known.without(Partition(pieces, parents.astype(np.float64)))
         pieces, parents = found.labels, found.values.astype(np.int32)
         count, total = self.regions.count, len(parents)
-        if total > min(MAX_REGIONS, self.work.room):
+        if total > min(most, self.work.room):
             return False
         # The largest piece of a region keeps its label, and gets its state by subtraction.
         heirs = best_by(np.bincount(pieces)[:total], parents, count)
         order = np.concatenate([heirs, np.setdiff1d(np.arange(total), heirs)])
         labels = np.append(np.argsort(order), total).astype(np.int32)[pieces]
         parents = parents[order]
-        self.work.extend(labels - count, total - count)
+        self.work.extend(labels - count, total - count, self._roughness)
         self.work.recombine(parents[count:], np.arange(count, total), -1, np.arange(total))
         self.regions = Partition(labels, self.regions.values[parents])
         return True
@@ -116,6 +150,9 @@ class CutPursuit(Method):
             penalty=lambda values: quotient.graph.total_variation(np.append(values, fixed)),
             adjust=partial(hold_unseen_constants, quotient, sizes, scales),
         )
+        if self._roughness:
+            step = values - self.regions.values
+            self._step = np.append(step, 0.0)[labels], float(step @ self.work.gram() @ step)
         # NaN keeps known values from joining regions that are not neighbours.
         merged = quotient.partition(quotient.project(np.append(values, np.nan * fixed)))
         groups, total = merged.labels[:count], merged.count - len(fixed)

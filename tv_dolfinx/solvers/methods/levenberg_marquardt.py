@@ -1,8 +1,4 @@
-"""The default method for a map that is not affine: one damped Newton step for each cut.
-
-The damping is inside the model, weighted by volume, and is no line search: a point part of the way
-along a step would have merged no regions.
-"""
+"""The default method for a map that is not affine: one damped Newton step for each cut."""
 
 from __future__ import annotations
 
@@ -10,22 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from ...graph.arrays import Floats, sum_by
-from ...optimality.active_set import minimise_on_graph, regularised
+from ...graph.arrays import Floats
 from ...optimality.certificate import CutProblem
-from ...optimality.domain import Domain, Partition
+from ...optimality.domain import Partition
+from ...optimality.dual_newton import DualNewton, largest_rate
+from ..costs import Costs
 from ..monitor import Monitor
 from ..workspace import Evaluation
 from .base import Method, coarsened
-from .cut_pursuit import divide, hold_unseen_constants
-from .secants import Secants
+from .cut_pursuit import divide
+from .damping import DampedSteps, DenseQuadratic, Quadratic
 
-# The share of J below which a change in it is rounding.
-_RESOLUTION = 1e-12
-_MAX_TRIALS = 40
-_MAX_START_REGIONS = 1_000
+_MAX_START_REGIONS = 2_000
 #: Beyond this many regions the dense matrices, made anew in each iteration, take too long.
 MAX_REGIONS = 6_000
+# With a cost on the control, a model without matrices is faster beyond this many.
+_FEW_REGIONS = 300
 _URGENT = 0.01
 
 
@@ -33,13 +29,13 @@ class LevenbergMarquardt(Method):
     """Keeps no states from one iteration to the next, since the sensitivities move."""
 
     def _start(self, values: Floats) -> None:
-        self.values = coarsened(self.domain, values, _MAX_START_REGIONS).expand()
+        self.values = values
+        if self.work.model.forward.control_slice is None:
+            self.values = coarsened(self.domain, values, _MAX_START_REGIONS).expand()
 
     def run(self, monitor: Monitor) -> None:
-        self._trials, self._damping, self._secants = monitor.trials, 0.0, Secants()
-        self._use_curvature = False
-        self._trials.attempt(self.values, True)
-        point, _ = self._trials.accept()
+        steps = DampedSteps(monitor.trials)
+        point = steps.start(self.values)
         while True:
             regions = self.domain.partition(self.values)
             problem = CutProblem(self.domain, regions, monitor.supplies(point))
@@ -50,94 +46,52 @@ class LevenbergMarquardt(Method):
                 break
             urgent = cut.gain >= _URGENT * cut.gain.max()
             labels, parents = divide(self.domain, regions, cut.sides * urgent.take(regions.labels))
-            if len(parents) > min(MAX_REGIONS, self.work.room):
-                monitor.give_up("too many regions", tighten())
+            pieces = Partition(labels, regions.values[parents])
+            model = self._model(monitor, steps, point, pieces, max(slack / 4, 1e-13))
+            moved = None if model is None else steps.take(monitor.alpha, model)
+            if model is None or moved is None:
+                monitor.give_up("stalled" if model else "too many regions", tighten())
                 break
-            moved = self._step(
-                monitor.alpha, point, Partition(labels, regions.values[parents]), slack
-            )
-            if moved is None:
-                monitor.give_up("stalled", tighten())
-                break
-            point = moved
-        self._trials.verify()
+            self.values, point = moved[0][model.labels], moved[1]
+        monitor.trials.verify()
 
-    def _step(
-        self, alpha: float, point: Evaluation, pieces: Partition, slack: float
-    ) -> Evaluation | None:
-        """Move to where a damped quadratic model is least, if J falls there too."""
-        labels, count, origin = pieces.labels, pieces.count, pieces.values
-        quotient, cells = self.domain.quotient(labels, count), self.work.model.volumes
-        sizes, volumes = (
-            np.bincount(labels).astype(np.float64),
-            sum_by(labels[: len(cells)], cells, count),
+    def _model(
+        self,
+        monitor: Monitor,
+        steps: DampedSteps,
+        point: Evaluation,
+        pieces: Partition,
+        slack: float,
+    ) -> Quadratic | None:
+        mass = monitor.costs.masses() if pieces.count > _FEW_REGIONS else None
+        if mass is not None:
+            return CellQuadratic(self, monitor.costs, mass, self.values, point)
+        if pieces.count > min(MAX_REGIONS, self.work.room):
+            return None
+        quotient = self.domain.quotient(pieces.labels, pieces.count)
+        return DenseQuadratic(self.work, quotient, pieces, point, steps, slack)
+
+
+class CellQuadratic(Quadratic):
+    """Gauss-Newton over all cells, where the control has a cost with that ``mass``."""
+
+    def __init__(
+        self, method: Method, costs: Costs, mass: Floats, values: Floats, point: Evaluation
+    ) -> None:
+        super().__init__(
+            method.work, method.domain, Partition(np.arange(len(values)), values), point
         )
-        gradient, scales = (
-            sum_by(labels, g, count) for g in (point.gradient, np.abs(point.gradient))
-        )
-        gram, curvature = self._trials.hessians(labels, count)
-        secant = curvature is None
-        with self.work.phase("dense"):
-            if curvature is None:
-                curvature = self._secants.estimate(labels, cells, volumes, gram)
-            curvature = _where_free(quotient, origin, curvature)
-        penalty = alpha * quotient.graph.total_variation(origin)
-        objective, growth = point.misfit + penalty, 2.0
-        for _ in range(_MAX_TRIALS):
-            with self.work.phase("dense"):
-                model = _definite(gram, curvature, volumes) if self._use_curvature else gram
-                hessian, slope = hold_unseen_constants(
-                    quotient,
-                    sizes,
-                    scales,
-                    model + np.diag(self._damping * volumes),
-                    gradient.copy(),
-                )
-                hessian = regularised(hessian / alpha, sizes, quotient.graph.components[0])
-                target = minimise_on_graph(
-                    quotient, hessian, slope / alpha, origin, max(slack / 4, 1e-13)
-                )
-            step = target - origin
-            straight = (
-                float(gradient @ step) + alpha * quotient.graph.total_variation(target) - penalty
-            )
-            bend = float(step @ model @ step) / 2
-            promise = -(straight + bend)
-            misfit = self._trials.attempt(target[labels])
-            rise = misfit - point.misfit - float(gradient @ step)
-            fall = -(straight + rise)
-            resolved = promise > _RESOLUTION * objective
-            if resolved and np.isfinite(misfit):
-                # The next model is the one that would have predicted this step better.
-                error = rise - step @ gram @ step / 2
-                self._use_curvature = bool(abs(error - step @ curvature @ step / 2) < abs(error))
-            if fall > 1e-4 * promise or (not resolved and fall >= -_RESOLUTION * objective):
-                quality = fall / promise if resolved else 1.0
-                self._damping *= max(0.1, 1 - (2 * min(quality, 1.0) - 1) ** 3)
-                moved, carried = self._trials.accept(secant)
-                if carried is not None:
-                    self._secants.add(step[labels], carried - point.gradient)
-                self.values = target[labels]
-                return moved
-            if not step.any():
-                break
-            # The damping that would have halved this step, had it been a Newton step.
-            halving = max(promise, bend) / float(volumes @ step**2)
-            self._damping, growth = max(growth * self._damping, (growth - 1) * halving), 2 * growth
-        return None
+        self._engine, self._product, self._mass = method.engine, costs.product, mass
+        self._least = largest_rate(costs.product, point.gradient, self.volumes) / 1e5
 
+    def minimise(self, alpha: float, damping: float, curved: bool) -> Floats:
+        mass = np.maximum(self._mass + damping * self.volumes, self._least * self.volumes)
+        newton = DualNewton(
+            self._engine, self.domain, lambda step: self._product(step) / alpha, mass / alpha,
+            self.gradient / alpha, self.origin,
+        )  # fmt: skip
+        return newton.solve(1e-3, cold=False)
 
-def _where_free(domain: Domain, values: Floats, curvature: Floats) -> Floats:
-    """The curvature among the nodes that are not at a bound. At a minimum only that is definite."""
-    above, below = (domain.project(np.nextafter(values, end)) for end in (np.inf, -np.inf))
-    free = (above != values) & (below != values)
-    return np.asarray(curvature * np.outer(free, free))
-
-
-def _definite(gram: Floats, curvature: Floats, volumes: Floats) -> Floats:
-    """The Hessian, with its negative directions turned round."""
-    hessian, sizes = gram + curvature, np.abs(gram.diagonal()) + np.abs(curvature.diagonal())
-    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-    rates, directions = np.linalg.eigh(hessian / np.outer(scale, scale))
-    negative = directions[:, rates < 0] * scale[:, None]
-    return np.asarray(hessian - 2 * (negative * rates[rates < 0]) @ negative.T)
+    def bends(self, step: Floats) -> tuple[float, float, float]:
+        bend = float(step @ (self._product(step) + self._mass * step)) / 2
+        return bend, bend, bend
