@@ -17,11 +17,10 @@ from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
 from ..optimality.active_set import minimise_on_graph
 from ..optimality.domain import Domain
-from .methods.base import Method, default_level
-from .methods.cut_pursuit import CutPursuit, hold_unseen_constants
-from .methods.levenberg_marquardt import LevenbergMarquardt
+from .methods.base import default_level
+from .methods.choice import method_for
+from .methods.cut_pursuit import hold_unseen_constants
 from .methods.newton import minimise_in_basis
-from .methods.separable import SeparableMethod
 from .monitor import Monitor
 from .protocols import Model
 from .workspace import Workspace
