@@ -1,6 +1,11 @@
-"""The matrix that evaluates a finite element function at points."""
+"""The matrix that evaluates a function, or a linear expression in it, at points."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from inspect import signature
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,12 +14,14 @@ import scipy.sparse
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, best_by
-from ..handles import Function, Mesh
-from ..linalg.matrix import Matrix
+from ..handles import Expression, Function, Mesh
 from ..parallel.sharing import Layout
 from . import compat
-from .backend import BACKEND, num_owned
 
+#: Gives all components of something at each of this rank's points.
+Evaluator = Callable[[], Floats]
+
+_CHUNK = 512  # Points that are compiled together.
 _TOLERANCE = 1e-9  # How far outside a cell a point may be, relative to the mesh's extent.
 # The reference coordinates whose sum is at most one in a cell.
 _SLANTED = {
@@ -79,35 +86,72 @@ def _containing(msh: Mesh, cells: Ints, points: Floats, tolerance: float) -> tup
     return which[held], candidates[held]
 
 
-def sampling_matrix(function: Function, points: Floats, cells: Ints) -> Matrix:
-    """One row for each component at each of this rank's points. Collective.
+def sampling_rows(function: Function, cells: Ints, width: int, evaluate: Evaluator) -> Any:
+    """For each of ``cells``, ``width`` sparse rows with a column for each global dof.
 
-    The entries are read off by evaluating sums of basis functions that share no cell, which works
-    for any element that DOLFINx can evaluate.
+    The entries are read off by giving ``function`` sums of basis functions that share no cell,
+    which works for any element that DOLFINx can evaluate. It must be zero, and is left so.
     """
-    space, scratch = function.function_space, BACKEND.new(function)
-    size, width = space.dofmap.bs, int(np.prod(function.ufl_shape))
+    space = function.function_space
+    size = space.dofmap.bs
     blocks = compat.cell_dofs(space)[cells]
     dofs = (blocks[:, :, None] * size + np.arange(size)).reshape(len(cells), blocks.shape[1] * size)
     colours = _colour(dofs)
     entries = np.zeros((len(cells), dofs.shape[1], width))
     for colour in np.unique(colours):
-        scratch.x.array[dofs[colours == colour]] = 1.0
-        values = _evaluate(scratch, points, cells)
-        entries[colours == colour] = values[(colours == colour).any(axis=1)]
-        scratch.x.array[dofs] = 0.0
+        function.x.array[dofs[colours == colour]] = 1.0
+        entries[colours == colour] = evaluate()[(colours == colour).any(axis=1)]
+        function.x.array[dofs] = 0.0
     # On a facet the basis functions from beyond it are rounding, which a control could amplify.
     noise = _position_errors(space.mesh, cells)[:, None, None]
-    entries[np.abs(entries) <= noise * np.abs(entries).max(axis=1, keepdims=True)] = 0.0
+    largest = np.abs(entries).max(axis=1, keepdims=True)
+    entries[(np.abs(entries) <= noise * largest) & np.isfinite(entries)] = 0.0
     index_map = space.dofmap.index_map
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     columns = np.broadcast_to(
         (numbers[dofs // size] * size + dofs % size)[..., None], entries.shape
     )
     rows = np.broadcast_to(np.arange(len(cells) * width).reshape(-1, 1, width), entries.shape)
-    layout = Layout(space.mesh.comm, num_owned(space))
     triplets = (entries.ravel(), (rows.ravel(), columns.ravel()))
-    return Matrix(scipy.sparse.csr_matrix(triplets, (len(cells) * width, layout.size)), layout)
+    return scipy.sparse.csr_matrix(triplets, (len(cells) * width, index_map.size_global * size))
+
+
+def expression_evaluator(
+    expression: Expression, msh: Mesh, points: Floats, cells: Ints
+) -> Evaluator:
+    """Evaluates a UFL expression at this rank's points, with the present data in it. Collective.
+
+    DOLFINx compiles reference points in, the same on all ranks, and evaluates each cell at all of
+    them. So the points are gathered, and taken in chunks.
+    """
+    x, nodes, gdim = msh.geometry.x, compat.cell_nodes(msh), msh.geometry.dim
+    element, reference = compat.coordinate_element(msh), np.empty((len(cells), msh.topology.dim))
+    for k, cell in enumerate(cells):
+        reference[k] = element.pull_back(points[[k], :gdim].copy(), x[nodes[cell], :gdim].copy())[0]
+    mine = Layout(msh.comm, len(cells)).starts[msh.comm.rank] + np.arange(len(cells))
+    reference = np.concatenate(msh.comm.allgather(reference))
+    chunks = [
+        _compiled(expression, reference[first : first + _CHUNK], msh)
+        for first in range(0, len(reference), _CHUNK)
+    ]
+
+    def evaluate() -> Floats:
+        values = np.empty((len(cells), int(np.prod(expression.ufl_shape))))
+        for chunk in np.unique(mine // _CHUNK):
+            own = np.flatnonzero(mine // _CHUNK == chunk)
+            table = chunks[chunk](cells[own]).reshape(len(own), -1, values.shape[1])
+            values[own] = table[np.arange(len(own)), mine[own] % _CHUNK]
+        return values
+
+    return evaluate
+
+
+def _compiled(expression: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], Floats]:
+    """As `compat.evaluator`, without FFCx's rounding of tables that are within 1e-6 of 0 or 1."""
+    kind = compat.fem.Expression
+    keyword = next(name for name in signature(kind).parameters if name.startswith("form_compiler"))
+    compiled = kind(expression, points, **{keyword: {"table_rtol": 1e-14, "table_atol": 1e-14}})
+    return partial(compiled.eval, *[msh] * ("mesh" in signature(kind.eval).parameters))
 
 
 def _position_errors(msh: Mesh, cells: Ints) -> Floats:
@@ -119,12 +163,12 @@ def _position_errors(msh: Mesh, cells: Ints) -> Floats:
     return errors
 
 
-def _evaluate(function: Function, points: Floats, cells: Ints) -> Floats:
+def function_values(function: Function, points: Floats, cells: Ints) -> Floats:
     """All components at each point. DOLFINx evaluates a mixed function only part by part."""
     space = function.function_space
     if space.num_sub_spaces and space.dofmap.bs == 1:
         parts = (function.sub(i) for i in range(space.num_sub_spaces))
-        return np.hstack([_evaluate(part, points, cells) for part in parts])
+        return np.hstack([function_values(part, points, cells) for part in parts])
     return np.reshape(function.eval(points, cells), (len(cells), -1))
 
 

@@ -1,0 +1,223 @@
+"""The instruments that measurements are made of: expressions at points, integrals and matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from ..errors import InputError
+from ..forms import dependence
+from ..forms.backend import FormOptions
+from ..forms.watch import Watch
+from ..graph.arrays import Floats, Mask
+from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
+from ..interface import validation
+from ..misfits.readings import read_matrix, require_same
+from ..misfits.sensing import Instrument, Source
+from ..parallel.sharing import Layout, anywhere, shared_errors
+from . import compat, sampling
+from .backend import BACKEND, num_owned
+from .facets import is_quadrature
+
+
+def read_points(points: Any, gdim: int) -> tuple[Floats, Mask]:
+    """Three coordinates for each point, and whether any of them is masked."""
+    array, mask = validation.masked_array(points, "points")
+    if array.ndim == 1 and gdim == 1:
+        array, mask = array[:, None], mask[:, None]
+    if array.ndim != 2 or array.shape[1] not in (gdim, 3) or not len(array):
+        raise InputError(
+            f"points must have shape (n, {gdim}) or (n, 3) with n >= 1, not {array.shape}."
+        )
+    return np.pad(array, ((0, 0), (0, 3 - array.shape[1]))), np.asarray(mask.any(axis=1))
+
+
+def measured_functions(items: Sequence[Expression | Form], state: Any, name: str) -> list[Function]:
+    """The functions of ``state`` that are in some forms or expressions; all of them by default."""
+    found = {id(f): f for item in items for f in ufl.algorithms.extract_coefficients(item)}
+    if state is None:
+        state = list(found.values())
+    given = state if isinstance(state, list | tuple) else [state]
+    for function in given:
+        if isinstance(function, compat.fem.Function) and len(function.function_space.component()):
+            raise InputError(
+                f"{name} has a view of the state in it, from y.sub(i) or y.split(), which cannot "
+                "be differentiated. Use ufl.split(y) or y[i]."
+            )
+        BACKEND.space(function, "state")
+    functions = list({id(f): f for f in given if id(f) in found}.values())
+    if not functions:
+        raise InputError(f"{name} does not contain the state.")
+    return functions
+
+
+def at_points(expression: Expression, functions: list[Function], points: Floats) -> list[Source]:
+    """Each function's part in an expression at points, of which NaN gives zero. Collective."""
+    msh, plain = functions[0].function_space.mesh, expression is functions[0]
+    _require_point_values(expression, msh)
+    require_same(msh.comm, points, "points")
+    scratch, watch = [BACKEND.new(function) for function in functions], None
+    mine, cells = sampling.locate(msh, points)
+    evaluate: sampling.Evaluator
+    if plain:
+        evaluate = partial(sampling.function_values, scratch[0], points[mine], cells)
+    else:
+        for index in np.ndindex(expression.ufl_shape):
+            entry = expression[index] if index else expression
+            _require_linear(entry * ufl.dx(domain=msh), functions, "expression")
+        private = ufl.replace(expression, dict(zip(functions, scratch, strict=True)))
+        evaluate = sampling.expression_evaluator(private, msh, points[mine], cells)
+        watch = partial(Watch, BACKEND, functions[0].function_space, [expression], functions)
+    width = int(np.prod(expression.ufl_shape))
+    rows = (mine[:, None] * width + np.arange(width)).ravel()
+    placing = scipy.sparse.identity(len(points) * width, format="csc")[:, rows]
+
+    def assemble(function: Function) -> Any:
+        return placing @ sampling.sampling_rows(function, cells, width, evaluate)
+
+    return [
+        Source(f, Instrument(_layout(f), partial(assemble, own), watch() if watch else None))
+        for f, own in zip(functions, scratch, strict=True)
+    ]
+
+
+def integrals(forms: list[Form], functions: list[Function], options: FormOptions) -> list[Source]:
+    """Each function's part in some functionals. Collective."""
+    for form in forms:
+        _require_linear(form, functions, "Each form")
+    pieces = [(k, piece) for k, f in enumerate(forms) for piece in dependence.by_mesh(BACKEND, f)]
+
+    def source(function: Function) -> Source:
+        space, layout = function.function_space, _layout(function)
+        loads = [(k, dependence.derivative(BACKEND, piece, function)) for k, piece in pieces]
+        compiled = [
+            (k, BACKEND.compile(_retagged(load, space.mesh), options))
+            for k, load in loads
+            if load is not None
+        ]
+        assemble = partial(_assembled, compiled, len(forms), layout)
+        return Source(
+            function, Instrument(layout, assemble, Watch(BACKEND, space, forms, functions))
+        )
+
+    return [source(function) for function in functions]
+
+
+def from_matrix(matrix: Any, function: Function) -> Source:
+    """The user's matrix, of which each rank has the columns of its own dofs. Collective."""
+    space = BACKEND.space(function, "state")
+    layout = _layout(function)
+    comm, first = layout.comm, layout.starts[layout.comm.rank]
+    with shared_errors(comm):
+        rows = read_matrix(matrix, "matrix")
+        if rows.ndim != 2 or not rows.shape[0]:
+            raise InputError(f"matrix must have rows and columns, not the shape {rows.shape}.")
+    rows = scipy.sparse.csr_matrix(rows)
+    if _is_real(space) and not anywhere(comm, rows.shape[1] != layout.size):
+        require_same(comm, rows, "matrix")
+        rows = rows[:, first : first + layout.local_size]
+    with shared_errors(comm):
+        if _is_real(space) and rows.shape[1] != layout.local_size:
+            raise InputError(
+                f"matrix must have a column for each of the state's {layout.size} components, "
+                f"not {rows.shape[1]}."
+            )
+        if rows.shape[1] != layout.local_size:
+            raise InputError(
+                "matrix must have a column for each degree of freedom that the rank owns, without "
+                f"ghosts: {layout.local_size} on rank {comm.rank}, not {rows.shape[1]}."
+            )
+    if anywhere(comm, comm.bcast(rows.shape[0]) != rows.shape[0]):
+        raise InputError("matrix must have all its rows on every rank, and that rank's columns.")
+    share = _with_global_columns(rows, layout)
+    return Source(function, Instrument(layout, lambda: share))
+
+
+def _layout(function: Function) -> Layout:
+    return Layout(function.function_space.mesh.comm, num_owned(function.function_space))
+
+
+def _is_real(space: Space) -> bool:
+    """Whether the whole mesh has one dof, or one block of them, whose numbering is then fixed."""
+    return bool(space.dofmap.index_map.size_global == 1)
+
+
+def _with_global_columns(rows: Any, layout: Layout) -> Any:
+    csr = rows.data, rows.indices + layout.starts[layout.comm.rank], rows.indptr
+    return scipy.sparse.csr_matrix(csr, shape=(rows.shape[0], layout.size))
+
+
+def _assembled(loads: list[tuple[int, CompiledForm]], count: int, layout: Layout) -> Any:
+    rows = [scipy.sparse.csr_matrix((1, layout.local_size))] * count
+    for k, load in loads:
+        rows[k] = rows[k] + scipy.sparse.csr_matrix(BACKEND.vector(load)[None])
+    return _with_global_columns(scipy.sparse.vstack(rows, format="csr"), layout)
+
+
+def _retagged(form: Form, msh: Mesh) -> Form:
+    """A form over one tag with that tag called 1, so that many electrodes compile only once."""
+    integral, *others = form.integrals()
+    tags, tag = integral.subdomain_data(), integral.subdomain_id()
+    kind = integral.integral_type()
+    if others or not hasattr(tags, "indices") or integral.ufl_domain() != msh.ufl_domain():
+        return form
+    if tag == "everywhere" or np.size(tag) > 1 or kind not in ("cell", "exterior_facet"):
+        return form
+    found = tags.indices[tags.values == np.ravel(tag)[0]]
+    if tags.dim != msh.topology.dim - (kind != "cell"):
+        return form
+    if kind != "cell":
+        msh.topology.create_connectivity(tags.dim, msh.topology.dim)
+        found = np.intersect1d(found, compat.exterior_facets(compat.cpp_object(msh.topology)))
+    if not anywhere(msh.comm, len(found)):  # The warning has to name the user's tag.
+        return form
+    ones = np.ones(len(found), dtype=np.int32)
+    own = compat.dolfinx.mesh.meshtags(msh, tags.dim, found.astype(np.int32), ones)
+    return ufl.Form([integral.reconstruct(subdomain_id=1, subdomain_data=own)])
+
+
+def _require_point_values(expression: Expression, msh: Mesh) -> None:
+    classes = ufl.classes
+    if list(ufl.domain.extract_domains(expression)) != [msh.ufl_domain()]:
+        raise InputError("expression must be on one mesh. Add measurements on several with +.")
+    for node in ufl.corealg.traversal.unique_pre_traversal(expression):
+        if isinstance(node, classes.Coefficient) and is_quadrature(node.ufl_element()):
+            name = "y is" if node is expression else "expression has a function"
+            raise InputError(f"{name} in a quadrature space, which has no values at other points.")
+        if isinstance(node, classes.Argument | classes.Restricted | classes.GeometricFacetQuantity):
+            raise InputError(
+                "expression must be made of functions, constants and the position, but has a "
+                f"{type(node).__name__} in it. For a normal flux, measure the vector and multiply "
+                "it by an array of normals."
+            )
+
+
+def _require_linear(form: Form, functions: list[Function], name: str) -> None:
+    hint = " If some of its functions are data, name the others with state=." * (len(functions) > 1)
+    if dependence.degree(BACKEND, form, functions) > 1:
+        raise InputError(f"{name} must be linear in the state.{hint}")
+    known: dict[int, bool] = {}
+
+    def vanishes(node: Expression) -> bool:
+        """Whether it is zero when the functions are."""
+        if id(node) not in known:
+            parts, kind = list(map(vanishes, node.ufl_operands)), node._ufl_class_.__name__
+            if not parts:
+                known[id(node)] = kind == "Zero" or any(node is function for function in functions)
+            elif kind in ("Sum", "ListTensor", "Conditional"):
+                known[id(node)] = all(parts[kind == "Conditional" :])
+            else:
+                known[id(node)] = any(parts) if kind == "Product" else parts[0]
+        return known[id(node)]
+
+    expanded = ufl.algorithms.expand_derivatives(form)
+    if not all(vanishes(integral.integrand()) for integral in expanded.integrals()):
+        raise InputError(
+            f"{name} must be linear in the state, but has a term without it. Subtract that term "
+            "from the values instead."
+        )

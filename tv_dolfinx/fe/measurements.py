@@ -1,0 +1,325 @@
+"""Linear measurements of states, and their misfit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+import ufl
+
+from ..errors import InputError
+from ..forms import dependence
+from ..forms.backend import FormOptions
+from ..graph.arrays import Floats, Ints
+from ..handles import EntityMaps, Expression, Form, Function
+from ..interface import validation
+from ..interface.facade import Facade, inside
+from ..misfits.measured import MeasuredTerm
+from ..misfits.readings import Readings, read_matrix, require_none
+from ..misfits.sensing import Combination, Source, joined
+from ..misfits.sums import BuiltInMisfit
+from ..parallel.sharing import shared_errors
+from . import instruments
+from .backend import BACKEND
+
+
+class Measurement(Facade[Combination]):
+    """An array of numbers that depend linearly on states. Collective, as is all that is done to it.
+
+    Make one with `at`, `integrals` or `matrix`. It then works like a NumPy array: it can be
+    indexed, added to another, multiplied or divided by numbers, and multiplied by a dense or sparse
+    matrix with ``@`` on either side. Measurements of different states may be combined.
+    """
+
+    __array_ufunc__ = None  # Makes NumPy's arrays leave their operators to this class.
+
+    def __init__(self) -> None:
+        raise InputError("Make a Measurement with Measurement.at, .integrals or .matrix.")
+
+    @staticmethod
+    def at(
+        expression: Expression,
+        points: npt.ArrayLike,
+        *,
+        state: Function | Sequence[Function] | None = None,
+    ) -> Measurement:
+        """A linear UFL expression at points, with the shape ``(n, *expression.ufl_shape)``.
+
+        Args:
+            expression: Such as ``y``, ``y[0]``, ``ufl.grad(y)`` or ``k * y.dx(0)``.
+            points: Shape ``(n, gdim)`` or ``(n, 3)``; all of them on every rank. Where the
+                expression jumps, a point takes one side, the same on any number of ranks.
+            state: The function or functions that are measured, if the expression has others in it.
+                Those, and its constants, are read at each solve.
+        """
+        if not isinstance(expression, ufl.classes.Expr) or expression.ufl_free_indices:
+            raise InputError(
+                "expression must be a function or a UFL expression without free indices, not "
+                f"{type(expression).__name__}."
+            )
+        functions = instruments.measured_functions([expression], state, "expression")
+        msh = functions[0].function_space.mesh
+        with shared_errors(msh.comm):
+            padded, absent = instruments.read_points(points, msh.geometry.dim)
+            unknown = absent | ~np.isfinite(padded).all(axis=1)
+            require_none(unknown, "points must be finite and not masked", "is not")
+        sources = instruments.at_points(expression, functions, padded)
+        return _measurement(Combination.of(sources, (len(padded), *expression.ufl_shape)))
+
+    @staticmethod
+    def integrals(
+        forms: Form | Iterable[Form],
+        *,
+        state: Function | Sequence[Function] | None = None,
+        entity_maps: EntityMaps | None = None,
+    ) -> Measurement:
+        """Linear functionals, with the shape ``(n,)`` for a list and ``()`` for a single one.
+
+        Args:
+            forms: Such as ``[y * ds(k) for k in electrodes]``.
+            state: As for `at`.
+            entity_maps: As for ``dolfinx.fem.form``, if a form has functions on a submesh.
+        """
+        single = isinstance(forms, ufl.classes.Expr) or not isinstance(forms, Iterable)
+        listed: list[Form] = [forms] if single else list(forms)
+        for form in listed:
+            dependence.require_form(BACKEND, form, 0, "Each form")
+        functions = instruments.measured_functions(listed, state, "forms")
+        sources = instruments.integrals(listed, functions, FormOptions(entity_maps=entity_maps))
+        return _measurement(Combination.of(sources, () if single else (len(listed),)))
+
+    @staticmethod
+    def matrix(matrix: Any, state: Function) -> Measurement:
+        """A matrix times the degrees of freedom of a function, with the shape ``(rows,)``.
+
+        Args:
+            matrix: An array or a SciPy sparse matrix, which is copied. Every rank passes all rows,
+                with a column for each entry of ``state.x.array`` that it owns; the products of the
+                ranks are added. For a real element, every rank passes a column for each component.
+            state: The function.
+        """
+        source = instruments.from_matrix(matrix, state)
+        return _measurement(Combination.of([source], (source.size,)))
+
+    @staticmethod
+    def stack(measurements: Iterable[Measurement]) -> Measurement:
+        """Measurements of one shape along a new first axis, as by ``numpy.stack``."""
+        return _rearranged(np.stack, list(measurements), "stacked")
+
+    @staticmethod
+    def concatenate(measurements: Iterable[Measurement]) -> Measurement:
+        """The entries of measurements of any shapes, flattened and laid end to end."""
+        return _measurement(_joined(list(measurements)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array."""
+        return self._inner.shape
+
+    def of(self, state: Function | Mapping[Function, Function]) -> Measurement:
+        """The same measurement of another function in the same space. This assembles nothing.
+
+        For a measurement of several functions, pass a dictionary from the old ones to the new.
+        """
+        old = {id(source.function): source.function for source in self._inner.sources}
+        if isinstance(state, Mapping):
+            new = {id(key): value for key, value in state.items() if id(key) in old}
+            if not new:
+                raise InputError("None of the keys of state is a function that is measured.")
+        elif len(old) > 1:
+            raise InputError("Several functions are measured, so pass a dictionary {old: new}.")
+        else:
+            new = dict.fromkeys(old, state)
+        for key, function in new.items():
+            if BACKEND.space(function, "state") != old[key].function_space:
+                raise InputError("state must be in the space of the function that it replaces.")
+        sources = [Source(new.get(id(f), f), own) for f, own in self._inner.sources]
+        merged = joined([self._inner._replace(sources=sources)])
+        return _measurement(merged._replace(shape=self.shape))
+
+    def sample(self) -> Floats:
+        """The array for the present values of the functions, on every rank."""
+        return self._inner.sample(BACKEND)
+
+    def __repr__(self) -> str:
+        return f"Measurement(shape={self.shape})"
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> npt.NDArray[Any]:
+        # SciPy leaves `@` to this class only if it is one object to NumPy, and no sequence.
+        wrapped = np.empty((), dtype=object)
+        wrapped[()] = self
+        return wrapped
+
+    def __len__(self) -> int:
+        return len(self._inner.places)
+
+    def __iter__(self) -> Iterator[Measurement]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Measurement:
+        with shared_errors(self._inner.comm):
+            try:
+                places = self._inner.places[index]
+            except IndexError as error:
+                raise InputError(f"A measurement of shape {self.shape}: {error}") from None
+        return _measurement(self._inner.picked(places))
+
+    def __add__(self, other: Measurement) -> Measurement:
+        if isinstance(other, int) and other == 0:  # As `sum` starts.
+            return self
+        pair = _rearranged(lambda p: np.stack(np.broadcast_arrays(*p)), [self, other], "added")
+        first, second = inside(pair[0]), inside(pair[1])
+        return _measurement(first._replace(matrix=first.matrix + second.matrix))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Measurement:
+        return self * -1.0
+
+    def __sub__(self, other: Measurement) -> Measurement:
+        return self + (-other if isinstance(other, Measurement) else other)
+
+    def __rsub__(self, other: Measurement) -> Measurement:
+        return -self + other
+
+    def __mul__(self, factors: npt.ArrayLike) -> Measurement:
+        return self._scaled(factors, 1)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisors: npt.ArrayLike) -> Measurement:
+        return self._scaled(divisors, -1)
+
+    def __rmatmul__(self, matrix: Any) -> Measurement:
+        return self._contracted(matrix, max(len(self.shape) - 2, 0), left=True)
+
+    def __matmul__(self, matrix: Any) -> Measurement:
+        return self._contracted(matrix, len(self.shape) - 1, left=False)
+
+    def _scaled(self, given: Any, power: int) -> Measurement:
+        name = "The factor of a measurement" if power == 1 else "The divisor of a measurement"
+        with shared_errors(self._inner.comm):
+            if validation.is_ufl(given) or isinstance(given, Measurement):
+                raise InputError(
+                    f"{name} must be a number or an array. Put a constant or a function into the "
+                    "expression or the form that is measured."
+                )
+            with np.errstate(divide="ignore"):
+                factors = validation.array(given, name) ** power
+            if not np.isfinite(factors).all():
+                raise InputError(f"{name} must be finite{' and not zero' * (power < 0)}.")
+            try:
+                places, factors = np.broadcast_arrays(self._inner.places, factors)
+            except ValueError:
+                raise InputError(
+                    f"{name} has shape {factors.shape}, which does not fit {self.shape}."
+                ) from None
+        picked = self._inner.picked(places)
+        picked.matrix.data *= np.repeat(factors.ravel(), np.diff(picked.matrix.indptr))
+        return _measurement(picked)
+
+    def _contracted(self, given: Any, axis: int, *, left: bool) -> Measurement:
+        with shared_errors(self._inner.comm):
+            matrix = read_matrix(given, "The matrix")
+            shapes = [matrix.shape, self.shape][:: 1 if left else -1]
+            matrix = matrix if left else matrix.T
+            if matrix.ndim not in (1, 2) or not self.shape or matrix.shape[-1] != self.shape[axis]:
+                raise InputError(f"The shapes in {shapes[0]} @ {shapes[1]} do not fit.")
+            rows = scipy.sparse.csr_matrix(matrix)
+            if not np.isfinite(rows.data).all():
+                raise InputError("The matrix must be finite, but has NaN or inf in it.")
+        before, after = self.shape[:axis], self.shape[axis + 1 :]
+        first, last = (scipy.sparse.identity(int(np.prod(sides))) for sides in (before, after))
+        product = scipy.sparse.kron(scipy.sparse.kron(first, rows, "csr"), last, "csr")
+        shape = (*before, *matrix.shape[:-1], *after)
+        return _measurement(Combination(self._inner.sources, product @ self._inner.matrix, shape))
+
+
+class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
+    """Half of ``r @ inverse(covariance) @ r``, where r is a measurement less its values.
+
+    Collective. Every rank passes all values. It can be added to other misfits with ``+``, and
+    multiplied or divided by a number or a constant. A value is left out if its weight is zero, or
+    if it, its weight or its std is masked (``numpy.ma``). It may then be NaN.
+
+    Args:
+        measurement: What was measured.
+        values: The data, in the measurement's shape.
+        std: The standard deviations of independent errors, in any shape that broadcasts to that.
+        weights: Instead of ``std``, non-negative numbers in the place of ``1 / std**2``.
+        covariance: Instead of either, a symmetric, positive definite array or SciPy sparse matrix
+            for the flattened values. The rows and columns of masked values are ignored.
+
+    Attributes:
+        values: The data, which with their mask may be changed between solves.
+
+    Raises:
+        InputError: If the arrays do not fit, are not finite, or differ between ranks.
+    """
+
+    _settable = ("values",)
+    _read_only = ("measurement",)
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        values: npt.ArrayLike,
+        *,
+        std: npt.ArrayLike | None = None,
+        weights: npt.ArrayLike | None = None,
+        covariance: Any = None,
+    ) -> None:
+        if not isinstance(measurement, Measurement):
+            raise InputError(
+                f"measurement must be a Measurement, not {type(measurement).__name__}."
+            )
+        combination = inside(measurement)
+        if not combination.places.size:
+            raise InputError(f"measurement has no entries: its shape is {measurement.shape}.")
+        readings = Readings(combination.comm, measurement.shape, values, weights, std, covariance)
+        self._inner = MeasuredTerm(combination, readings)
+        self.measurement, self.values = measurement, readings.values
+
+    def _pass_on(self, name: str, value: object) -> None:
+        self._inner.readings.values = value
+
+
+def _measurement(combination: Combination) -> Measurement:
+    made = Measurement.__new__(Measurement)
+    vars(made)["_inner"] = combination
+    return made
+
+
+def _joined(measurements: list[Measurement]) -> Combination:
+    if not measurements:
+        raise InputError("measurements must hold at least one Measurement.")
+    for item in measurements:
+        if not isinstance(item, Measurement):
+            raise InputError(
+                f"Only measurements can be combined, not {type(item).__name__}. Subtract known "
+                "numbers from the values instead."
+            )
+    parts = list(map(inside, measurements))
+    if any(part.comm.Compare(parts[0].comm) not in (MPI.IDENT, MPI.CONGRUENT) for part in parts):
+        raise InputError("The meshes of measurements that are combined must share their ranks.")
+    return joined(parts)
+
+
+def _rearranged(
+    arrange: Callable[[list[Ints]], Ints], measurements: list[Measurement], verb: str
+) -> Measurement:
+    """The entries of some measurements, where ``arrange`` puts those of arrays of their shapes."""
+    whole, places = _joined(measurements), [inside(item).places for item in measurements]
+    starts = np.cumsum([0, *(own.size for own in places)])
+    with shared_errors(whole.comm):
+        try:
+            arranged = arrange([start + own for start, own in zip(starts, places, strict=False)])
+        except ValueError:
+            shapes = " and ".join(map(str, dict.fromkeys(own.shape for own in places)))
+            raise InputError(f"Measurements of the shapes {shapes} cannot be {verb}.") from None
+    return _measurement(whole.picked(arranged))
