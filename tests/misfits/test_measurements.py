@@ -10,6 +10,7 @@ import scipy.sparse
 import ufl
 from cases import GHOSTS, WORLD, compat, constant, function
 from forms.test_dual_graph import curved
+from forward.test_blocked import electrodes, needs_reals
 
 import tv_dolfinx as tv
 from tv_dolfinx import Measurement
@@ -283,3 +284,21 @@ def test_combinations_must_agree_between_ranks():
     at = Measurement.at(setting().y, POINTS)
     with pytest.raises(tv.InputError, match="same on all ranks"):
         tv.MeasurementMisfit((1 + WORLD.rank) * at, np.ones(6))
+
+
+@needs_reals
+def test_parts_of_a_blocked_state_and_a_matrix_on_a_real_element():
+    s = electrodes(cases.crossed(3), 0.5)
+    L = s.current + s.u * s.v[0] * ufl.dx
+    pde = tv.LinearPDE(s.a, L, state=s.y, control=s.u, nullspace=[s.null])
+    across = Measurement.matrix([[1, -1]], s.y[1])
+    contact = Measurement.matrix([[1, 0]], s.y[1]) - Measurement.integrals(s.y[0] * s.ds(0)) / 2
+    both = Measurement.concatenate([across, contact])
+    pde.solve()
+    np.testing.assert_allclose(both.sample(), [1.5, 0.25], rtol=1e-9)
+    forms = (s.y[1][0] - s.y[1][1] - 2) ** 2 / 4 * s.ds(0)
+    misfits = forms, tv.MeasurementMisfit(across, [2.0])
+    first, second = (cases.solve(tv.TVProblem(pde, misfit, alpha=1e-2)) for misfit in misfits)
+    dense.assert_optimal(second, first.objective)
+    with pytest.raises(tv.InputError, match="each of the state's 2 components"):
+        Measurement.matrix([[1, -1, 0]], s.y[1])

@@ -305,7 +305,10 @@ def _joined(measurements: list[Measurement]) -> Combination:
                 "numbers from the values instead."
             )
     parts = list(map(inside, measurements))
-    if any(part.comm.Compare(parts[0].comm) not in (MPI.IDENT, MPI.CONGRUENT) for part in parts):
+    if any(
+        MPI.Comm.Compare(part.comm, parts[0].comm) not in (MPI.IDENT, MPI.CONGRUENT)
+        for part in parts
+    ):
         raise InputError("The meshes of measurements that are combined must share their ranks.")
     return joined(parts)
 

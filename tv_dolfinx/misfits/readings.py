@@ -46,7 +46,6 @@ class Readings:
                 raise InputError(f"Pass {self._name} or covariance, not both.")
             self.weights = self._spread(_weights(weights, std, self._name))
             self.covariance = None if covariance is None else _square(covariance, data.size)
-        require_same(comm, self.weights, "weights and std")
         require_same(comm, self.covariance, "covariance")
 
     def given(self) -> tuple[Floats, Mask]:
@@ -66,6 +65,7 @@ class Readings:
             self._require_none(weights < 0, f"{self._name} must be {sign}", "is not")
             self._require_none(np.isnan(weights), f"{self._name} must be finite", NOT_FINITE)
             self._require_none(~np.isfinite(data), "values must be finite", NOT_FINITE)
+        require_same(self._comm, self.weights, "weights and std")
         require_same(self._comm, data, "values")
         require_same(self._comm, weights, "The mask of values")
         return data.ravel(), weights.ravel()
