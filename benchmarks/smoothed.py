@@ -34,10 +34,11 @@ def smoothed_descent(e: Experiment, epsilons: list[float], seconds: float) -> Cu
     data.x.array[:] = e.data.x.array
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     pyadjoint.get_working_tape().clear_tape()
-    dolfinx_adjoint.LinearProblem(
+    state = dolfinx_adjoint.LinearProblem(
         ufl.exp(u) * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx, ufl.inner(1.0, v) * ufl.dx, u=y,
         bcs=e.bcs, petsc_options=MUMPS_LU, adjoint_petsc_options=MUMPS_LU,
-    ).solve()  # fmt: skip
+    )  # fmt: skip
+    state.solve()
     misfit = dolfinx_adjoint.assemble_scalar(0.5 * ufl.inner(y - data, y - data) * ufl.dx)
     reduced = pyadjoint.ReducedFunctional(misfit, pyadjoint.Control(u))
     jumps = ufl.jump(ufl.TrialFunction(U)) * ufl.jump(ufl.TestFunction(U)) * ufl.dS

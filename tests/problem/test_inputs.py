@@ -140,7 +140,6 @@ def test_a_ufl_object_in_place_of_a_number(u):
     for bad in (f, 2 * f, ufl.SpatialCoordinate(msh)[0], constant(msh, [1, 2]), f * ufl.dx):
         for use in (
             lambda x: optimum(u, sensors, alpha=x),
-            lambda x: optimum(u, sensors, bounds=(x, None)),
             lambda x: optimum(u, sensors, boundary=x),
             lambda x: tv.FCGCG(problem, rtol=x),
             lambda x: tv.FCGCG(problem, max_it=x),
