@@ -2,9 +2,9 @@
 
 import itertools
 import os
-import subprocess
+import shutil
+import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -146,9 +146,6 @@ def test_a_refused_format_leaves_nothing(folder):
 @pytest.mark.parametrize("earlier", [{}, {"a.png": b"earlier"}])
 @pytest.mark.parametrize("fault", ["crash", "full disk", "chart"])
 def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault, earlier):
-    def run(command, **_):
-        return SimpleNamespace(returncode=1, stderr=b"")
-
     def savefig(_, path, **__):
         path.write_bytes(b"\x89PNG")
 
@@ -159,7 +156,9 @@ def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault
             output.chart(WORLD, folder / "a.png", "a", lambda f: f.suptitle(r"$\nonsense$"))
     else:
         if fault == "crash":
-            monkeypatch.setattr(subprocess, "run", run)
+            # It ends before it has read a grid that is larger than a pipe holds.
+            monkeypatch.setattr(sys, "executable", shutil.which("false"))
+            u = cases.function(tv.control_space(cases.crossed(40)))
         else:
             monkeypatch.setattr(Figure, "savefig", savefig)
             u = cases.function(tv.control_space(mesh.create_unit_interval(WORLD, 6)))

@@ -83,16 +83,18 @@ def _run_scene(task: str, *arguments: Any) -> Any:
     if task == "window" and _in_notebook():
         return importlib.import_module(".scene", __package__).window(*arguments)
     with tempfile.TemporaryDirectory() as folder:
-        answer = Path(folder) / "answer"
-        command = [sys.executable, str(Path(__file__).with_name("scene.py")), task, str(answer)]
-        child = subprocess.run(command, input=pickle.dumps(arguments), capture_output=True)
+        # A pipe to a child that dies early would raise a signal, on which PETSc aborts.
+        exchange = Path(folder) / "exchange"
+        exchange.write_bytes(pickle.dumps(arguments))
+        command = [sys.executable, str(Path(__file__).with_name("scene.py")), task, str(exchange)]
+        child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if child.returncode:
             raise InstallationError(
                 "PyVista could not render. Without a display it needs EGL or OSMesa (on Debian: "
                 f"apt install libegl1 libgl1 libgl1-mesa-dri). It said:\n"
                 f"{child.stderr.decode(errors='replace')[-1500:]}"
             )
-        return pickle.loads(answer.read_bytes())
+        return pickle.loads(exchange.read_bytes())
 
 
 def _figure(given: Figure | None, target: Path | None, size: tuple[float, float]) -> Figure:

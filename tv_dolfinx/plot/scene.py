@@ -1,4 +1,4 @@
-"""Fields in PyVista. As a script, it calls a function with the arguments pickled on its input.
+"""Fields in PyVista. As a script, it replaces the arguments pickled in a file by the answer.
 
 It imports nothing of the package, because it usually runs in a process of its own: VTK's wheel
 aborts beside the C++ libraries of some DOLFINx builds, and so does a broken OpenGL.
@@ -129,4 +129,5 @@ def _look(plotter: Any, panel: Arrays, half_height: float) -> None:
 
 if __name__ == "__main__":
     task: Any = {"images": images, "window": window}[sys.argv[1]]
-    Path(sys.argv[2]).write_bytes(pickle.dumps(task(*pickle.load(sys.stdin.buffer))))
+    exchange = Path(sys.argv[2])
+    exchange.write_bytes(pickle.dumps(task(*pickle.loads(exchange.read_bytes()))))
