@@ -32,7 +32,7 @@ def hot_spots(x: np.ndarray) -> np.ndarray:
 
 # By the final time, diffusion has blurred every edge. Then noise is added.
 u.interpolate(hot_spots)
-measured = heat.solve().copy()
+truth, measured = u.copy(), heat.solve().copy()
 measured.x.array[:] += np.random.default_rng(msh.comm.rank).normal(0, 0.005, len(measured.x.array))
 measured.x.scatter_forward()
 
@@ -42,4 +42,4 @@ curve = tv.l_curve(problem, tv.critical_alpha(problem) * np.geomspace(0.1, 1e-6,
 say(curve.corner)
 
 tv.plot.l_curve(curve, args.output / "initial_temperature_l_curve.png")
-say("Wrote", tv.plot.solution(curve.corner, args.output / "initial_temperature.png"))
+say("Wrote", tv.plot.solution(curve.corner, args.output / "initial_temperature.png", truth=truth))

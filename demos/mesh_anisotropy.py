@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 from support import cube_mesh, flags, functionspace, say, zero_on
 
 import tv_dolfinx as tv
@@ -24,7 +23,7 @@ def disc(x: np.ndarray) -> np.ndarray:
 
 
 # Recover the disc from its Poisson state on each mesh.
-pictures = {}
+discs = {}
 for kind in ("crossed", "diagonal", "unstructured"):
     msh = cube_mesh(MPI.COMM_WORLD, kind, 2, args.size)
     V = functionspace(msh, ("Lagrange", 1))
@@ -35,7 +34,7 @@ for kind in ("crossed", "diagonal", "unstructured"):
     u.interpolate(disc)
     misfit = 0.5 * (y - pde.solve().copy()) ** 2 * ufl.dx
     result = tv.FCGCG(tv.TVProblem(pde, misfit, alpha=1e-4), progress=False).solve()
-    pictures[kind] = tv.plot.control(result, args.output / f"disc_{kind}.png")
+    discs[kind] = result.control
 
 # The unit ball of phi and its Wulff shape, from one period of each regular mesh.
 period = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, diagonal=mesh.DiagonalType.crossed)
@@ -64,11 +63,11 @@ for cells in (args.size // 64, args.size // 16, args.size // 4, args.size, 4 * a
     u.x.array[:] = u.x.array > 0.5
     say(f"{count:9d}  {tv.total_variation(u):9.4f}")
 
+# Draw into a figure of our own, to give the panels other titles.
+figure = Figure(figsize=(12.6, 4.6))
+tv.plot.control(list(discs.values()), figure=figure)
 if MPI.COMM_WORLD.rank == 0:
-    figure = Figure(figsize=(12, 4.5), layout="constrained")
-    for axes, (kind, path) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
-        axes.imshow(imread(path))
+    for axes, kind in zip(figure.axes, discs, strict=True):
         axes.set_title(kind)
-        axes.set_axis_off()
     figure.savefig(args.output / "mesh_anisotropy.png", dpi=100)
     say("Wrote", args.output / "mesh_anisotropy.png")

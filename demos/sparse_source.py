@@ -25,7 +25,7 @@ a = ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
 pde = tv.LinearPDE(a, u * v * ufl.dx, state=y, control=u, bcs=[zero_on(V)])
 
 
-def truth(x: np.ndarray) -> np.ndarray:
+def planted(x: np.ndarray) -> np.ndarray:
     """A source at (-0.4, 0.3) and a weaker sink at (0.4, -0.3)."""
     source, sink = np.hypot(x[0] + 0.4, x[1] - 0.3), np.hypot(x[0] - 0.4, x[1] + 0.3)
     return 10.0 * (source < 0.25) - 6.0 * (sink < 0.2)
@@ -34,7 +34,8 @@ def truth(x: np.ndarray) -> np.ndarray:
 # A grid of sensors reads the true state, with noise. Every rank draws the same numbers.
 ticks, std = np.linspace(-0.9, 0.9, 15), 0.01
 points = np.array([(first, second) for first in ticks for second in ticks])
-u.interpolate(truth)
+u.interpolate(planted)
+truth = u.copy()
 sensors = tv.PointMisfit(y, points, np.zeros(len(points)), std=std)
 sensors.values = sensors.sample(pde.solve()) + np.random.default_rng(0).normal(0, std, len(points))
 
@@ -47,4 +48,5 @@ for sparsity in (0.0, args.sparsity):
 say(result)
 
 tv.write_result(result, args.output / "sparse_source.pvd")
-say("Wrote", tv.plot.solution(result, args.output / "sparse_source.png"))
+picture = args.output / "sparse_source.png"
+say("Wrote", tv.plot.solution(result, picture, truth=truth, sensors=points, data=sensors.values))

@@ -30,7 +30,7 @@ def ball(x: np.ndarray, centre: float, squared_radius: float) -> np.ndarray:
 
 # The data are the state of the true source. pde.solve() is an ordinary forward solve.
 u.interpolate(lambda x: ball(x, 1 / 3, 0.15) + 2 * ball(x, -1 / 3, 0.1) - 1)
-y_obs = pde.solve().copy()
+truth, y_obs = u.copy(), pde.solve().copy()
 say(f"The true source has J = {args.alpha * tv.total_variation(u):.4e}.")
 
 problem = tv.TVProblem(pde, 0.5 * (y - y_obs) ** 2 * ufl.dx, alpha=args.alpha)
@@ -44,4 +44,4 @@ for part in sorted(parts.sets, key=lambda part: -part.weight)[:4]:
     say(f"  {part.weight:.4f} times a set of perimeter {part.perimeter:.4f}")
 
 tv.write_result(result, args.output / "spheres.pvd")
-say("Wrote", tv.plot.solution(result, args.output / "spheres.png"))
+say("Wrote", tv.plot.solution(result, args.output / "spheres.png", truth=truth))
