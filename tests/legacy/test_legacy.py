@@ -6,7 +6,7 @@ from pathlib import Path
 import dolfin as df
 import numpy as np
 import pytest
-from reference import TOLERANCE, VALUES
+from reference import NONLINEAR, TOLERANCE, VALUES
 
 import tv_dolfinx
 from tv_dolfinx import legacy as tv
@@ -66,6 +66,30 @@ def test_the_other_methods_and_engine(method):
     result = tv.FCGCG(build("castle", 16), method=method, maxflow="pymaxflow").solve()
     assert result.objective == pytest.approx(VALUES["castle 16"][-1], rel=TOLERANCE)
     assert result.tv == pytest.approx(tv.total_variation(result.control))
+
+
+@pytest.mark.usefixtures("ghosts")
+@pytest.mark.parametrize("name", ["semilinear", "darcy"])
+def test_nonlinear_reference_values(name):
+    (n, value), zero = NONLINEAR[name], df.Constant(0)
+    U, V = tv.control_space(msh := crossed(n)), df.FunctionSpace(msh, "P", 1)
+    u, y, v = df.Function(U), df.Function(V), df.TestFunction(V)
+    flux, data, alpha = df.inner(df.grad(y), df.grad(v)), sample(U, TOWER), 1e-4
+    if name == "semilinear":
+        F, bc = (flux + (10 * y**3 - u) * v) * df.dx, df.DirichletBC(V, zero, "on_boundary")
+    else:
+        F, alpha = (df.exp(u) * flux - v) * df.dx, 1e-6
+        bc = df.DirichletBC(V, df.Expression("x[0]", degree=1), "on_boundary")
+    pde = tv.NonlinearPDE(F == 0, state=y, control=u, bcs=[bc])
+    if name == "darcy":
+        ball = "(pow(x[0] - {0}, 2) + pow(x[1] - {0}, 2) < {1})".format
+        u.assign(sample(U, f"2 * {ball('1. / 3', 0.15)} - 1.5 * {ball('-1. / 3', 0.1)}"))
+        data = pde.solve().copy(deepcopy=True)
+        u.assign(zero)
+    problem = tv.TVProblem(pde, 0.5 * (y - data) ** 2 * df.dx, alpha=alpha)
+    result = tv.FCGCG(problem, progress=False).solve()
+    assert result.reason == "stationary"
+    assert result.objective == pytest.approx(value, rel=TOLERANCE)
 
 
 def test_a_checkpoint_of_dolfinx_opens():

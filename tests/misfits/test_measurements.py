@@ -302,3 +302,10 @@ def test_parts_of_a_blocked_state_and_a_matrix_on_a_real_element():
     dense.assert_optimal(second, first.objective)
     with pytest.raises(tv.InputError, match="each of the state's 2 components"):
         Measurement.matrix([[1, -1, 0]], s.y[1])
+
+
+def test_a_flux_through_the_unknown_coefficient_is_refused():
+    s = setting()
+    flux = Measurement.integrals(s.u * s.y.dx(0) * s.ds(3), state=s.y)
+    with pytest.raises(tv.InputError, match="has the control among its data"):
+        problem_of(s, tv.MeasurementMisfit(flux, 1.0))

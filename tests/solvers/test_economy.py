@@ -121,6 +121,6 @@ def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
     assert result.converged and result.objective == pytest.approx(alone.objective, rel=2e-8)
     for ours, theirs in zip(result.state, alone.state, strict=True):
         np.testing.assert_allclose(ours.x.array, theirs.x.array, atol=1e-5)
-    # Five adjoints of sensors, and a few solves for each of the independent loads.
-    assert result.pde_solves <= 20 + (result.iterations + 1) * (5 + 12 if nonlinear else 4)
+    # Five adjoints of sensors, and the independent loads: two in each trial, or three.
+    assert result.pde_solves <= 20 + (result.iterations + 1) * (5 + 2 * 3 if nonlinear else 3)
     assert WORLD.allreduce(max(lengths)) <= 12 * len(POINTS)

@@ -35,7 +35,7 @@ def block_space(function: BlockFunction, parts: list[Space], name: str) -> Block
     if len(set(map(id, function))) < len(function):
         raise InputError(f"{name} holds one function twice. Each part needs its own.")
     for part in parts:
-        if part.mesh.comm.Compare(parts[0].mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        if MPI.Comm.Compare(part.mesh.comm, parts[0].mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(f"The meshes of the functions in {name} must share their ranks.")
     return BlockSpace(tuple(parts))
 

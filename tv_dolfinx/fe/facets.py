@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..errors import InputError
-from ..forms.dual_graph import simplex_facet_measures
+from ..forms.dual_graph import edge_lengths, simplex_facet_measures
 from ..graph.arrays import Floats, Ints
 from ..handles import Expression, Mesh, Space
 from ..interface import validation
@@ -89,7 +89,7 @@ def _straight_measures(msh: Mesh, cell: Any, nodes: Ints) -> Floats:
     if cell.name != "quadrilateral":
         return simplex_facet_measures(x, nodes)
     ends = np.array(basix.topology(cell)[1])
-    return np.linalg.norm(x[nodes[:, ends[:, 0]]] - x[nodes[:, ends[:, 1]]], axis=2)  # type: ignore[no-any-return]
+    return edge_lengths(x, nodes, ends)
 
 
 def _integrated_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) -> Floats:

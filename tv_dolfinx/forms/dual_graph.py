@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..graph.arrays import Floats, Ints, sum_by
+from ..graph.jit import kernel
 from ..graph.weighted import Graph
 from ..handles import Expression, Function, Space
 from ..parallel.sharing import Layout, require_finite, shared_errors
@@ -112,10 +113,44 @@ def cell_volumes(backend: Backend, space: Space) -> Floats:
 def simplex_facet_measures(vertices: Floats, cells: Ints) -> Floats:
     """The measure of the facet opposite each vertex of each straight simplex."""
     corners = cells.shape[1]
+    if corners == 3:
+        return edge_lengths(vertices, cells, np.array([[1, 2], [0, 2], [0, 1]]))
     measures = np.ones(cells.shape)
-    for facet in range(corners if corners > 2 else 0):
-        origin, *others = (cells[:, k] for k in range(corners) if k != facet)
-        spans = [vertices.take(other, axis=0) - vertices.take(origin, axis=0) for other in others]
-        normal = spans[0] if corners == 3 else np.cross(spans[0], spans[1]) / 2
-        measures[:, facet] = np.sqrt(np.einsum("ij,ij->i", normal, normal))
+    if corners == 4:
+        _measure_triangles(np.ascontiguousarray(vertices), _indices(cells), measures)
     return measures
+
+
+def edge_lengths(vertices: Floats, cells: Ints, ends: Ints) -> Floats:
+    """For each cell, the distances between the pairs of its vertices that ``ends`` names."""
+    lengths = np.empty((len(cells), len(ends)))
+    _measure_edges(np.ascontiguousarray(vertices), _indices(cells), _indices(ends), lengths)
+    return lengths
+
+
+def _indices(array: Ints) -> Ints:
+    """One type for the kernels, which are compiled for each."""
+    return np.array(array, dtype=np.int32, order="C")
+
+
+@kernel
+def _measure_edges(x: Floats, cells: Ints, ends: Ints, lengths: Floats) -> None:
+    for cell in range(len(cells)):
+        for edge in range(len(ends)):
+            a, b, square = cells[cell, ends[edge, 0]], cells[cell, ends[edge, 1]], 0.0
+            for axis in range(3):
+                square += (x[a, axis] - x[b, axis]) ** 2
+            lengths[cell, edge] = np.sqrt(square)
+
+
+@kernel
+def _measure_triangles(x: Floats, cells: Ints, areas: Floats) -> None:
+    for cell in range(len(cells)):
+        for facet in range(4):
+            a, b, c = cells[cell, facet - 1], cells[cell, facet - 2], cells[cell, facet - 3]
+            square = 0.0
+            for axis in range(3):
+                i, j = axis - 1, axis - 2
+                normal = (x[b, i] - x[a, i]) * (x[c, j] - x[a, j])
+                square += (normal - (x[b, j] - x[a, j]) * (x[c, i] - x[a, i])) ** 2
+            areas[cell, facet] = np.sqrt(square) / 2

@@ -39,30 +39,25 @@ class Experiments(Batch):
         self._adjoints: list[Floats] | None = None
 
     def tangent(self, direction: Floats) -> list[Floats]:
-        return self._observed(self._tangents(direction))
+        if self._adjoints is None:
+            return self._observed(self._tangents(direction))
+        return self._sampled(coupling.dot(direction) for coupling in self._couplings)
 
     def responses(self, labels: Ints, count: int) -> list[Floats]:
         if self._by_adjoints(count):
-            assert self._adjoints is not None
-            shares: list[list[Floats]] = [[] for _ in self._groups]
-            for coupling in self._couplings:
-                loads = coupling.indicator_images(labels, count)
-                for share, adjoints in zip(shares, self._adjoints, strict=True):
-                    share.append(loads @ adjoints.T)
-            probes = (cast(Matrix, self.slots[group[0]].probe) for group in self._groups)
-            return self._mixed(
-                [self._own_rows(p, np.array(s)) for p, s in zip(probes, shares, strict=True)]
-            )
+            return self._sampled(b.indicator_images(labels, count) for b in self._couplings)
         return self._observed(self._sensitivity(b, labels, count) for b in range(self._rank))
 
     def adjoint(self, loads: list[Floats]) -> Floats:
         self._ready()
         sums = np.zeros((self._rank, len(self._operator.fixed)))
-        for group in self._groups:
+        for number, group in enumerate(self._groups):
             mixed = self._mixing[self._owners[group]].T @ np.array([loads[k] for k in group])
-            for row, load in zip(sums, mixed, strict=True):
-                row += self.slots[group[0]].spread(load)
-        self._costates = self._solve(sums, transposed=True)
+            if self._adjoints is None:
+                sums += [self.slots[group[0]].spread(load) for load in mixed]
+            else:
+                sums += np.hstack(self.comm.allgather(mixed)) @ self._adjoints[number]
+        self._costates = self._solve(sums, transposed=True) if self._adjoints is None else sums
         first, *others = (
             b.transposed_dot(z) for b, z in zip(self._couplings, self._costates, strict=True)
         )
@@ -92,9 +87,25 @@ class Experiments(Batch):
         self._ready()
         probes, length = [self.slots[g[0]].probe for g in self._groups], len(self._operator.fixed)
         if self._adjoints is None and self._adjoints_pay(probes, count * self._rank, length):
-            loads = (list(self._unit_loads(cast(Matrix, probe))) for probe in probes)
-            self._adjoints = [self._solve(np.reshape(b, (len(b), length)), True) for b in loads]
+            self._solve_adjoints()
         return self._adjoints is not None
+
+    def _solve_adjoints(self) -> None:
+        loads = (list(self._unit_loads(probe)) for probe in self._probes)
+        length = len(self._operator.fixed)
+        self._adjoints = [self._solve(np.reshape(b, (len(b), length)), True) for b in loads]
+
+    @property
+    def _probes(self) -> list[Matrix]:
+        """One for each group, where all have one."""
+        return [cast(Matrix, self.slots[group[0]].probe) for group in self._groups]
+
+    def _sampled(self, loads: Iterable[Floats]) -> list[Floats]:
+        """What each slot sees of the answers to loads on the basis, by the probes' adjoints."""
+        assert self._adjoints is not None
+        shares = [[load @ adjoints.T for adjoints in self._adjoints] for load in loads]
+        by_group = zip(self._probes, zip(*shares, strict=True), strict=True)
+        return self._mixed([self._own_rows(probe, np.array(share)) for probe, share in by_group])
 
     def _observed(self, states: Iterable[Floats]) -> list[Floats]:
         """What each slot sees, given a state or a block of them for each element of the basis."""

@@ -55,6 +55,7 @@ class Linearised(Experiments):
         self._residual, self.convex = self._maps[0].residual, convex
         self._basis, self._mixing = self._maps[:1], np.ones((1, 1))
         self._point: Point | None = None
+        self._many_regions = False
         self._firm = np.zeros(len(operator.fixed), dtype=np.bool_)  # Rows with a positive diagonal.
 
     def attempt(self, control: Floats) -> list[Floats]:
@@ -79,11 +80,14 @@ class Linearised(Experiments):
             terms = [(-1.0, self._residual), (1.0, member.load)]
             parts = [(c, r.at(y=state, u=point.control).matrix("u")) for c, r in terms if r]
             self._couplings.append(Matrix.combined([(c, m) for c, m in parts if m is not None]))
+        if self._many_regions:
+            self._solve_adjoints()
 
     def states(self, control: Floats | None) -> list[Floats]:
         assert self._point is not None
         step = (0.0 if control is None else control) - self._point.control
-        return self._observed(self._point.states + self._tangents(step))
+        pairs = zip(self._observed(self._point.states), self.tangent(step), strict=True)
+        return [state + change for state, change in pairs]
 
     def rounding(self, states: list[Floats]) -> float:
         assert self._point is not None
@@ -104,7 +108,9 @@ class Linearised(Experiments):
         self._kept = self._costates
 
     def second_order(self, labels: Ints, count: int) -> tuple[list[Floats], Floats | None]:
-        if self.convex or self._by_adjoints(count):
+        # Whether the next linearisation starts with the probes' adjoints, which then serve for all.
+        self._many_regions = self._by_adjoints(count) and count * self._rank > self._num_adjoints
+        if self.convex or self._many_regions:
             return super().second_order(labels, count)
         curvature = np.zeros((count, count))
         bases = (self._curved(b, labels, count, curvature) for b in range(self._rank))
@@ -113,6 +119,10 @@ class Linearised(Experiments):
     @abstractmethod
     def _find_states(self, control: Floats) -> Point:
         """Solve, and leave the Jacobian factorised at the answer."""
+
+    @property
+    def _num_adjoints(self) -> int:
+        return sum(map(len, self._adjoints or []))
 
     def _ready(self) -> None:
         assert self._point is not None

@@ -6,8 +6,9 @@ A new kind of misfit is a `Term`, and a `BuiltInMisfit` that builds it from the 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+from ..forms.watch import Watch
 from ..graph.arrays import Floats
 from ..handles import Function
 from ..linalg.matrix import Matrix
@@ -29,6 +30,8 @@ class Term(ABC):
     probes: list[Matrix] | None = None
     #: and the same term with those samples as its parts.
     of_samples: Term
+    #: The data that it takes for constant, apart from those in a form.
+    watches: Sequence[Watch] = ()
 
     @abstractmethod
     def refresh(self) -> int:

@@ -39,12 +39,20 @@ class Feedback:
         maps: The forward maps.
         weight: The functions and constants in the TV weight.
         misfit: Those in the misfit, apart from the unknowns themselves.
+        measured: Those in each measurement, apart from the functions that it measures.
     """
 
-    def __init__(self, backend: Backend, maps: Sequence[StateMap], weight: Watch, misfit: Watch):
+    def __init__(
+        self,
+        backend: Backend,
+        maps: Sequence[StateMap],
+        weight: Watch,
+        misfit: Watch,
+        measured: Sequence[Watch],
+    ):
         self._backend, self._comm, self._control = backend, maps[0].comm, maps[0].control
         self._maps = _named(maps)
-        self._watches = weight, misfit
+        self._watches, self._measured = (weight, misfit), list(dict.fromkeys(measured))
 
     def check_data(self) -> None:
         """Test the forms, the Dirichlet data and the weight. This needs no solve."""
@@ -106,6 +114,11 @@ class Feedback:
             for part, fingerprint in forward.data():
                 verb = "depend" if part == "bcs" else "depends"
                 yield fingerprint, f"In {name}, {part} {verb} on {{}}. {_CHAINED}"
+        for watch in self._measured:
+            yield (
+                watch.fingerprint,
+                "A measurement must be linear in the unknowns, but has {} among its data.",
+            )
         weight, misfit = self._watches
         yield weight.fingerprint, "weight must not depend on the control or the state, but has {}."
         yield (

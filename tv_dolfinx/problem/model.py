@@ -11,7 +11,8 @@ from ..forms.backend import Backend, require_control
 from ..forms.watch import Watch, checksum
 from ..graph.arrays import Floats
 from ..handles import Function
-from ..misfits.sums import Misfits, TotalMisfit, flatten
+from ..interface.facade import inside
+from ..misfits.sums import BuiltInMisfit, Misfits, TotalMisfit, flatten
 from ..optimality.domain import Domain
 from ..parallel.sharing import anywhere, require_finite
 from .feedback import Feedback, require_distinct
@@ -39,7 +40,9 @@ class FormModel:
         forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
         unknowns = [self._control, *(f for forward in self._maps for f in forward.outputs)]
         data = Watch(backend, backend.space(self._maps[0].state, "state"), forms, unknowns)
-        self._feedback = Feedback(backend, self._maps, penalty.watch, data)
+        built = [inside(leaf) for leaf, _ in flatten(misfit) if isinstance(leaf, BuiltInMisfit)]
+        measured = [watch for term in built for watch in term.watches]
+        self._feedback = Feedback(backend, self._maps, penalty.watch, data, measured)
         self._feedback.check_data()
         self._geometry = self._geometry_checksums()
         self._revision, self._revisions = 0, object()

@@ -39,8 +39,11 @@ def critical_alpha(problem: Problem) -> float:
     """The smallest alpha whose optimum is constant (on each component of the mesh).
 
     With ``boundary=True`` that constant is zero, or the bound nearest to zero. The value is zero if
-    a constant is optimal for every alpha. The user's functions are left as they are. For a
-    nonlinear map, read stationary for optimal: the constant is found from the mean of the control.
+    a constant is optimal for every alpha. The user's functions are left as they are.
+
+    If the bounds admit no such constant, it is the alpha from which the optimum has the least TV
+    that they allow. For a nonlinear map, read stationary for optimal, from the values in the
+    control. In both cases finding it takes a few runs.
     """
     return constant_limit(inside(problem))[0]
 
