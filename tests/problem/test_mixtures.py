@@ -1,4 +1,4 @@
-"""Bounds, sparsity, weights, submeshes, sensors, experiments, time, null spaces and user maps.
+"""Bounds, sparsity, weights, submeshes, sensors, experiments, time, several controls and more.
 
 One builder makes any mixture of them twice: for the package, and as dense matrices for Clarabel.
 """
@@ -7,10 +7,13 @@ import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import cases
 import dense
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from cases import WORLD, compat, constant, everywhere, function, mesh, serially, solve
 
@@ -34,6 +37,8 @@ class Mix:
     neumann: bool = False
     own_map: bool = False
     method: str = "regions"
+    others: tuple = ()  # Further controls: "cells", "vector", "rim", "times" or "own times".
+    moving: bool = False  # Whether the loads and the boundary data depend on time.
 
 
 def known(x):
@@ -61,6 +66,35 @@ def profile(t):
     return 1 + np.sin(9 * t)
 
 
+TIMES, SPAN = 7, (-0.01, 0.23)  # The mesh of times, whose nodes are not the steps.
+
+
+def other_control(s, kind, mix, random):
+    """A further control, with its own load and its own terms."""
+    c = SimpleNamespace(alpha=s.alpha * 10 ** random.uniform(-1, 1), weight=None, in_time=False)
+    x, dx = ufl.SpatialCoordinate(s.msh), ufl.dx(domain=s.msh)
+    if kind == "cells":
+        c.u = function(tv.control_space(s.msh))
+        c.load, c.weight = c.u * x[1] * s.v * dx, 2 + x[0]
+    elif kind == "vector":
+        c.u = function(cases.space(s.msh, "DG", 0, (2,)))
+        c.load = ufl.dot(c.u, ufl.grad(s.v)) * dx
+    elif kind == "rim":
+        rim, maps = cases.submesh(s.msh, 1, cases.boundary_facets(s.msh))
+        known = s.options.get("entity_maps", type(maps)())
+        s.options = {"entity_maps": known + maps if isinstance(maps, list) else known | maps}
+        c.u = function(tv.control_space(rim))
+        c.load = c.u * s.v * ufl.ds(domain=s.msh)
+    else:
+        comm = s.msh.comm if kind == "times" else MPI.COMM_SELF
+        c.u = function(tv.control_space(mesh.create_interval(comm, TIMES, list(SPAN))))
+        c.load, c.in_time = (x[0] + s.drift) * s.v * dx, True
+    c.alpha *= 10 if kind == "vector" else 1  # Or it would fit the data in every cell.
+    c.boundary, c.sparsity = bool(random.random() < 0.4), c.alpha * (random.random() < 0.4)
+    c.bounds = (-0.5, 1.0) if mix.method == "regions" and random.random() < 0.5 else None
+    return c
+
+
 def pieces(mix, comm):
     random = np.random.default_rng(mix.seed)
     # In parallel the root owns the left of the mesh, and so none of a control on the right.
@@ -83,15 +117,28 @@ def pieces(mix, comm):
     s.a += ufl.dot(constant(msh, random.normal(size=2)), ufl.grad(s.w)) * s.v * ufl.dx
     s.m, s.coupling = s.w * s.v * ufl.dx, s.u * s.v * measure
     s.background = constant(msh, random.normal()) * s.v * ufl.dx
+    s.time, s.drift = constant(msh, 0.0), 1.0
+    if mix.moving:
+        s.drift = ufl.cos(9 * s.time + ufl.SpatialCoordinate(msh)[1])
+        s.coupling = s.drift * s.u * s.v * measure
+        s.background += s.drift * s.v * ufl.dx
     s.runs = []
     for _ in range(1 + mix.experiments):
         shift, gain = random.normal(0, 0.3), constant(msh, random.uniform(0.5, 2))
-        bc = cases.dirichlet(s.V, lambda x, c=shift: c * x[1], where=lambda x: x[0] < -0.99)
+        edge = function(s.V)
+
+        def update(t, edge=edge, shift=shift):
+            edge.interpolate(lambda x: shift * x[1] + mix.moving * np.sin(9 * t))
+
+        update(0.0)
+        left = cases.boundary_facets(msh, lambda x: x[0] < -0.99)
+        bc = cases.fem.dirichletbc(edge, cases.fem.locate_dofs_topological(s.V, 1, left))
         data = function(
             cases.space(msh, "DG", 0), lambda x, c=shift: np.sin(3 * x[0] + 9 * c) * x[1]
         )
+        bcs = [] if mix.neumann else [bc]
         s.runs.append(
-            SimpleNamespace(y=function(s.V), bcs=[] if mix.neumann else [bc], gain=gain, data=data)
+            SimpleNamespace(y=function(s.V), bcs=bcs, gain=gain, data=data, update=update)
         )
     x = ufl.SpatialCoordinate(s.U.mesh)
     s.weight = 1.5 + x[0] * x[1] if mix.weighted else None
@@ -99,6 +146,9 @@ def pieces(mix, comm):
     s.points, s.values = random.uniform(-1, 1, (9, 2)), random.normal(0, 0.3, 9)
     s.std = random.uniform(1, 3, 9)
     s.triangles = points[cells]
+    first = {"bounds": s.bounds, "weight": s.weight, "boundary": mix.boundary, "alpha": s.alpha}
+    s.controls = [SimpleNamespace(u=s.u, sparsity=mix.sparsity * s.alpha, **first)]
+    s.controls += [other_control(s, kind, mix, random) for kind in mix.others]
     return s
 
 
@@ -112,13 +162,23 @@ class OwnMap:
 
 def build(mix):
     s, forwards, misfits = pieces(mix, WORLD), [], []
+
+    def each(name):
+        return (
+            [getattr(c, name) for c in s.controls] if mix.others else getattr(s.controls[0], name)
+        )
+
+    rest = sum((c.load for c in s.controls[1:] if not c.in_time), s.background)
     for run in s.runs:
-        L, common = run.gain * s.coupling + s.background, {"state": run.y, "bcs": run.bcs}
+        L, common = run.gain * s.coupling + rest, {"state": run.y, "bcs": run.bcs}
         if mix.time:
+            start = s.coupling if mix.part or mix.moving else s.u
+            common["schedules"] = {c.u: c.load for c in s.controls[1:] if c.in_time}
+            common |= {"time": s.time, "update": run.update} if mix.moving else {}
             forward = tv.TransientPDE(
-                s.m, s.a, s.background if mix.time == "initial" else L, control=s.u, dt=DT,
+                s.m, s.a, rest if mix.time == "initial" else L, control=each("u"), dt=DT,
                 steps=STEPS, theta=mix.theta, profile=profile, **common, **s.options,
-                initial=None if mix.time == "source" else s.coupling if mix.part else s.u,
+                initial=None if mix.time == "source" else start,
             )  # fmt: skip
             if not mix.own_map:
                 misfits.append((forward.at(2 * DT) - run.data) ** 2 * ufl.dx)
@@ -126,16 +186,15 @@ def build(mix):
             forward = forwards[0].experiment(L, **common)
         else:
             null = [function(s.V, lambda x: 1 + 0 * x[0])] if mix.neumann else None
-            forward = tv.LinearPDE(s.a, L, control=s.u, nullspace=null, **common, **s.options)
+            forward = tv.LinearPDE(s.a, L, control=each("u"), nullspace=null, **common, **s.options)
         forwards.append(forward)
         misfit = (run.y - run.data) ** 2 * ufl.dx
         misfits.append(
             tv.PointMisfit(run.y, s.points, s.values, std=s.std) if mix.sensors else misfit
         )
     forwards = [OwnMap(forward) for forward in forwards] if mix.own_map else forwards
-    options = {"bounds": s.bounds, "weight": s.weight, "boundary": mix.boundary}
-    sparsity = mix.sparsity * s.alpha
-    return tv.TVProblem(forwards, sum(misfits), alpha=s.alpha, sparsity=sparsity, **options), s
+    options = {name: each(name) for name in ("alpha", "bounds", "weight", "boundary", "sparsity")}
+    return tv.TVProblem(forwards, sum(misfits), **options), s
 
 
 def sensor_misfit(s):
@@ -151,48 +210,86 @@ def sensor_misfit(s):
     return P.T @ P, -P.T @ data, data @ data / 2
 
 
+def loads(s, run, step, first):
+    """The load for zero controls at a step, and its derivative; ``first`` scales the first's."""
+    s.time.value = step * DT
+    run.update(step * DT)
+    columns = [first * dense.matrix(ufl.derivative(s.coupling, s.u), **s.options)]
+    for c in s.controls[1:]:
+        if c.in_time:
+            columns.append(np.zeros((len(columns[0]), TIMES)))
+        else:
+            columns.append(dense.matrix(ufl.derivative(c.load, c.u), **s.options))
+    return dense.vector(s.background), columns
+
+
+def time_steps(mix, s, run):
+    """K and y0 after each step."""
+    A, M = dense.matrix(s.a), dense.matrix(s.m)
+    b, (B, *others) = loads(s, run, 0, 1.0)
+    K, y0 = dense.solution_map(M, np.hstack([B, *(0 * C for C in others)]), 0 * b, s.V, run.bcs)
+    if mix.time == "source":
+        K, y0 = 0 * K, dense.boundary_data(s.V, run.bcs)[1]
+    left, right = M + mix.theta * DT * A, M - (1 - mix.theta) * DT * A
+    for step in range(1, STEPS + 1):
+        K, y0 = right @ K, right @ y0
+        for level, share in ((step - 1, 1 - mix.theta), (step, mix.theta)):
+            b, columns = loads(s, run, level, run.gain.value * (mix.time != "initial"))
+            columns = [DT * profile(level * DT) * C for C in columns]
+            for k, c in enumerate(s.controls[1:], start=1):
+                if c.in_time:
+                    centres = c.u.function_space.tabulate_dof_coordinates()[:, 0]
+                    ends = centres + np.array([[-0.5], [0.5]]) * np.ptp(SPAN) / TIMES
+                    overlaps = np.diff(ends.clip((step - 1) * DT, step * DT), axis=0)
+                    columns[k] = dense.vector(c.load)[:, None] * overlaps
+            K, y0 = K + share * np.hstack(columns), y0 + share * DT * b
+        K, y0 = dense.solution_map(left, K, y0, s.V, run.bcs)
+        yield K, y0
+
+
+def limits(c, read):
+    """The two bounds of each of a control's values."""
+    pair = zip(c.bounds or (None, None), (-np.inf, np.inf), strict=True)
+    sides = [none if b is None else read(b) if hasattr(b, "x") else b for b, none in pair]
+    return np.broadcast_arrays(*sides, read(c.u))[:2]
+
+
 def optimum(mix, comm):
     s, terms = pieces(mix, comm), []
-    A, M, b = dense.matrix(s.a), dense.matrix(s.m), dense.vector(s.background)
-    B = dense.matrix(ufl.derivative(s.coupling, s.u), **s.options)
+    A, M = dense.matrix(s.a), dense.matrix(s.m)
     for run in s.runs:
-        source, misfit = (
-            run.gain.value * B,
-            dense.form_misfit((run.y - run.data) ** 2 * ufl.dx, run.y),
-        )
+        misfit = dense.form_misfit((run.y - run.data) ** 2 * ufl.dx, run.y)
+        b, columns = loads(s, run, 0, run.gain.value)
         if mix.time:
-            K, y0 = dense.solution_map(M, B, 0 * b, s.V, run.bcs)
-            if mix.time == "source":
-                K, y0 = 0 * K, dense.boundary_data(s.V, run.bcs)[1]
-            left, right = M + mix.theta * DT * A, M - (1 - mix.theta) * DT * A
-            for step in range(1, STEPS + 1):
-                amount = mix.theta * profile(step * DT) + (1 - mix.theta) * profile((step - 1) * DT)
-                load = right @ K + DT * amount * (mix.time != "initial") * source
-                K, y0 = dense.solution_map(left, load, right @ y0 + DT * b, s.V, run.bcs)
-                if step == 2 and not mix.own_map:
-                    terms.append(((K, y0), misfit))
+            _, second, *_, (K, y0) = time_steps(mix, s, run)
+            terms += [] if mix.own_map else [(second, misfit)]
         elif mix.neumann:
             means = M.sum(axis=1)[:, None]
             inverse = np.linalg.inv(np.block([[A, means], [means.T, 0]]))[:-1, :-1]
-            K, y0 = inverse @ source, inverse @ b
+            K, y0 = inverse @ np.hstack(columns), inverse @ b
         else:
-            K, y0 = dense.solution_map(A, source, b, s.V, run.bcs)
+            K, y0 = dense.solution_map(A, np.hstack(columns), b, s.V, run.bcs)
         terms.append(((K, y0), sensor_misfit(s) if mix.sensors else misfit))
-    weight = 1.0 if s.weight is None else s.weight
-    D = dense.penalty_matrix(s.U, s.alpha, weight, mix.boundary, mix.sparsity * s.alpha)
-    return dense.optimum(terms, D, [b.x.array if hasattr(b, "x") else b for b in s.bounds])
+    penalties = []
+    for c in s.controls:
+        U, weight = tv.control_space(c.u.function_space.mesh), 1.0 if c.weight is None else c.weight
+        D = dense.penalty_matrix(U, c.alpha, weight, c.boundary, c.sparsity)
+        penalties.append(np.kron(D, np.eye(*c.u.ufl_shape or [1])))
+    bounds = np.hstack([limits(c, everywhere) for c in s.controls])
+    return dense.optimum(terms, scipy.linalg.block_diag(*penalties), bounds)
 
 
 def check(mix):
-    if mix.part and not compat.HAS_ENTITY_MAPS:
+    if (mix.part or "rim" in mix.others) and not compat.HAS_ENTITY_MAPS:
         pytest.skip(cases.needs_submeshes.kwargs["reason"])
     (problem, s), best = build(mix), serially(lambda comm: optimum(mix, comm))
     result = solve(problem, method=mix.method)
     dense.assert_optimal(result, best)
-    values = everywhere(result.control)
-    lower, upper = (everywhere(b) if hasattr(b, "x") else b for b in s.bounds)
-    assert lower is None or (values >= lower).all()
-    assert upper is None or (values <= upper).all()
+    for c, found in zip(
+        s.controls, result.control if mix.others else [result.control], strict=True
+    ):
+        lower, upper = limits(c, everywhere)
+        assert ((lower <= everywhere(found)) & (everywhere(found) <= upper)).all()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tv.ConvergenceWarning)
         for max_it in (0, 1, 2):
@@ -217,6 +314,9 @@ SINGLE = {
     "initial value": Mix(time="initial"),
     "neumann": Mix(neumann=True),
     "own map": Mix(own_map=True),
+    **{f"and {kind}": Mix(others=(kind,)) for kind in ("cells", "vector", "rim")},
+    **{f"and {kind}": Mix(others=(kind,), time="initial") for kind in ("times", "own times")},
+    "moving data": Mix(time="both", theta=0.5, moving=True),
 }
 
 
@@ -225,7 +325,7 @@ def test_one_feature(name):
     check(SINGLE[name])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(52))
 def test_a_random_mixture(seed):
     random = np.random.default_rng([seed, 1])
 
@@ -244,4 +344,9 @@ def test_a_random_mixture(seed):
     if seed >= 24:
         mix.sparsity = pick(0.0, 1.0, 10.0) if method == "regions" else pick(1.0, 10.0)
         mix.bounds = pick(bounds, *VARYING.values()) if method == "regions" else bounds
+    if seed >= 40:
+        mix.time = pick("source", "initial", "both") if seed % 2 else ""
+        kinds = ["cells", "vector", "rim"][: 2 + compat.HAS_ENTITY_MAPS]
+        mix.others = (pick(*kinds), *[pick("times", "own times")] * bool(mix.time))
+        mix.moving = bool(mix.time) and pick(False, True)
     check(mix)

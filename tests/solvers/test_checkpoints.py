@@ -22,6 +22,18 @@ from tv_dolfinx.solvers import checkpoint
 FORMAT_1 = Path(__file__).parents[1] / "data" / "castle_crossed_8_format_1.npz"
 
 
+def cells_at(midpoints, labels):
+    return [checkpoint.Cells(midpoints, labels, np.arange(len(midpoints))[:, None])]
+
+
+def write(path, midpoints, control, alpha, objective, labels=None):
+    checkpoint.save(path, cells_at(midpoints, labels), control, alpha, objective)
+
+
+def read(path, midpoints, labels=None):
+    return checkpoint.load(path, cells_at(midpoints, labels))
+
+
 def test_a_checkpoint_of_format_1_opens():
     result = solve(cases.castle(cases.crossed(8)), FORMAT_1)
     dense.assert_optimal(result, VALUES["castle 8"][-1])
@@ -85,7 +97,7 @@ def replace(**entries):
     [
         (truncate, "truncated"),
         (flip_a_value, "damaged"),
-        (replace(version=2), "version 2, newer"),
+        (replace(version=3), "version 3, newer"),
         (replace(control=np.array([{}])), "items of type object"),
         (replace(format="other"), "not a tv_dolfinx checkpoint"),
         (Path.unlink, "does not exist"),
@@ -141,11 +153,11 @@ def test_a_failed_write_keeps_the_earlier_checkpoint(folder, monkeypatch):
         raise OSError("No space left on device")
 
     path, midpoints = folder / "run.npz", np.eye(3)
-    checkpoint.write(path, midpoints, np.arange(3.0), 1.0, 1.0)
+    write(path, midpoints, np.arange(3.0), 1.0, 1.0)
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(tv.CheckpointError, match="No space"):
-        checkpoint.write(path, midpoints, np.zeros(3), 1.0, 1.0)
-    assert checkpoint.read(path, midpoints).tolist() == [0, 1, 2]
+        write(path, midpoints, np.zeros(3), 1.0, 1.0)
+    assert read(path, midpoints).tolist() == [0, 1, 2]
     assert os.listdir(folder) == ["run.npz"]
 
 
@@ -154,7 +166,7 @@ def test_a_flipped_bit_loads_unchanged_or_is_refused(folder):
     """One bit of each byte, and every bit of the control's header, in arrays too long to buffer."""
     path, rng = folder / "run.npz", np.random.default_rng(0)
     midpoints, control = rng.random((600, 3)), rng.random(600)
-    checkpoint.write(path, midpoints, control, 1.0, 1.0)
+    write(path, midpoints, control, 1.0, 1.0)
     raw = path.read_bytes()
     first, second = (raw.index(array.tobytes()) for array in (control, midpoints))
     inner = {*range(first + 8, first + 4792), *range(second + 8, second + 14392)}
@@ -164,7 +176,7 @@ def test_a_flipped_bit_loads_unchanged_or_is_refused(folder):
         for byte, bit in flips:
             os.pwrite(file.fileno(), bytes([raw[byte] ^ 1 << bit]), byte)
             try:
-                assert np.array_equal(checkpoint.read(path, midpoints), control), (byte, bit)
+                assert np.array_equal(read(path, midpoints), control), (byte, bit)
             except tv.CheckpointError as error:
                 assert re.search("run.npz is (truncated, damaged|not a tv_dolfinx)", str(error))
             os.pwrite(file.fileno(), raw[byte : byte + 1], byte)
@@ -201,7 +213,7 @@ def test_an_oversized_entry_is_refused_before_it_is_unpacked(folder, name, kind)
     tracemalloc.start()
     try:
         with pytest.raises(tv.CheckpointError, match=r"damaged|another mesh"):
-            checkpoint.read(path, midpoints)
+            read(path, midpoints)
         assert tracemalloc.get_traced_memory()[1] < size / 8
     finally:
         tracemalloc.stop()
@@ -216,25 +228,25 @@ def test_cells_with_one_midpoint_are_never_swapped(folder, rounding):
     stored, midpoints = (places + rounding * rng.normal(size=(60, 3)) for _ in range(2))
     labels = checkpoint.label_cells(nodes[order, ::-1])
 
-    checkpoint.write(path, stored, values, 1.0, 1.0, checkpoint.label_cells(nodes))
-    assert np.array_equal(checkpoint.read(path, midpoints[order], labels), values[order])
+    write(path, stored, values, 1.0, 1.0, checkpoint.label_cells(nodes))
+    assert np.array_equal(read(path, midpoints[order], labels), values[order])
     with pytest.raises(tv.CheckpointError, match="which is which"):
-        checkpoint.read(path, midpoints[order], checkpoint.label_cells(nodes + 1))
+        read(path, midpoints[order], checkpoint.label_cells(nodes + 1))
 
-    checkpoint.write(path, stored, values, 1.0, 1.0)
+    write(path, stored, values, 1.0, 1.0)
     with pytest.raises(tv.CheckpointError, match="which is which"):
-        checkpoint.read(path, midpoints[order], labels)
-    checkpoint.write(path, stored, values % 20, 1.0, 1.0)
-    assert np.array_equal(checkpoint.read(path, midpoints[order]), values[order] % 20)
+        read(path, midpoints[order], labels)
+    write(path, stored, values % 20, 1.0, 1.0)
+    assert np.array_equal(read(path, midpoints[order]), values[order] % 20)
     with pytest.raises(tv.CheckpointError, match="another mesh"):
-        checkpoint.read(path, midpoints[[1, *range(1, 60)]])
+        read(path, midpoints[[1, *range(1, 60)]])
 
 
 @pytest.mark.serial
 def test_the_tiny_cells_of_a_graded_mesh_need_no_labels(folder):
     midpoints = np.outer(0.5 ** np.arange(40), [1, 0, 0])
-    checkpoint.write(folder / "run.npz", midpoints, np.arange(40.0), 1.0, 1.0)
-    assert np.array_equal(checkpoint.read(folder / "run.npz", midpoints[::-1]), np.arange(40)[::-1])
+    write(folder / "run.npz", midpoints, np.arange(40.0), 1.0, 1.0)
+    assert np.array_equal(read(folder / "run.npz", midpoints[::-1]), np.arange(40)[::-1])
 
 
 def test_the_stored_labels_do_not_change():

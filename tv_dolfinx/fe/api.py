@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..errors import InputError
 from ..forms import dual_graph
-from ..forms.backend import require_real_double
+from ..forms.backend import require_control_space, require_real_double
 from ..forward import identity, linear, nonlinear, transient
 from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
@@ -22,10 +22,10 @@ def control_space(msh: Mesh) -> Space:
 
 
 def total_variation(u: Function) -> float:
-    """The total variation of a scalar function. Collective.
+    """The total variation of a scalar function, or of a DG0 vector. Collective.
 
-    For DG0 it is the sum over interior facets of measure times jump. For a continuous function it
-    is the integral of the gradient's length, which is exact for P1 on simplices.
+    For DG0 it is the sum over interior facets of measure times jump, over all components. For a
+    continuous function it is the integral of the gradient's length, exact for P1 on simplices.
     """
     return dual_graph.total_variation(BACKEND, u)
 
@@ -44,6 +44,7 @@ class DualGraph(Guarded):
     _read_only = ("num_nodes", "num_edges")
 
     def __init__(self, U: Space) -> None:
+        require_control_space(BACKEND, U, "The space")
         gathered = dual_graph.GatheredGraph(BACKEND, U)
         self.num_nodes: int = gathered.layout.size
         self.num_edges: int = gathered.layout.comm.bcast(gathered.graph.num_edges)
@@ -65,6 +66,7 @@ class LinearPDE(linear.LinearPDE):
 class TransientPDE(transient.TransientPDE):
     __doc__ = transient.TransientPDE.__doc__
     _backend = BACKEND
+    _storage = staticmethod(compat.storage)
 
 
 class NonlinearPDE(nonlinear.NonlinearPDE):

@@ -64,7 +64,6 @@ class Dolfinx:
     def space(self, function: Function, name: str) -> Space:
         require_real_double()
         if isinstance(function, BlockFunction):
-            compat.require_blocks(name)
             parts = [self.space(part, f"{name}[{i}]") for i, part in enumerate(function)]
             return blocked.block_space(function, parts, name)
         if not isinstance(function, fem.Function):
@@ -86,8 +85,7 @@ class Dolfinx:
         return main_part(space).mesh
 
     def comm(self, space: Space) -> MPI.Comm:
-        comm: MPI.Comm = self.mesh(space).comm
-        return comm
+        return blocked.comm_of(space)
 
     def dimension(self, space: Space) -> int:
         return int(self.mesh(space).topology.dim)
@@ -97,31 +95,45 @@ class Dolfinx:
         return np.concatenate([first, *others]) if others else np.asarray(first)
 
     def is_dg0(self, space: Space) -> bool:
-        if not hasattr(space, "dofmap") or len(space.component()) or space.dofmap.bs != 1:
-            return False
-        if compat.is_real(space):
-            return False
-        degree = space.ufl_element().degree
-        scalar = ufl.TestFunction(space).ufl_shape == () and space.dofmap.dof_layout.num_dofs == 1
-        return scalar and (degree() if callable(degree) else degree) == 0
+        return self.components(space) == 1 and ufl.TestFunction(space).ufl_shape == ()
+
+    def components(self, space: Space) -> int:
+        if not hasattr(space, "dofmap") or len(space.component()) or compat.is_real(space):
+            return 0
+        degree, size = space.ufl_element().degree, int(space.dofmap.bs)
+        shapes = [(size,), ()] if size == 1 else [(size,)]
+        plain = (
+            ufl.TestFunction(space).ufl_shape in shapes and space.dofmap.dof_layout.num_dofs == 1
+        )
+        return size if plain and (degree() if callable(degree) else degree) == 0 else 0
+
+    def sizes(self, space: Space) -> list[int]:
+        return blocked.owned_sizes(space)
 
     def new(self, like: Function) -> Function:
         if isinstance(like, BlockFunction):
-            return BlockFunction(map(self.new, like))
+            return like.like(map(self.new, like))
         return fem.Function(like.function_space, name=like.name)
 
     def constant(self, space: Space, value: float) -> Constant:
         return fem.Constant(self.mesh(space), np.float64(value))
 
     def read(self, function: Function) -> Floats:
-        parts = blocks.parts(function)
-        return np.concatenate([part.x.array[: num_owned(part.function_space)] for part in parts])
+        if not isinstance(function, BlockFunction):
+            return np.array(function.x.array[: num_owned(function.function_space)])
+        sizes = self.sizes(self.space(function, "function"))
+        return np.concatenate([f.x.array[:n] for f, n in zip(function, sizes, strict=True)])
 
     def write(self, function: Function, values: Floats) -> None:
-        for part in blocks.parts(function):
-            size = num_owned(part.function_space)
-            part.x.array[:size], values = values[:size], values[size:]
-            part.x.scatter_forward()
+        if not isinstance(function, BlockFunction):
+            function.x.array[: len(values)] = values
+            function.x.scatter_forward()
+            return
+        space = self.space(function, "function")
+        shares = np.split(values, np.cumsum(self.sizes(space))[:-1])
+        for part, share in zip(function, shares, strict=True):
+            copied = blocks.is_copied(self, part.function_space, space)
+            self.write(part, space.comm.bcast(share) if copied else share)
 
     def data(self, terminal: Expression, space: Space) -> Floats:
         return np.asarray(terminal.x.array if hasattr(terminal, "x") else terminal.value)

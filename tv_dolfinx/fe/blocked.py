@@ -28,16 +28,32 @@ def main_part(space: Space) -> Space:
     return max(blocks.spaces(space), key=lambda part: part.mesh.topology.dim)
 
 
+def owned_sizes(space: Space) -> list[int]:
+    """How many dofs this rank owns of each part."""
+    if not isinstance(space, BlockSpace):
+        return [num_owned(space)]
+    copies = [space.comm.rank > 0 and part.mesh.comm.size == 1 for part in space.parts]
+    return [0 if copy else num_owned(p) for copy, p in zip(copies, space.parts, strict=True)]
+
+
+def comm_of(space: Space) -> MPI.Comm:
+    comm: MPI.Comm = space.comm if isinstance(space, BlockSpace) else space.mesh.comm
+    return comm
+
+
 def block_space(function: BlockFunction, parts: list[Space], name: str) -> BlockSpace:
     """The product of the spaces of a user's list of functions, checked."""
     if not function:
         raise InputError(f"{name} must be a function or a list of them, but is an empty list.")
     if len(set(map(id, function))) < len(function):
         raise InputError(f"{name} holds one function twice. Each part needs its own.")
-    for part in parts:
-        if MPI.Comm.Compare(part.mesh.comm, parts[0].mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise InputError(f"The meshes of the functions in {name} must share their ranks.")
-    return BlockSpace(tuple(parts))
+    if isinstance(function, blocks.Controls):
+        return BlockSpace(tuple(parts), function.comm)
+    compat.require_blocks(name)
+    comm = parts[0].mesh.comm
+    if any(comm.Compare(part.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for part in parts):
+        raise InputError(f"The meshes of the functions in {name} must share their ranks.")
+    return BlockSpace(tuple(parts), comm)
 
 
 def by_part(bcs: list[DirichletBC], state: BlockFunction) -> list[list[DirichletBC]]:
@@ -65,10 +81,7 @@ class CompiledBlocks:
         self.compiled = [compile_piece(piece) for piece in pieces]
         self._blocks = [[int(a.part() or 0) for a in piece.arguments()] for piece in pieces]
         self._spaces = [blocks.whole_space(argument) for argument in pieces[0].arguments()]
-        self._numberings = [
-            Numbering(main_part(space).mesh.comm, list(map(num_owned, blocks.spaces(space))))
-            for space in self._spaces
-        ]
+        self._numberings = [Numbering(comm_of(s), owned_sizes(s)) for s in self._spaces]
 
     def vector(self) -> Floats:
         starts = self._numberings[0].starts

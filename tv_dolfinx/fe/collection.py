@@ -17,7 +17,7 @@ from xml.etree import ElementTree
 from ..interface.staging import publish
 
 _MARK = "Written by tv_dolfinx."
-_STATE = r"_(state(?:_\d+)*)"
+_STATE = r"_(state(?:_\d+)*|control_\d+)"
 
 
 def staged_name(staging: Path, field: str) -> Path:
@@ -74,7 +74,8 @@ def _require_unclaimed(path: Path, states: list[str]) -> None:
         owner = path.with_name(f"{match[1]}.pvd")
         if owner.exists() and match[2] in _arrays(path):
             raise FileExistsError(
-                f"it holds the state of {owner.name}. Choose another name, or delete that file."
+                f"it holds the {match[2].partition('_')[0]} of {owner.name}. Choose another name, "
+                "or delete that file."
             )
 
 

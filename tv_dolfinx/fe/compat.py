@@ -157,6 +157,13 @@ def set_bcs(array: Floats, bcs: list[DirichletBC]) -> None:
             fem.set_bc(array, [bc])
 
 
+def storage(item: Any) -> Floats:
+    """The writable array behind a function, a constant or a Dirichlet condition."""
+    if hasattr(cpp_object(item), "dof_indices"):
+        item = cpp_object(item).value
+    return np.asarray(item.x.array if hasattr(item, "x") else item.value)
+
+
 def cpp_object(wrapper: Any) -> Any:
     return getattr(wrapper, "_cpp_object", wrapper)
 

@@ -26,6 +26,7 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     The control goes to ``path``, and the state, interpolated at the mesh's nodes, to
     ``<name>_state.pvd``. Several states, and the parts of a mixed or blocked one, are numbered;
     a part on a real element is one point that carries its numbers.
+    Further controls go to ``<name>_control_1.pvd`` and so on.
     An earlier result of that name is replaced, but only once the new one is whole.
 
     Args:
@@ -35,13 +36,18 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     Raises:
         InputError: If the files cannot be written, or one of them belongs to another result.
     """
-    comm = BACKEND.space(getattr(result, "control", None), "result.control").mesh.comm
+    given = getattr(result, "control", None)
+    controls: tuple[Function, ...] = given if isinstance(given, tuple) else (given,)
+    fields = []
+    for number, control in enumerate(controls):
+        BACKEND.space(control, "result.control")
+        fields.append(control.copy())
+        fields[-1].name = f"control_{number}" if number else "control"
+    fields += _fields(result.state, "state")
+    comm = max((field.function_space.mesh.comm for field in fields), key=lambda own: own.size)
     with shared_errors(comm):
         if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".pvd":
             raise InputError(f"path must end in .pvd, not {str(path)!r}.")
-    control = result.control.copy()
-    control.name = "control"
-    fields = [control, *_fields(result.state, "state")]
     writing, staging = (comm, InputError, f"Writing to path {path}"), None
     with shared_errors(*writing):
         if comm.rank == 0:
@@ -50,7 +56,8 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     try:
         for field in fields:
             with shared_errors(*writing):
-                _write(field, collection.staged_name(folder, field.name))
+                if comm.rank < field.function_space.mesh.comm.size:  # Each may have a copy.
+                    _write(field, collection.staged_name(folder, field.name))
         with shared_errors(*writing):
             if comm.rank == 0:
                 collection.deliver(folder, [field.name for field in fields], Path(path))
@@ -80,7 +87,9 @@ def _fields(state: Function, name: str) -> Iterator[Function]:
         yield from _fields(part, f"{name}_{number}")
     if not parts:
         space = state.function_space
-        field = state.copy() if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
+        field = (
+            state.copy() if BACKEND.components(space) or compat.is_real(space) else at_nodes(state)
+        )
         field.name = name
         yield field
 

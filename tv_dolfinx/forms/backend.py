@@ -62,6 +62,12 @@ class Backend(Protocol):
     def is_dg0(self, space: Space) -> bool:
         """Whether this is a scalar, piecewise constant space."""
 
+    def components(self, space: Space) -> int:
+        """The values in each cell of a piecewise constant space that can be a control's, or 0."""
+
+    def sizes(self, space: Space) -> list[int]:
+        """How many dofs this rank owns of each part."""
+
     def new(self, like: Function) -> Function:
         """A zero function with the space and the name of another."""
 
@@ -113,13 +119,6 @@ def require_real_double() -> None:
             f"PETSc is a {kind} build ({dtype}), but tv_dolfinx needs real double precision "
             "(float64). In the official image, run `source dolfinx-real-mode`."
         )
-
-
-def require_control(backend: Backend, control: Function, name: str = "control") -> Space:
-    """The space of a scalar DG0 function."""
-    space = backend.space(control, name)
-    require_control_space(backend, space, name)
-    return space
 
 
 def require_control_space(backend: Backend, space: Space, name: str) -> None:

@@ -8,25 +8,45 @@ one block, and each test or trial function has a `Part` that says to which.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from mpi4py import MPI
 
 from ..errors import InputError
 from ..handles import Expression, Form, Function, Space
+from ..parallel.numbering import Numbering
 from .backend import Backend
 
 
 class BlockFunction(tuple[Function, ...]):
     """Functions that are one unknown. To users it is a tuple."""
 
-    __slots__ = ()
+    def like(self, functions: Iterable[Function]) -> BlockFunction:
+        """The same kind of whole, of other parts."""
+        other = type(self)(functions)
+        vars(other).update(vars(self))
+        return other
+
+
+class Controls(BlockFunction):
+    """Several controls, or one of which each rank has a copy, such as a function of time.
+
+    Attributes:
+        comm: The problem's ranks. The root owns the dofs of a part that each rank has a copy of.
+        listed: Whether the user gave a list.
+    """
+
+    comm: MPI.Comm
+    listed: bool
 
 
 @dataclass(frozen=True)
 class BlockSpace:
-    """The space of a `BlockFunction`."""
+    """The space of a `BlockFunction`, and the ranks that share it."""
 
     parts: tuple[Space, ...]
+    comm: MPI.Comm = field(compare=False)
 
 
 class Part(int):
@@ -45,6 +65,32 @@ def joined(given: Any) -> Function:
     """A user's function, or their list of functions as one."""
     plain = isinstance(given, list | tuple) and not isinstance(given, BlockFunction)
     return BlockFunction(given) if plain else given
+
+
+def is_listed(function: Function) -> bool:
+    """Whether the user gave a list for this function."""
+    return isinstance(function, BlockFunction) and getattr(function, "listed", True)
+
+
+def shown(function: Function) -> Function:
+    """A function as the user gave it: itself, or a tuple for a list."""
+    return function if is_listed(function) else parts(function)[0]
+
+
+def same(first: Function, second: Function) -> bool:
+    """Whether two functions are, or consist of, the very same ones."""
+    return list(map(id, parts(first))) == list(map(id, parts(second)))
+
+
+def is_copied(backend: Backend, part: Space, whole: Space) -> bool:
+    """Whether each of several ranks has its own copy of a part."""
+    return backend.comm(part).size < backend.comm(whole).size
+
+
+def numbering(backend: Backend, function: Function) -> Numbering:
+    """Where the dofs of a function's parts are among those of the whole. Collective."""
+    space = backend.space(function, "function")
+    return Numbering(backend.comm(space), backend.sizes(space))
 
 
 def parts(*functions: Function) -> list[Function]:

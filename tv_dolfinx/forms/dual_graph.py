@@ -22,7 +22,7 @@ class GatheredGraph:
 
     Args:
         backend: The FEniCS stack.
-        space: A scalar DG0 space.
+        space: A DG0 space.
         weight: Multiplies the facet measures; the two sides of a facet are averaged.
         boundary: Whether to add a last node, the ground, joined to the cells on the boundary.
 
@@ -40,7 +40,6 @@ class GatheredGraph:
         weight: Expression | float | None = None,
         boundary: bool = False,
     ):
-        require_control_space(backend, space, "The space")
         indices, measures = backend.facets(space, weight)
         self.layout = Layout(backend.comm(space), len(indices))
         if self.layout.size == 0:
@@ -90,11 +89,13 @@ def gathered_values(backend: Backend, u: Function) -> tuple[GatheredGraph, Float
 
 
 def total_variation(backend: Backend, u: Function) -> float:
-    """The TV of a scalar function that is piecewise constant or continuous. Collective."""
+    """The TV of a DG0 function, or of a scalar one that is continuous. Collective."""
     space, ufl = backend.space(u, "u"), backend.ufl
-    if backend.is_dg0(space):
-        gathered, values = gathered_values(backend, u)
-        return on_root(backend.comm(space), lambda: gathered.graph.total_variation(values))
+    if size := backend.components(space):
+        gathered, values = GatheredGraph(backend, space), backend.read(u)
+        require_finite(gathered.layout.comm, values, "u")
+        rows = gathered.layout.gather(values.reshape(-1, size)).T.copy()
+        return on_root(backend.comm(space), lambda: sum(map(gathered.graph.total_variation, rows)))
     if u.ufl_shape != () or space.ufl_element() not in ufl.H1:
         raise InputError(f"u must be scalar, and DG0 or continuous, not {space.ufl_element()}.")
     require_finite(backend.comm(space), backend.read(u), "u")
@@ -105,9 +106,10 @@ def total_variation(backend: Backend, u: Function) -> float:
 
 
 def cell_volumes(backend: Backend, space: Space) -> Floats:
-    """The measure of the cell of each owned dof of a DG0 space. Collective."""
-    form = backend.ufl.TestFunction(space) * backend.ufl.dx(domain=backend.mesh(space))
-    return backend.vector(backend.compile(form, FormOptions()))
+    """The measure of the cell of each owned dof, or block of dofs, of a DG0 space. Collective."""
+    test = backend.ufl.TestFunction(space)
+    form = (test[0] if test.ufl_shape else test) * backend.ufl.dx(domain=backend.mesh(space))
+    return backend.vector(backend.compile(form, FormOptions()))[:: backend.components(space)]
 
 
 def simplex_facet_measures(vertices: Floats, cells: Ints) -> Floats:

@@ -17,7 +17,11 @@ from .dependence import algorithms
 
 
 class Watch:
-    """Tells whether the functions and constants in some forms or expressions have changed."""
+    """Tells whether the functions and constants in some forms or expressions have changed.
+
+    Attributes:
+        data: Those functions and constants.
+    """
 
     def __init__(
         self,
@@ -28,7 +32,7 @@ class Watch:
     ) -> None:
         self._backend, self._space, self._comm = backend, space, backend.comm(space)
         extract, classes = algorithms(backend).extract_type, backend.ufl.classes
-        self._terminals = [
+        self.data = [
             terminal
             for form in forms
             for kind in (classes.Coefficient, classes.Constant)
@@ -40,7 +44,7 @@ class Watch:
     def fingerprint(self) -> list[int]:
         """Checksums of the present values on this rank, of those that can be sampled."""
         sums = []
-        for terminal in self._terminals:
+        for terminal in self.data:
             with suppress(RuntimeError):  # A legacy Expression may not be defined at vertices.
                 sums.append(checksum(self._backend.data(terminal, self._space)))
         return sums
@@ -53,7 +57,7 @@ class Watch:
         self._accepted = self._digest()
 
     def _digest(self) -> list[int]:
-        return [checksum(self._backend.data(t, self._space)) for t in self._terminals]
+        return [checksum(self._backend.data(t, self._space)) for t in self.data]
 
 
 def checksum(values: Any) -> int:

@@ -14,7 +14,8 @@ import numpy.typing as npt
 
 from ..errors import InputError
 from ..forms import blocks
-from ..forms.backend import Backend, FormOptions, require_control
+from ..forms.backend import Backend, FormOptions
+from ..forms.controls import read_control
 from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..interface import validation
@@ -26,6 +27,7 @@ _Map = TypeVar("_Map", bound="StateMap")
 _Self = TypeVar("_Self", bound="BuiltInMap[Any]")
 #: Gives something that changes whenever some data do, on this rank. Collective.
 Fingerprint = Callable[[], object]
+_SAME = "state and control must be two functions; or use Identity(u)."
 
 
 class StateMap(ABC):
@@ -36,6 +38,7 @@ class StateMap(ABC):
     Attributes:
         state: The user's function, or their list as one `BlockFunction`.
         space: Its space.
+        control: The user's function, or `Controls`.
         outputs: The functions that receive the states; the user's ``state`` is the first.
         options: How its forms are compiled; None if it has none.
         num_solves: The right-hand sides solved for so far.
@@ -47,11 +50,16 @@ class StateMap(ABC):
     affine = True
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
-        self.backend, self.comm = backend, backend.comm(require_control(backend, control))
-        state = blocks.joined(state)
+        if state is control and not self.is_identity:
+            raise InputError(_SAME)
+        space = None if state is control else backend.space(blocks.joined(state), "state")
+        control = read_control(backend, control, space)
+        state = control if space is None else blocks.joined(state)
+        self.backend, self.comm = backend, backend.comm(backend.space(control, "control"))
         self.space = backend.space(state, "state")
-        if any(part is control for part in blocks.parts(state)) and not self.is_identity:
-            raise InputError("state and control must be two functions; or use Identity(u).")
+        parts = blocks.parts(state, control)
+        if len(set(map(id, parts))) < len(parts) and not self.is_identity:
+            raise InputError(_SAME)
         self.state, self.control, self.outputs = state, control, [state]
         self.num_solves = 0
 
@@ -99,6 +107,10 @@ class StateMap(ABC):
         """Let its responses be that inexact from now on; zero makes them exact again."""
         return
 
+    def uses(self, control: Function) -> bool:
+        """Whether the outputs may depend on one of the controls."""
+        return True
+
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         """The name of each input that has to stay fixed during a run, and its fingerprint."""
         yield from ()
@@ -130,7 +142,8 @@ class BuiltInMap(Facade[_Map]):
     control: Function
 
     def _hold(self, inner: _Map) -> None:
-        self._inner, self.state, self.control = inner, inner.state, inner.control
+        self._inner = inner
+        self.state, self.control = blocks.shown(inner.state), blocks.shown(inner.control)
 
     def _sibling(self: _Self, inner: _Map) -> _Self:
         """An object of the same class, and with what a subclass has added, for another map."""
@@ -141,7 +154,7 @@ class BuiltInMap(Facade[_Map]):
     def solve(self) -> Function:
         """Compute the state of the control's current values, and return it. Collective."""
         inner = self._inner
-        control = self._backend.read(self.control)
+        control = self._backend.read(inner.control)
         require_finite(inner.comm, control, "The control")
         inner.refresh()
         states = inner.states(control, inner.everything)
@@ -157,10 +170,10 @@ class AffineBuiltInMap(BuiltInMap[_Map]):
         """See `ForwardMap.apply`. Collective."""
         inner = self._inner
         inner.refresh()
-        return inner.states(inner.checked(control, self.control, "control"), [0])[0]
+        return inner.states(inner.checked(control, inner.control, "control"), [0])[0]
 
     def adjoint(self, load: Floats) -> Floats:
         """See `ForwardMap.adjoint`. Collective."""
         inner = self._inner
         inner.refresh()
-        return inner.adjoint([inner.checked(load, self.state, "load")], [0])
+        return inner.adjoint([inner.checked(load, inner.state, "load")], [0])

@@ -86,6 +86,9 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
                 yield name, source.watch.fingerprint
         yield from super().data()
 
+    def uses(self, control: Function) -> bool:
+        return any(dependence.contains(s.form, control) for s in self._sources.values() if s)
+
     def _bilinear(self, form: Form, name: str) -> Form:
         """A user's bilinear form, checked."""
         form = dependence.read_form(self.backend, form, 2, self.space, name)

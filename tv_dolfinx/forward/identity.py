@@ -17,7 +17,7 @@ class IdentityMap(StateMap):
 
     def __init__(self, backend: Backend, control: Function) -> None:
         super().__init__(backend, control, control)
-        self._size = len(backend.read(control))
+        self._size = len(backend.read(self.control))
 
     def refresh(self) -> object:
         return None
@@ -39,7 +39,7 @@ class Identity(AffineBuiltInMap[IdentityMap]):
     """The forward map of denoising and inpainting: the misfit is a form in ``u`` itself.
 
     Args:
-        u: The control, a scalar DG0 function.
+        u: The control, a DG0 function, or a list of them.
     """
 
     def __init__(self, u: Function) -> None:

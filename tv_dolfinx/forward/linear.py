@@ -146,7 +146,7 @@ class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
             ``ufl.MixedFunctionSpace`` or nested lists of forms, and ``L`` likewise.
         L: A linear form that is affine in the control.
         state: The function that receives the solution, or a list with one for each block.
-        control: A scalar DG0 function, on the state's mesh or on a submesh of it.
+        control: A DG0 function on the state's mesh or on a submesh of it, or a list of them.
         bcs: The Dirichlet conditions.
         nullspace: For a singular ``a``, functions that span its null space, or a
             ``PETSc.NullSpace``. The state is then L2-orthogonal to them, and the part of the load
@@ -204,6 +204,6 @@ class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
         first = self._inner
         (operator,), bcs = first.operators, first.dirichlet.bcs if bcs is None else bcs
         inner = LinearMap(
-            self._backend, operator.form, L, state, self.control, bcs, first.options, operator
+            self._backend, operator.form, L, state, first.control, bcs, first.options, operator
         )
         return self._sibling(inner)

@@ -48,7 +48,7 @@ class NonlinearMap(FactorisedMap[Jacobian]):
             wishes,
             Dirichlet(backend, bcs, state),
         )
-        a, load, whole = equation
+        (a, load, whole), control = equation, self.control
         if load is not None and not dependence.by_mesh(backend, load):
             load = None
         forms = [form for form in equation if form is not None and form.integrals()]
@@ -97,6 +97,9 @@ class NonlinearMap(FactorisedMap[Jacobian]):
             self.load.watch.accept()
         return object()  # Nothing of a linearisation outlives a run.
 
+    def uses(self, control: Function) -> bool:
+        return any(f is not None and dependence.contains(f, control) for f in self.equation)
+
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         for residual in filter(None, (self.residual, self.load)):
             yield "F", residual.watch.fingerprint
@@ -143,7 +146,7 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
         F: The residual, a linear form with ``state`` in it; or an equation ``a == L``. If
             ``state`` is a list, these are on a ``ufl.MixedFunctionSpace``, or F is a list.
         state: The function that receives the solution, or a list with one for each block.
-        control: A scalar DG0 function, on the state's mesh or on a submesh of it.
+        control: A DG0 function on the state's mesh or on a submesh of it, or a list of them.
         bcs: The Dirichlet conditions.
         nullspace: As for `LinearPDE`; it must be that of every Jacobian.
         petsc_options: For the SNES (those that start with ``snes_``) and for the KSP.
@@ -218,18 +221,20 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
             equation = read_equation(backend, F, state, first.options)
         bcs = first.dirichlet.bcs if bcs is None else bcs
         inner = NonlinearMap(
-            backend, equation, state, self.control, bcs, first.options, first.wishes, first
+            backend, equation, state, first.control, bcs, first.options, first.wishes, first
         )
         return self._sibling(inner)
 
     def apply(self, control: Floats) -> Floats:
         """See `NonlinearForwardMap.apply`. Collective."""
         self._inner.refresh()
-        return self._inner.states(self._inner.checked(control, self.control, "control"), [0])[0]
+        return self._inner.states(
+            self._inner.checked(control, self._inner.control, "control"), [0]
+        )[0]
 
     def derivative(self, control: Floats, direction: Floats) -> Floats:
         """See `NonlinearForwardMap.derivative`. Collective."""
-        direction = self._inner.checked(direction, self.control, "direction")
+        direction = self._inner.checked(direction, self._inner.control, "direction")
         return self._linearised(control).tangent(direction)[0]
 
     def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
@@ -239,4 +244,4 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
 
     def _linearised(self, control: Floats) -> Linearised:
         self._inner.refresh()
-        return self._inner.linearised(self._inner.checked(control, self.control, "control"))
+        return self._inner.linearised(self._inner.checked(control, self._inner.control, "control"))

@@ -18,6 +18,7 @@ class Source:
     Attributes:
         matrix: None if the form does not depend on the control.
         revision: The number of times that the matrix was assembled.
+        form: The form, as it was given.
         watch: Its data, apart from the control.
     """
 
@@ -30,6 +31,7 @@ class Source:
                 "It has a power, a product or a nonlinear function of the control: "
                 "use NonlinearPDE."
             )
+        self.form = form
         self._backend, self._name = backend, f"The right-hand side {name}"
         space = backend.space(control, "control")
         self._comm = backend.comm(space)

@@ -41,8 +41,8 @@ class Dolfin:
         require_real_double()
         if isinstance(function, BlockFunction):
             raise InstallationError(
-                f"A list of functions as {name} needs DOLFINx 0.9 or later. With dolfin, use one "
-                "function on a mixed element, which may have a real part."
+                f"A list of functions as {name} needs DOLFINx 0.9 or later. With dolfin, the state "
+                "may be on a mixed element, with real parts too, and the control is one function."
             )
         if not isinstance(function, dolfin.Function):
             raise InputError(f"{name} must be a dolfin.Function, not {type(function).__name__}.")
@@ -70,6 +70,13 @@ class Dolfin:
         return bool(
             element.value_shape() == () and element.degree() == 0 and element.family() != "Real"
         )
+
+    def components(self, space: Space) -> int:
+        return int(self.is_dg0(space))
+
+    def sizes(self, space: Space) -> list[int]:
+        first, last = space.dofmap().ownership_range()
+        return [last - first]
 
     def new(self, like: Function) -> Function:
         return dolfin.Function(like.function_space(), name=like.name())

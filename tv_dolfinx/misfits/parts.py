@@ -23,10 +23,24 @@ class Place(NamedTuple):
     whole: Function
     numbering: Numbering
     part: int
+    #: Whether each rank has a copy of the part, whose dofs the root owns.
+    copied: bool
 
     @property
     def span(self) -> slice:
         return slice(*self.numbering.starts[self.part : self.part + 2])
+
+    def cut(self, whole: Floats) -> Floats:
+        """The part's values, from those of the whole or a block of them. Collective."""
+        own = whole[..., self.span]
+        return np.asarray(self.numbering.layout.comm.bcast(own)) if self.copied else own
+
+    def padded(self, part: Floats, like: Floats) -> Floats:
+        """Values for the whole, which are zero outside the part."""
+        whole = np.zeros_like(like)
+        if not (self.copied and self.numbering.layout.comm.rank):
+            whole[..., self.span] = part
+        return whole
 
     def widened(self, probe: Matrix | None) -> Matrix:
         """A probe of the part, or else all its dofs, as a probe of the whole. Collective."""
@@ -48,6 +62,9 @@ class PartsTerm(Term):
         self.functions = [place.whole for place in places]
         self.quadratic, self.local = term.quadratic, term.local
         self._narrow: list[Matrix] = []
+        self._copied = any(place.copied for place in places)
+        if self._copied:
+            return
         if term.probes is not None:
             self._follow_probes()
         elif all(2 * p.numbering.sizes[p.part] < p.numbering.layout.size for p in places):
@@ -57,7 +74,7 @@ class PartsTerm(Term):
     def refresh(self) -> int:
         revision = self._term.refresh()
         self.sum_of_squares = self._term.sum_of_squares
-        if self._term.probes is not None:
+        if self._term.probes is not None and not self._copied:
             self._follow_probes()
         return revision
 
@@ -68,7 +85,8 @@ class PartsTerm(Term):
             self._narrow = list(narrow)
 
     def value(self, parts: Parts) -> float:
-        return self._term.value(self._cut(parts))
+        value = self._term.value(self._cut(parts))
+        return self._places[0].numbering.layout.comm.bcast(value) if self._copied else value
 
     def gradient(self, parts: Parts) -> Parts:
         return self._padded(self._term.gradient(self._cut(parts)), parts)
@@ -78,13 +96,10 @@ class PartsTerm(Term):
         return lambda wholes: self._padded(apply(self._cut(wholes)), wholes)
 
     def _cut(self, wholes: Parts) -> Parts:
-        return [whole[..., p.span] for whole, p in zip(wholes, self._places, strict=True)]
+        return list(map(Place.cut, self._places, wholes))
 
     def _padded(self, parts: Parts, like: Parts) -> Parts:
-        wholes: list[Floats] = [np.zeros_like(whole) for whole in like]
-        for whole, place, part in zip(wholes, self._places, parts, strict=True):
-            whole[..., place.span] = part
-        return wholes
+        return list(map(Place.padded, self._places, parts, like))
 
 
 def on_wholes(backend: Backend, term: Term, outputs: Sequence[Function]) -> Term:
@@ -95,8 +110,7 @@ def on_wholes(backend: Backend, term: Term, outputs: Sequence[Function]) -> Term
         return term
     places = []
     for whole, k in found:
-        sizes = [len(backend.read(part)) for part in blocks.parts(whole)]
-        places.append(
-            Place(whole, Numbering(backend.comm(backend.space(whole, "state")), sizes), k)
-        )
+        space = backend.space(whole, "function")
+        copied = blocks.is_copied(backend, blocks.spaces(space)[k], space)
+        places.append(Place(whole, blocks.numbering(backend, whole), k, copied))
     return PartsTerm(term, places)

@@ -18,6 +18,7 @@ import numpy.typing as npt
 
 from ..errors import InputError
 from ..handles import Function, Mesh
+from ..solvers.result import describe
 from .output import PathLike, chart, fields, require
 
 if TYPE_CHECKING:
@@ -147,7 +148,7 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.legend()
 
-    return chart(_comm(result.control), path, "history", draw, figure)
+    return chart(_comm([result.control, result.state]), path, "history", draw, figure)
 
 
 def l_curve(curve: LCurve, path: PathLike = None, *, figure: Figure | None = None) -> Path | None:
@@ -158,12 +159,12 @@ def l_curve(curve: LCurve, path: PathLike = None, *, figure: Figure | None = Non
         points = [(r.misfit, r.tv) for r in curve.results if r.tv > 0 and r.misfit > 0]
         axes.loglog(*zip(*points, strict=True), "o-", ms=4)
         axes.plot(
-            corner.misfit, corner.tv, "r*", ms=14, label=f"corner: alpha = {corner.alpha:.3g}"
+            corner.misfit, corner.tv, "r*", ms=14, label=f"corner: alpha = {describe(corner.alpha)}"
         )
         axes.set(xlabel="misfit", ylabel="total variation")
         axes.legend()
 
-    return chart(_comm(curve.corner.control), path, "l_curve", draw, figure)
+    return chart(_comm([curve.corner.control, curve.corner.state]), path, "l_curve", draw, figure)
 
 
 def anisotropy(
@@ -216,6 +217,6 @@ def _contents(result: Any, role: str, sensors: Any = None, body: Mesh | None = N
 
 
 def _comm(functions: Any) -> MPI.Comm:
-    while isinstance(functions, list | tuple):
-        functions = functions[0]
+    if isinstance(functions, list | tuple):  # Each rank may have its own copy of some.
+        return max(map(_comm, functions), key=lambda comm: comm.size)
     return functions.function_space.mesh.comm

@@ -47,7 +47,8 @@ class Contents:
         self._controls, self._states = controls, states
         given = [item for item in (controls, states) if item is not None] or [None]
         found = [parts.functions(item, "The function to plot") for item in given]
-        self.comm = found[0][0].function_space.mesh.comm
+        comms = [function.function_space.mesh.comm for group in found for function in group]
+        self.comm = max(comms, key=lambda comm: comm.size)  # A mesh of times may be on one rank.
         # The sensors are in the mesh of the states, and a control on another mesh may be too.
         meshes = [function.function_space.mesh for function in found[-1]]
         with shared_errors(self.comm):

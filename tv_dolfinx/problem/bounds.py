@@ -25,7 +25,7 @@ class Bounds:
 
     Args:
         backend: The FEniCS stack.
-        control: The control.
+        control: The control. The bounds are scalar, even if it is a vector.
         states: The other functions that a solve writes.
         bounds: The user's argument.
         sample: None if the stack cannot evaluate expressions.
@@ -44,6 +44,7 @@ class Bounds:
     ) -> None:
         self._backend, self._space = backend, backend.space(control, "control")
         self._comm, self._size = backend.comm(self._space), len(backend.read(control))
+        self._size //= backend.components(self._space)
         with shared_errors(self._comm):
             try:
                 lower, upper = (None, None) if bounds is None else bounds

@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
 
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import Backend
 from ..handles import Expression
 from ..interface import validation
 from ..misfits.sums import Misfits
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.protocols import Problem
-from .bounds import Bounds, Sampler
+from ..solvers.result import Alpha
+from .bounds import Sampler
+from .control_cost import Terms
 from .model import FormModel
 from .penalty import Penalty
 from .stack import Forwards, state_maps
 
+Pair: TypeAlias = "tuple[Expression | float | None, Expression | float | None]"
+
 
 class TVProblem(Problem):
     """Minimise ``misfit + alpha * TV(u) + sparsity * L1(u)`` over the DG0 control. Collective.
+
+    If the maps have a list of controls, each adds its own terms, and each keyword is one value for
+    all or a list with one for each. A vector control adds those of all its components.
 
     Args:
         forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `Identity`, `ForwardMap` or
@@ -49,39 +60,79 @@ class TVProblem(Problem):
         forward: Forwards,
         misfit: Misfits,
         *,
-        alpha: float,
-        bounds: tuple[Expression | float | None, Expression | float | None] | None = None,
+        alpha: Alpha,
+        bounds: Pair | Sequence[Pair | None] | None = None,
         weight: Expression | float | None = None,
-        boundary: bool = False,
-        sparsity: float = 0.0,
+        boundary: bool | Sequence[bool] = False,
+        sparsity: float | Sequence[float] = 0.0,
     ) -> None:
-        backend = self._backend
-        maps = state_maps(backend, forward)
-        control, self._comm = maps[0].control, maps[0].comm
-        alpha = self._read(alpha, "alpha")
-        sparsity = self._read(sparsity, "sparsity", or_zero=True)
+        maps = state_maps(self._backend, forward)
+        self._control, self._comm = maps[0].control, maps[0].comm
+        alphas = self._numbers(alpha, "alpha")
+        each = (
+            self._for_each(bounds, "bounds", _is_list_of_pairs(bounds, len(alphas))),
+            self._for_each(weight, "weight", _is_list(weight)),
+            self._for_each(boundary, "boundary", _is_list(boundary)),
+            self._numbers(sparsity, "sparsity", or_zero=True),
+        )
         states = [function for state_map in maps for function in state_map.outputs]
-        limits = Bounds(backend, control, states, bounds, self._sample)
-        with shared_errors(self._comm):
-            if not (weight is None or isinstance(weight, backend.ufl.classes.Expr)):
-                weight = validation.positive(weight, "weight")
-            if validation.is_ufl(boundary) or boundary not in (True, False):
-                raise InputError(f"boundary must be True or False, not {boundary!r}.")
-        penalty = Penalty(backend, control, alpha, limits, weight, bool(boundary), sparsity)
-        self._inner = FormModel(backend, forward, misfit, penalty)
+        terms = list(map(Terms, *each))
+        self._penalty = Penalty(self._backend, self._control, states, terms, self._sample)
+        self.alpha = alpha
+        self._inner = FormModel(self._backend, forward, misfit, self._penalty)
 
     @property
-    def alpha(self) -> float:
-        """The regularisation weight. Setting it is collective."""
-        return self._inner.alpha
+    def alpha(self) -> Alpha:
+        """The regularisation weight; a tuple if a list was given. Setting it is collective."""
+        first = self._penalty.alpha
+        if self._alphas is None:
+            return first
+        scaled = tuple(first * share for share in self._penalty.shares)
+        return self._alphas if first == self._alphas[0] else scaled
 
     @alpha.setter
-    def alpha(self, value: float) -> None:
-        self._inner.alpha = self._read(value, "alpha")
+    def alpha(self, value: Alpha) -> None:
+        alphas = self._numbers(value, "alpha")
+        self._alphas = (
+            tuple(alphas) if _is_list(value) and blocks.is_listed(self._control) else None
+        )
+        shares = tuple(alpha / alphas[0] for alpha in alphas)
+        # Ratios that differ by rounding alone keep the graph, and with it the solver's states.
+        if not np.allclose(shares, self._penalty.shares, rtol=1e-15, atol=0.0):
+            self._penalty.shares = shares
+        self._penalty.alpha = alphas[0]
 
-    def _read(self, value: float, name: str, *, or_zero: bool = False) -> float:
+    def _for_each(self, given: Any, name: str, is_list: bool) -> list[Any]:
+        """One value for each control."""
+        count = len(blocks.parts(self._control))
+        if not (is_list and blocks.is_listed(self._control)):
+            return [given] * count
+        if len(given) != count:
+            raise InputError(
+                f"{name} is a list of {len(given)}, but control is a list of {count}. Give one "
+                "value for each control, or a single one for all."
+            )
+        return list(given)
+
+    def _numbers(self, given: Any, name: str, *, or_zero: bool = False) -> list[float]:
         with shared_errors(self._comm):
-            number = validation.positive(value, name, or_zero=or_zero)
-        if anywhere(self._comm, self._comm.bcast(number) != number):
+            values = self._for_each(given, name, _is_list(given))
+            listed = _is_list(given) and blocks.is_listed(self._control)
+            numbers = [
+                validation.positive(value, f"{name}[{k}]" if listed else name, or_zero=or_zero)
+                for k, value in enumerate(values)
+            ]
+        if anywhere(self._comm, self._comm.bcast(numbers) != numbers):
             raise InputError(f"{name} must be the same on all ranks.")
-        return number
+        return numbers
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+
+
+def _is_list_of_pairs(bounds: Any, count: int) -> bool:
+    """Whether ``bounds`` has a pair, or None, for each control; and is not itself a pair."""
+    if not _is_list(bounds):
+        return False
+    return any(map(_is_list, bounds)) or (len(bounds) == count and all(b is None for b in bounds))

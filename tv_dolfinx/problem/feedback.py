@@ -178,5 +178,5 @@ def _unknowns(maps: dict[str, StateMap]) -> Iterator[tuple[str, Function, StateM
     yield "the control", control, None
     for name, forward in maps.items():
         for index, function in enumerate(forward.outputs):
-            if function is not control:
+            if not blocks.same(function, control):
                 yield f"{'a snapshot' if index else 'the state'} of {name}", function, forward

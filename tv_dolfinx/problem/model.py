@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..errors import InputError
-from ..forms.backend import Backend, require_control
+from ..forms import blocks
+from ..forms.backend import Backend
+from ..forms.controls import like_control
 from ..forms.watch import Watch, checksum
 from ..graph.arrays import Floats
 from ..handles import Function
@@ -48,7 +48,7 @@ class FormModel:
         self._revision, self._revisions = 0, object()
         penalty.refresh()
         self.layout, self.volumes = penalty.layout, penalty.volumes
-        self.midpoints, self.cell_labels = penalty.midpoints, penalty.cell_labels
+        self.cells = penalty.cells
 
     @property
     def domain(self) -> Domain:
@@ -94,13 +94,7 @@ class FormModel:
         return self._revision
 
     def values_of(self, function: Function) -> Floats:
-        backend = self._backend
-        space = require_control(backend, function, "start")
-        if backend.mesh(space) is not backend.mesh(self._space):
-            mine, theirs = backend.midpoints(self._space), backend.midpoints(space)
-            if anywhere(self._comm, not np.array_equal(mine, theirs)):
-                raise InputError("start must be a function on the control's mesh.")
-        return backend.read(function)
+        return self._backend.read(like_control(self._backend, function, self._control, "start"))
 
     def control_values(self) -> Floats:
         return self._backend.read(self._control)
@@ -135,4 +129,5 @@ class FormModel:
         for function in [self._control, *(forward.state for forward in self._maps)]:
             copies.append(backend.new(function))
             backend.write(copies[-1], values[id(function)])
+        copies = list(map(blocks.shown, copies))
         return copies[0], tuple(copies[1:]) if self._several else copies[1], max(misfit, 0.0)

@@ -52,11 +52,18 @@ class Observation:
         each_seen = all(seen & set(map(id, forward.outputs)) for forward in maps)
         if not seen <= self._homes.keys() or not (has_zero or each_seen):
             raise InputError(_NO_STATE)
-        self.separable = plain and len(maps) == 1 and all(term.local for term, _ in self._terms)
+        # The components of a vector, or several controls, may be coupled within a cell.
+        scalar = backend.is_dg0(backend.space(control, "control"))
+        self.separable = (
+            plain and scalar and len(maps) == 1 and all(term.local for term, _ in self._terms)
+        )
         whole = {id(control)}.union(
             *(map(id, term.functions) for term, _ in self._terms if term.probes is None)
         )
         self._sampled = [not whole & set(map(id, term.functions)) for term, _ in self._terms]
+        for k, part in enumerate(blocks.parts(control)):
+            if not (any(f.uses(part) for f in maps) or has_zero or _has(backend, misfit, part)):
+                raise InputError(f"control[{k}] is in no forward map, and not in the misfit.")
         self._arrange()
         self._revisions: object = None
 
@@ -84,6 +91,16 @@ class Observation:
         self.stack = Stack(self._maps, list(slots.values()))
         places = dict(zip(slots, self.stack.slices, strict=True))
         self.misfit = TotalMisfit(terms, [[places[key] for key in own] for own in keys])
+
+
+def _has(backend: Backend, misfit: Misfits, function: Function) -> bool:
+    """Whether some term of a misfit is written in a function."""
+    for leaf, _ in flatten(misfit):
+        if isinstance(leaf, BuiltInMisfit) and any(f is function for f in inside(leaf).functions):
+            return True
+        if isinstance(leaf, backend.ufl.Form) and dependence.contains(leaf, function):
+            return True
+    return False
 
 
 def _read_terms(
@@ -122,8 +139,9 @@ def _form_terms(
     if forms and not any(functions):
         raise InputError(_NO_STATE)
     # A constant part counts as a function of what the rest depends on.
-    terms = [
-        form_term(backend, comm, form, own or next(filter(None, functions)), options)
-        for form, own in zip(forms, functions, strict=True)
-    ]
+    terms = []
+    for form, found in zip(forms, functions, strict=True):
+        own = found or next(filter(None, functions))
+        ranks = backend.comm(backend.space(own[0], "state"))
+        terms.append(form_term(backend, ranks, form, own, options))
     return [on_wholes(backend, term, outputs) for term in terms]

@@ -1,95 +1,161 @@
-"""The part of a problem that is not smooth: TV, the L1 cost and the bounds, on one graph."""
+"""The part of a problem that is not smooth: TV, the L1 cost and the bounds, on one graph.
+
+The graph has a node for each component of each control in each cell. It is the disjoint union of
+their dual graphs, each weighted by its alpha over the first control's, with one ground for all.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import Backend
-from ..forms.dual_graph import GatheredGraph, cell_volumes
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Ints
 from ..graph.weighted import Graph
-from ..handles import Expression, Function
+from ..handles import Function
 from ..optimality.domain import Domain
-from ..parallel.sharing import shared_errors
-from ..solvers.checkpoint import label_cells
-from .bounds import Bounds
+from ..parallel.sharing import anywhere, shared_errors
+from ..solvers.checkpoint import Cells
+from .bounds import Sampler
+from .control_cost import ControlCost, Terms
+
+Edges = tuple[Ints, Ints, Floats]
 
 
 class Penalty:
-    """Follows alpha, and the user's weight and bounds. Collective, as are the methods.
+    """Follows alpha, and the user's weights and bounds. Collective, as are the methods.
+
+    Args:
+        backend: The FEniCS stack.
+        control: The control, or `Controls`.
+        states: The other functions that a solve writes.
+        terms: The user's arguments for each control.
+        sample: As for `Bounds`.
 
     Attributes:
-        alpha: The weight of TV. The graph's TV is the whole penalty over alpha.
+        alpha: The weight of the first control's TV. The graph's TV is the whole penalty over it.
+        shares: The weight of each control's TV, over alpha.
         domain: The graph, which is empty except on the root, and the constraints.
-        layout: How the control's cells are spread over the ranks.
-        volumes: The measure of every cell, on the root.
-        watch: The functions and constants in the weight.
+        layout: How the nodes are spread over the ranks.
+        volumes: The measure of every node's cell, on the root.
+        watch: The functions and constants in the weights.
     """
 
     def __init__(
         self,
         backend: Backend,
         control: Function,
-        alpha: float,
-        bounds: Bounds,
-        weight: Expression | float | None,
-        boundary: bool,
-        sparsity: float,
+        states: Sequence[Function],
+        terms: Sequence[Terms],
+        sample: Sampler | None,
     ) -> None:
-        self._backend, self._space = backend, backend.space(control, "control")
-        self.alpha, self._sparsity = alpha, sparsity
-        self._bounds, self._weight, self._boundary = bounds, weight, boundary
-        expressions = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
-        self.watch = Watch(backend, self._space, expressions)
+        self._numbering, self._listed = (
+            blocks.numbering(backend, control),
+            blocks.is_listed(control),
+        )
+        self.layout = self._numbering.layout
+        self.alpha, self.shares = 1.0, (1.0,) * len(terms)
+        self._costs, unknowns = [], [control, *states]
+        for k, (part, own) in enumerate(zip(blocks.parts(control), terms, strict=True)):
+            with self._about(k):
+                self._costs.append(ControlCost(backend, part, unknowns, own, sample))
+        weights = [weight for cost in self._costs for weight in cost.weights]
+        self.watch = Watch(backend, backend.space(control, "control"), weights)
         self._revision = 0
-        self._cost: float | None = None  # The domain's sparsity / alpha; None if it is out of date.
+        self._factors: object = None  # What the domain was built for.
+
+    @contextmanager
+    def _about(self, index: int) -> Iterator[None]:
+        """Share an error, since each rank may have its own copy of a control, and say of which."""
+        try:
+            with shared_errors(self.layout.comm):
+                yield
+        except InputError as error:
+            if not self._listed:
+                raise
+            raise InputError(f"For control[{index}]: {error}") from None
 
     def refresh(self) -> int:
         """Build the domain, if its data are new. The number changes if the domain did."""
-        if self.watch.stale():
-            gathered = GatheredGraph(self._backend, self._space, self._weight, self._boundary)
-            self.layout, self._facets, self._cost = gathered.layout, gathered.graph, None
-            if not self._revision:
-                self.volumes = self.layout.gather(cell_volumes(self._backend, self._space))
-            self.watch.accept()
-        if self._bounds.refresh():
-            self._cost = None
-        cost = self._sparsity / self.alpha
-        if cost != self._cost:
-            limits = [self.layout.gather(bound) for bound in self._bounds.values]
-            with shared_errors(self.layout.comm):
-                self.domain = self._domain(cost, *limits)
-            self._cost, self._revision = cost, self._revision + 1
+        comm, revisions = self.layout.comm, []
+        for k, cost in enumerate(self._costs):
+            with self._about(k):
+                revisions.append(cost.refresh())
+        factors = revisions, self.shares, [cost.sparsity / self.alpha for cost in self._costs]
+        if anywhere(comm, factors != self._factors):
+            limits = list(zip(*(cost.limits() for cost in self._costs), strict=True))
+            grounded = any(cost.boundary or cost.sparsity for cost in self._costs)
+            ground = self.layout.size if grounded else None
+            with shared_errors(comm):
+                if comm.rank:
+                    self.volumes, none = np.empty(0), np.empty(0, dtype=np.int32)
+                    self.domain = Domain(Graph(0, none, none, np.empty(0)), ground=ground)
+                else:
+                    self.volumes = self._by_node([cost.volumes[:, None] for cost in self._costs])
+                    lower, upper = map(self._by_node, limits)
+                    self.domain = self._domain(lower, upper, ground)
+            self._factors, self._revision = factors, self._revision + 1
         return self._revision
 
-    def _domain(self, cost: float, lower: Floats, upper: Floats) -> Domain:
-        facets, cells = self._facets, len(self.volumes)
-        if not (self._boundary or self._sparsity):
+    def cells(self) -> list[Cells]:
+        """The cells of each control, on the root."""
+        return [Cells(*cost.identities(), self._nodes(k)) for k, cost in enumerate(self._costs)]
+
+    def _nodes(self, index: int) -> Ints:
+        """A control's nodes, with a row for each cell."""
+        dofs = np.arange(self._numbering.sizes[index])
+        whole = self._numbering.in_whole(index, dofs) if len(self._costs) > 1 else dofs
+        return whole.reshape(-1, self._costs[index].components)
+
+    def _by_node(self, tables: Sequence[Floats]) -> Floats:
+        values = np.empty(self.layout.size)
+        for k, table in enumerate(tables):
+            values[self._nodes(k)] = table
+        return values
+
+    def _domain(self, lower: Floats, upper: Floats, ground: int | None) -> Domain:
+        size, first = self.layout.size + (ground is not None), self._costs[0]
+        if len(self._costs) == first.components == 1 and first.facets.num_nodes == size:
+            facets = first.facets
+        else:
+            facets = _union(size, [self._jumps(k) for k in range(len(self._costs))])
+        if ground is None:
             return Domain(facets, lower, upper)
-        if not cells:
-            return Domain(facets, ground=self.layout.size)
-        graph = facets = Graph(cells + 1, facets.tails, facets.heads, facets.weights)
-        if self._sparsity:
-            weights = cost * self.volumes
-            if not (np.isfinite(weights) & (weights > 0)).all():
-                raise InputError(
-                    f"sparsity / alpha = {cost:g}, times the volume of a cell, is beyond the range "
-                    "of floating point. Change the units."
-                )
-            graph = Graph(
-                cells + 1,
-                np.append(facets.tails, np.arange(cells)),
-                np.append(facets.heads, np.full(cells, cells)),
-                np.append(facets.weights, weights),
-            )
-        return Domain(graph, np.append(lower, 0.0), np.append(upper, 0.0), cells, facets)
+        graph = facets
+        if sparse := [self._to_ground(k) for k, cost in enumerate(self._costs) if cost.sparsity]:
+            graph = _union(size, [(facets.tails, facets.heads, facets.weights), *sparse])
+        return Domain(graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets)
 
-    def midpoints(self) -> Floats:
-        """The midpoint of every cell, on the root."""
-        return self.layout.gather(self._backend.midpoints(self._space))
+    def _jumps(self, index: int) -> Edges:
+        """The edges of a control's TV."""
+        graph, nodes = self._costs[index].facets, self._nodes(index)
+        nodes = np.vstack([nodes, np.full(nodes.shape[1], self.layout.size)])
+        share, what = self.shares[index], f"alpha[{index}] / alpha[0]"
+        weights = _product(share, what, np.repeat(graph.weights, nodes.shape[1]), "a facet")
+        return nodes[graph.tails].ravel(), nodes[graph.heads].ravel(), weights
 
-    def cell_labels(self) -> Ints:
-        """What tells cells with one midpoint apart, on the root."""
-        return self.layout.gather(label_cells(self._backend.node_numbers(self._space)))
+    def _to_ground(self, index: int) -> Edges:
+        """The edges of a control's L1 cost."""
+        nodes, cost = self._nodes(index).ravel(), self._costs[index].sparsity / self.alpha
+        weights = _product(cost, "sparsity / alpha", self.volumes[nodes], "a cell")
+        return nodes, np.full(len(nodes), self.layout.size), weights
+
+
+def _union(size: int, edges: Sequence[Edges]) -> Graph:
+    tails, heads, weights = map(np.concatenate, zip(*edges, strict=True))
+    return Graph(size, tails, heads, weights)
+
+
+def _product(factor: float, name: str, measures: Floats, entity: str) -> Floats:
+    weights = factor * measures
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError(
+            f"{name} = {factor:g}, times the measure of {entity}, is beyond the range of floating "
+            "point. Change the units."
+        )
+    return weights

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import InputError, SolverError
+from ..forms import blocks
 from ..forms.backend import Backend
 from ..forward.batch import Batch, Joint, Single, Slot, failed_start
 from ..forward.contract import BuiltInMap, StateMap
@@ -161,6 +162,10 @@ class Stack:
         return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
 
 
+def _share_control(first: StateMap, second: StateMap) -> bool:
+    return blocks.same(first.control, second.control) and first.comm.size == second.comm.size
+
+
 def state_maps(backend: Backend, forward: Forwards) -> list[StateMap]:
     """The contracts of the user's forward map or list of them, checked."""
     maps: list[StateMap] = []
@@ -177,8 +182,11 @@ def state_maps(backend: Backend, forward: Forwards) -> list[StateMap]:
                 "with control, state, apply and adjoint (or, if it is nonlinear, derivative and "
                 f"derivative_adjoint), not {type(given).__name__}."
             )
-    if not maps or any(other.control is not maps[0].control for other in maps):
-        raise InputError("forward must hold at least one map, all with the same control function.")
+    if not maps or not all(_share_control(other, maps[0]) for other in maps):
+        raise InputError(
+            "forward must hold at least one map, all with the same control function, or the "
+            "same list of them."
+        )
     if len({id(other.state) for other in maps}) < len(maps):
         raise InputError("Each experiment in forward needs a state function of its own.")
     return maps

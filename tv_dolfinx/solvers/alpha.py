@@ -1,4 +1,7 @@
-"""Ways to choose alpha. All are collective, and pass their other keywords on to `FCGCG`."""
+"""Ways to choose alpha. All are collective, and pass their other keywords on to `FCGCG`.
+
+If ``problem.alpha`` is a tuple, so are the alphas here, and a search keeps their ratios.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from ..interface.facade import inside
 from .critical_alpha import constant_limit
 from .fcgcg import FCGCG
 from .protocols import Problem
-from .result import Result
+from .result import Alpha, Result, describe
 
 # How far below the critical alpha the discrepancy principle searches.
 _DEPTH = 1e-10
@@ -35,7 +38,7 @@ class LCurve:
     corner: Result
 
 
-def critical_alpha(problem: Problem) -> float:
+def critical_alpha(problem: Problem) -> Alpha:
     """The smallest alpha whose optimum is constant (on each component of the mesh).
 
     With ``boundary=True`` that constant is zero, or the bound nearest to zero. The value is zero if
@@ -45,10 +48,10 @@ def critical_alpha(problem: Problem) -> float:
     that they allow. For a nonlinear map, read stationary for optimal, from the values in the
     control. In both cases finding it takes a few runs.
     """
-    return constant_limit(inside(problem))[0]
+    return _scaled(problem.alpha, constant_limit(inside(problem))[0])
 
 
-def alpha_path(problem: Problem, alphas: Iterable[float], **options: Any) -> list[Result]:
+def alpha_path(problem: Problem, alphas: Iterable[Alpha], **options: Any) -> list[Result]:
     """Solve for several alphas, from the largest down, each from the answer before.
 
     The problem's alpha and the user's functions are left at the smallest.
@@ -56,7 +59,7 @@ def alpha_path(problem: Problem, alphas: Iterable[float], **options: Any) -> lis
     Returns:
         The results, in the order of ``alphas``.
     """
-    values = _read_alphas(alphas)
+    values = _read_alphas(problem, alphas)
     with _search(problem, options) as solver:
         results = {alpha: _solve(solver, alpha) for alpha in sorted(set(values), reverse=True)}
     return [results[alpha] for alpha in values]
@@ -82,34 +85,37 @@ def discrepancy_principle(
     level = validation.positive(noise_level, "noise_level")
     tolerance = validation.positive(tolerance, "tolerance")
     critical, largest = constant_limit(inside(problem))
-    above = critical, _norm(largest) / level
+    given, above = problem.alpha, (critical, _norm(largest) / level)
     if above[1] < 1 - tolerance or (critical == 0 and above[1] > 1 + tolerance):
         raise InputError(
             f"No alpha reaches noise_level = {level:.6g}: the best constant control, which every "
-            f"alpha above {critical:.3g} gives, leaves a residual of {_norm(largest):.6g}."
+            f"alpha above {describe(_scaled(given, critical))} gives, leaves a residual of "
+            f"{_norm(largest):.6g}."
         )
     with _search(problem, options) as solver:
         if above[1] <= 1 + tolerance:
-            return _solve(solver, critical or problem.alpha)
+            return _solve(solver, _scaled(given, critical) if critical else given)
         below, ratios = None, [above[1]]
         while True:
-            result = _solve(solver, _next_alpha(above, below))
-            trial = result.alpha, _norm(result.misfit) / level
+            alpha = _next_alpha(above, below)
+            result = _solve(solver, _scaled(given, alpha))
+            trial = alpha, _norm(result.misfit) / level
             if abs(trial[1] - 1) <= tolerance:
                 return result
             above, below = (trial, below) if trial[1] > 1 else (above, trial)
             ratios.append(trial[1])
             flat = len(ratios) > 4 and ratios[-3] - ratios[-1] < 0.01 * (ratios[-1] - 1)
-            hopeless = flat or result.alpha < _DEPTH * critical or not result.converged
+            hopeless = flat or alpha < _DEPTH * critical or not result.converged
             if hopeless if below is None else above[0] < below[0] * (1 + 1e-9):
                 raise InputError(
                     f"No alpha reaches noise_level = {level:.6g}: the residual gets no nearer than "
-                    f"{_norm(result.misfit):.6g}, at alpha = {result.alpha:.3g}. The noise is "
-                    "larger than stated, or the model or the bounds cannot fit the data."
+                    f"{_norm(result.misfit):.6g}, at alpha = {describe(result.alpha)}. "
+                    "The noise is larger than stated, or the model or the bounds cannot fit "
+                    "the data."
                 )
 
 
-def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: Any) -> LCurve:
+def l_curve(problem: Problem, alphas: Iterable[Alpha] | None = None, **options: Any) -> LCurve:
     """Follow a path of alphas and find the corner of its L-curve.
 
     The problem's alpha and the user's functions are left at the corner.
@@ -123,8 +129,12 @@ def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: 
         InputError: If fewer than three alphas give distinct, non-constant optima.
     """
     if alphas is None:
-        alphas = (critical_alpha(problem) or problem.alpha) * np.geomspace(0.5, 1e-5, 16)
-    values = set(_read_alphas(alphas))
+        top = constant_limit(inside(problem))[0] or inside(problem).alpha
+        alphas = [_scaled(problem.alpha, top * part) for part in np.geomspace(0.5, 1e-5, 16)]
+    values = set(_read_alphas(problem, alphas))
+    ratios = [_scaled(alpha, 1.0) for alpha in values]
+    if not all(np.allclose(other, ratios[0], rtol=1e-9, atol=0.0) for other in ratios):
+        raise InputError("alphas must be multiples of one list, or their TVs cannot be compared.")
     with _search(problem, options) as solver:
         results = tuple(_solve(solver, alpha) for alpha in sorted(values, reverse=True))
         corner = _corner(results)
@@ -133,14 +143,26 @@ def l_curve(problem: Problem, alphas: Iterable[float] | None = None, **options: 
     return LCurve(results, corner)
 
 
-def _read_alphas(alphas: Iterable[float]) -> list[float]:
+def _scaled(alpha: Alpha, first: float) -> Alpha:
+    """The multiple of ``alpha`` that gives the first control this weight."""
+    if not isinstance(alpha, tuple):
+        return first
+    return tuple(first * (item / alpha[0]) for item in alpha)
+
+
+def _read_alphas(problem: Problem, alphas: Iterable[Alpha]) -> list[Alpha]:
     try:
-        given = list(alphas)
+        given: list[Any] = list(alphas)
     except (TypeError, NotImplementedError):
         raise InputError(
             f"alphas must be a list of numbers, not {type(alphas).__name__}."
         ) from None
-    return [validation.positive(alpha, "Each alpha") for alpha in given]
+    if not isinstance(problem.alpha, tuple):
+        return [validation.positive(alpha, "Each alpha") for alpha in given]
+    count = len(problem.alpha)
+    if any(not isinstance(row, list | tuple | np.ndarray) or len(row) != count for row in given):
+        raise InputError(f"problem.alpha has {count} values, so each of alphas must have as many.")
+    return [tuple(validation.positive(alpha, "Each alpha") for alpha in row) for row in given]
 
 
 @contextmanager
@@ -156,7 +178,7 @@ def _search(problem: Problem, options: Options) -> Iterator[FCGCG]:
         raise
 
 
-def _solve(solver: FCGCG, alpha: float) -> Result:
+def _solve(solver: FCGCG, alpha: Alpha) -> Result:
     solver.problem.alpha = alpha
     return solver.solve()
 

@@ -5,6 +5,9 @@ checkpoint"), ``version``, ``alpha``, ``objective``, ``control`` (one value for 
 ``midpoints`` (three coordinates for each cell, in the same order) and optionally ``labels`` (an
 integer for each cell, to tell apart those with one midpoint). Nothing in it is pickled.
 
+Format 2 is for several controls, or a vector. It has their ``count``, and the last three entries
+for each, as ``control_0`` and so on, where a control has a column for each component.
+
 It is not HDF5 because h5py's wheel fails to import after the binary wheel's ``dolfinx.fem.petsc``,
 whose own HDF5 takes over its symbols.
 """
@@ -15,9 +18,10 @@ import io
 import math
 import os
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -26,7 +30,10 @@ from ..errors import CheckpointError
 from ..graph.arrays import Floats, Ints
 
 FORMAT = "tv_dolfinx checkpoint"
-VERSION = 1
+VERSION = 2
+
+#: The values of a control, with a row for each cell, and the cells' midpoints and labels.
+_Stored = tuple[Floats, Floats, Ints | None]
 
 _SMALL = 4096  # The bytes that an array's header, or a single item, may take.
 _HEADERS = {
@@ -45,24 +52,30 @@ def label_cells(nodes: Ints) -> Ints:
     return labels
 
 
-def write(
-    path: Path,
-    midpoints: Floats,
-    control: Floats,
-    alpha: float,
-    objective: float,
-    labels: Ints | None = None,
-) -> None:
+class Cells(NamedTuple):
+    """The cells of one control. ``nodes`` has a row for each: where its values are among all."""
+
+    midpoints: Floats
+    labels: Ints | None
+    nodes: Ints
+
+
+def save(path: Path, cells: Sequence[Cells], values: Floats, alpha: Any, objective: float) -> None:
     """Replace ``path`` in one step, so that a killed run leaves the previous file whole."""
+    plain = len(cells) == 1 and cells[0].nodes.shape[1] == 1
+    entries: dict[str, Any] = {"version": 1} if plain else {"version": 2, "count": len(cells)}
+    for k, (midpoints, labels, nodes) in enumerate(cells):
+        suffix = "" if plain else f"_{k}"
+        entries[f"control{suffix}"] = values[nodes[:, 0] if plain else nodes]
+        entries[f"midpoints{suffix}"] = midpoints
+        if labels is not None:
+            entries[f"labels{suffix}"] = labels
+    alpha = np.ravel(alpha)[0] if plain else np.broadcast_to(alpha, len(cells))
     partial = path.parent / f"{path.name}.partial"
-    optional: dict[str, Any] = {} if labels is None else {"labels": labels}
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb") as stream:
-            np.savez(
-                stream, format=FORMAT, version=VERSION, alpha=alpha, objective=objective,
-                control=control[: len(midpoints)], midpoints=midpoints, **optional,
-            )  # fmt: skip
+            np.savez(stream, format=FORMAT, alpha=alpha, objective=objective, **entries)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, path)
@@ -72,9 +85,19 @@ def write(
         raise CheckpointError(f"checkpoint {path} cannot be written: {error}") from error
 
 
-def read(path: Path, midpoints: Floats, labels: Ints | None = None) -> Floats:
-    """The stored control, in the order of ``midpoints``, whose ties ``labels`` break."""
-    control, stored, stored_labels = _load(path, len(midpoints))
+def load(path: Path, cells: Sequence[Cells]) -> Floats:
+    """The stored value of each node."""
+    values = np.empty(sum(own.nodes.size for own in cells))
+    for own, stored in zip(cells, _read(path, [own.nodes.shape for own in cells]), strict=True):
+        values[own.nodes] = _matched(path, own.midpoints, own.labels, *stored)
+    return values
+
+
+def _matched(
+    path: Path, midpoints: Floats, labels: Ints | None, control: Floats, stored: Floats,
+    stored_labels: Ints | None,
+) -> Floats:  # fmt: skip
+    """A stored control, in the order of ``midpoints``, whose ties ``labels`` break."""
     elsewhere = f"checkpoint {path} is for another mesh: its cells are not where the control's are."
     tree, rounding = KDTree(stored), 1e-14 * np.abs(midpoints).max()
     distances, nearest = tree.query(midpoints, k=2)
@@ -98,7 +121,7 @@ def read(path: Path, midpoints: Floats, labels: Ints | None = None) -> Floats:
         free = [i for i in tree.query_ball_point(midpoints[cell], reach[cell]) if not taken[i]]
         if not free:
             raise CheckpointError(elsewhere)
-        if np.ptp(control[free]) > 0:
+        if np.ptp(control[free], axis=0).any():
             raise CheckpointError(
                 f"checkpoint {path} has different values for cells that share the midpoint "
                 f"{midpoints[cell]}, and cannot tell which is which: it has no labels, or the "
@@ -111,12 +134,12 @@ def read(path: Path, midpoints: Floats, labels: Ints | None = None) -> Floats:
     return matched
 
 
-def _load(path: Path, cells: int) -> tuple[Floats, Floats, Ints | None]:
+def _read(path: Path, shapes: list[tuple[int, ...]]) -> list[_Stored]:
     if not path.is_file():
         raise CheckpointError(f"checkpoint {path} does not exist.")
     try:
         with zipfile.ZipFile(path) as archive:
-            return _contents(archive, path, cells)
+            return _contents(archive, path, shapes)
     except (CheckpointError, MemoryError):
         raise
     except Exception as error:  # Damage can trip zipfile, zlib and NumPy's parser in any way.
@@ -125,7 +148,7 @@ def _load(path: Path, cells: int) -> tuple[Floats, Floats, Ints | None]:
         ) from error
 
 
-def _contents(archive: zipfile.ZipFile, path: Path, cells: int) -> tuple[Any, Any, Any]:
+def _contents(archive: zipfile.ZipFile, path: Path, shapes: list[tuple[int, ...]]) -> list[_Stored]:
     names = archive.namelist()
     ours = "format.npy" in names and str(_entry(archive, "format", (), "U")) == FORMAT
     version = int(_entry(archive, "version", (), "iu")) if ours else 0
@@ -134,19 +157,39 @@ def _contents(archive: zipfile.ZipFile, path: Path, cells: int) -> tuple[Any, An
             f"checkpoint {path} has format version {version}, newer than this release's "
             f"{VERSION}. Upgrade tv_dolfinx."
         )
-    if version != VERSION:
+    if version < 1:
         raise CheckpointError(f"{path} is not a tv_dolfinx checkpoint.")
-    shape = _stated_shape(archive, "control", "fiu")
-    if len(shape) == 1 and shape != (cells,):
+    count = 1 if version == 1 else int(_entry(archive, "count", (), "iu"))
+    if count != len(shapes):
         raise CheckpointError(
-            f"checkpoint {path} is for another mesh: it has {shape[0]} cells, "
-            f"the control has {cells}."
+            f"checkpoint {path} is for another problem: it has {count} control(s), the problem "
+            f"has {len(shapes)}."
         )
-    control = _entry(archive, "control", (cells,), "fiu").astype(np.float64)
-    midpoints = _entry(archive, "midpoints", (cells, 3), "fiu").astype(np.float64)
+    suffixes = [""] if version == 1 else [f"_{k}" for k in range(count)]
+    return [_control(archive, path, s, *shape) for s, shape in zip(suffixes, shapes, strict=True)]
+
+
+def _control(archive: zipfile.ZipFile, path: Path, suffix: str, cells: int, size: int) -> _Stored:
+    shape = _stated_shape(archive, f"control{suffix}", "fiu")
+    whose = f"control[{suffix[1:]}]" if suffix else "the control"
+    if len(shape) == 1 + bool(suffix):
+        if shape[0] != cells:
+            raise CheckpointError(
+                f"checkpoint {path} is for another mesh: it has {shape[0]} cells, "
+                f"{whose} has {cells}."
+            )
+        if math.prod(shape[1:]) != size:
+            raise CheckpointError(
+                f"checkpoint {path} is for another problem: it has {math.prod(shape[1:])} value(s) "
+                f"in each cell, {whose} has {size}."
+            )
+    control = _entry(archive, f"control{suffix}", (cells, size) if suffix else (cells,), "fiu")
+    control = control.astype(np.float64).reshape(cells, size)
+    midpoints = _entry(archive, f"midpoints{suffix}", (cells, 3), "fiu").astype(np.float64)
     if not (np.isfinite(control).all() and np.isfinite(midpoints).all()):
         raise ValueError("its arrays are not finite")
-    labels = _entry(archive, "labels", (cells,), "i") if "labels.npy" in names else None
+    labelled = f"labels{suffix}.npy" in archive.namelist()
+    labels = _entry(archive, f"labels{suffix}", (cells,), "i") if labelled else None
     return control, midpoints, labels
 
 

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -102,9 +103,9 @@ class FCGCG(Guarded):
         up. After an error the user's functions are as they were.
 
         Args:
-            start: A function in the control's space, or the path of a checkpoint. By default the
-                last answer of this solver, and at first a constant; for a nonlinear map, the
-                values in the control.
+            start: A function in the control's space, a list of them for several controls, or the
+                path of a checkpoint. By default the last answer of this solver, and at first a
+                constant; for a nonlinear map, the values in the control.
 
         Warns:
             ConvergenceWarning: If the run ends before the gap meets the tolerance.
@@ -114,9 +115,9 @@ class FCGCG(Guarded):
         model, work = inside(self.problem), self._work
         work.seconds.clear()
         work.callback = self.callback
-        restore, solves = model.backup(), model.num_solves
+        restore, solves, alpha = model.backup(), model.num_solves, self.problem.alpha
         monitor = Monitor(
-            work, self.problem.alpha, self.rtol, self.atol, self.max_it, self.progress,
+            work, model.alpha, self.rtol, self.atol, self.max_it, self.progress,
             started=started,
         )  # fmt: skip
         try:
@@ -136,6 +137,7 @@ class FCGCG(Guarded):
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
         solves = model.num_solves - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
+        result = replace(result, alpha=alpha)
         if not result.converged:
             advice = outcome.obstacle if result.reason == "stalled" else _ADVICE.get(result.reason)
             claim = f"is within {result.gap:.3g} of the minimum"
@@ -183,20 +185,16 @@ class FCGCG(Guarded):
             self._revision, self._engine, self._method = revision, None, None
         resuming = isinstance(start, str | os.PathLike)
         if resuming or self._checkpoint is not None:
-            midpoints, labels = model.midpoints(), model.cell_labels()
+            cells = model.cells()
             if self._checkpoint is not None:
-                path, alpha = Path(self._checkpoint), monitor.alpha
-                monitor.save = lambda best: checkpoint.write(
-                    path, midpoints, best.values, alpha, best.objective, labels
+                path, alpha = Path(self._checkpoint), self.problem.alpha
+                monitor.save = lambda best: checkpoint.save(
+                    path, cells, best.values, alpha, best.objective
                 )
             if resuming:
                 with shared_errors(model.layout.comm):
                     is_root = model.layout.comm.rank == 0
-                    return (
-                        checkpoint.read(Path(cast(str, start)), midpoints, labels)
-                        if is_root
-                        else None
-                    )
+                    return checkpoint.load(Path(cast(str, start)), cells) if is_root else None
         if start is None and model.affine:
             return None
         local = model.control_values() if start is None else model.values_of(start)

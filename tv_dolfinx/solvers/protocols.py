@@ -10,6 +10,8 @@ from ..handles import Function
 from ..interface.facade import Facade
 from ..optimality.domain import Domain
 from ..parallel.sharing import Layout
+from .checkpoint import Cells
+from .result import Alpha
 
 #: Applies a matrix to each row of a block of states.
 BlockOperator = Callable[[Floats], Floats]
@@ -107,7 +109,10 @@ class Model(Protocol):
 
     @property
     def alpha(self) -> float:
-        """The weight of TV. With an L1 cost the domain depends on it, from the next `refresh`."""
+        """The weight of the first control's TV. Those of the others keep their ratios to it.
+
+        With an L1 cost the domain depends on it, from the next `refresh`.
+        """
 
     @alpha.setter
     def alpha(self, value: float) -> None: ...
@@ -142,17 +147,14 @@ class Model(Protocol):
     def volumes(self) -> Floats:
         """The measure of every cell, on the root."""
 
-    def midpoints(self) -> Floats:
-        """The midpoint of every cell, on the root."""
-
-    def cell_labels(self) -> Ints:
-        """A number for every cell that does not depend on the partition, on the root."""
+    def cells(self) -> list[Cells]:
+        """The cells of each control, on the root."""
 
     def refresh(self) -> int:
         """Read the user's data anew. The number changes if K, the Hessian or the domain did."""
 
     def values_of(self, function: Function) -> Floats:
-        """This rank's values of a user's function in the control space."""
+        """This rank's values of a user's function in the control space, or of a list of them."""
 
     def control_values(self) -> Floats:
         """This rank's values of the user's control function."""
@@ -173,7 +175,7 @@ class Problem(Facade[Model]):
     if TYPE_CHECKING:
 
         @property
-        def alpha(self) -> float: ...
+        def alpha(self) -> Alpha: ...
 
         @alpha.setter
-        def alpha(self, value: float) -> None: ...
+        def alpha(self, value: Alpha) -> None: ...

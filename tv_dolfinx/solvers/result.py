@@ -4,8 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from ..handles import Function
+
+#: A number; or for several controls a list of numbers, which comes back as a tuple.
+Alpha: TypeAlias = float | Any
+
+
+def describe(alpha: Alpha, digits: int = 3) -> str:
+    if isinstance(alpha, tuple):
+        return f"({', '.join(describe(item, digits) for item in alpha)})"
+    return f"{alpha:.{digits}g}"
 
 
 @dataclass(frozen=True)
@@ -41,12 +51,13 @@ class Result:
     """The outcome of `FCGCG.solve`. Its numbers are equal on all ranks.
 
     Attributes:
-        control: A copy of the best control found.
+        control: A copy of the best control found; a tuple of them if there is a list of controls.
         state: A copy of its state; a tuple of them if the problem has a list of forward maps.
         objective: ``misfit + alpha * tv``, plus the L1 cost if the problem has ``sparsity``.
         misfit: F at the state.
         tv: The control's total variation, with the problem's weight and boundary term.
-        alpha: The regularisation weight of this run.
+            Of several controls, the sum; each counts by its alpha over the first one's.
+        alpha: The regularisation weight of this run, as ``problem.alpha`` gives it.
         gap: A proven bound on ``objective - min J``, however the run ended. Where the state is not
             affine in the control, nothing better than ``objective`` itself is known.
         stationarity: A proven bound on what J would still fall by if the state were linearised in
@@ -71,7 +82,7 @@ class Result:
     objective: float
     misfit: float
     tv: float
-    alpha: float
+    alpha: Alpha
     gap: float
     converged: bool
     reason: str
@@ -99,7 +110,8 @@ class Result:
             f"Result: {verdict} ({self.reason}) after {self.iterations} iterations\n"
             f"  objective  {self.objective:.10e}, {claim}\n"
             f"  misfit     {self.misfit:.10e}\n"
-            f"  tv         {self.tv:.10e}, alpha {self.alpha:.4g}, {self.regions} regions\n"
+            f"  tv         {self.tv:.10e}, alpha {describe(self.alpha, 4)}, "
+            f"{self.regions} regions\n"
             f"  work       {self.pde_solves} PDE solves, {self.cuts} cuts\n"
             f"  time       {self.timings['total']:.2f} s ({phases})"
         )

@@ -1,0 +1,80 @@
+"""Reading a control: a DG0 function, scalar or vector, or a list of them on any meshes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..handles import Function, Space
+from ..parallel.sharing import anywhere
+from . import blocks
+from .backend import Backend
+from .blocks import Controls
+from .watch import checksum
+
+
+def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
+    """The user's function itself if it can be, otherwise `Controls`. Collective.
+
+    Args:
+        backend: The FEniCS stack.
+        given: The user's argument.
+        state: The space of the state, unless that is the control.
+    """
+    if isinstance(given, Controls):
+        return given
+    listed = isinstance(given, list | tuple)
+    functions = list(given) if listed else [given]
+    names = [f"control[{k}]" for k in range(len(functions))] if listed else ["control"]
+    spaces = [control_space_of(backend, f, name) for f, name in zip(functions, names, strict=True)]
+    if not spaces:
+        raise InputError("control must be a function or a list of them, but is an empty list.")
+    comms = [backend.comm(space) for space in (*spaces, state) if space is not None]
+    comm = max(comms, key=lambda candidate: candidate.size)
+    if not listed and comms[0] is comm:
+        return given
+    for own, space, name in zip(comms, spaces, names, strict=False):
+        if own.size == 1 < comm.size:
+            cells = checksum(backend.midpoints(space))
+            if anywhere(comm, comm.bcast(cells) != cells):
+                raise InputError(f"Each rank has its own mesh for {name}, so they must be equal.")
+        elif own.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(f"The mesh of {name} must be on the state's ranks, or on COMM_SELF.")
+    controls = Controls(functions)
+    controls.comm, controls.listed = comm, listed
+    backend.space(controls, "control")
+    return controls
+
+
+def control_space_of(backend: Backend, function: Function, name: str) -> Space:
+    """The space of a DG0 function, which may be a vector."""
+    space = backend.space(function, name)
+    if not backend.components(space):
+        raise InputError(
+            f"{name} must be scalar DG0 (piecewise constant), or with DOLFINx a vector of that, "
+            f"not {space.ufl_element()}. control_space(mesh) gives such a space."
+        )
+    return space
+
+
+def like_control(backend: Backend, given: Any, control: Function, name: str) -> Function:
+    """A user's function or list of them, checked to have the dofs of ``control``. Collective."""
+    own, comm = blocks.parts(control), backend.comm(backend.space(control, "control"))
+    listed = blocks.is_listed(control)
+    if listed and not (isinstance(given, list | tuple) and len(given) == len(own)):
+        raise InputError(
+            f"control is a list of {len(own)} functions, so {name} must be a list of as many."
+        )
+    functions = list(given) if listed else [given]
+    for k, (function, part) in enumerate(zip(functions, own, strict=True)):
+        label = f"{name}[{k}]" if listed else name
+        theirs, mine = control_space_of(backend, function, label), backend.space(part, "control")
+        if backend.components(theirs) != backend.components(mine):
+            raise InputError(f"{label} must have the shape of its control, {part.ufl_shape}.")
+        if backend.mesh(theirs) is not backend.mesh(mine):
+            same = checksum(backend.midpoints(theirs)) == checksum(backend.midpoints(mine))
+            if anywhere(comm, not same):
+                raise InputError(f"{label} must be a function on the control's mesh.")
+    return control.like(functions) if isinstance(control, Controls) else given

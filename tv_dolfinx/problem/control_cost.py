@@ -1,0 +1,101 @@
+"""What one control brings to the penalty: its facets, its cells' measures and its bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..forms.backend import Backend
+from ..forms.dual_graph import GatheredGraph, cell_volumes
+from ..forms.watch import Watch
+from ..graph.arrays import Floats, Ints
+from ..handles import Expression, Function
+from ..interface import validation
+from ..parallel.sharing import shared_errors
+from ..solvers.checkpoint import label_cells
+from .bounds import Bounds, Sampler
+
+
+class Terms(NamedTuple):
+    """The user's arguments for one control; see `TVProblem`."""
+
+    bounds: Any
+    weight: Expression | float | None
+    boundary: bool
+    sparsity: float
+
+
+class ControlCost:
+    """Follows the user's weight and bounds. Collective on the control's mesh, as are the methods.
+
+    Args:
+        backend: The FEniCS stack.
+        control: A DG0 function.
+        unknowns: The functions that a solve writes.
+        terms: The user's arguments.
+        sample: As for `Bounds`.
+
+    Attributes:
+        components: The control's values in each cell.
+        weights: The expressions that weight its jumps.
+        facets: The graph of its cells, on the root. With ``boundary``, its last node is the ground.
+        volumes: The measure of every cell, on the root.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        control: Function,
+        unknowns: Sequence[Function],
+        terms: Terms,
+        sample: Sampler | None,
+    ) -> None:
+        self._backend, self._space = backend, backend.space(control, "control")
+        self.components, self.sparsity = backend.components(self._space), terms.sparsity
+        self._bounds = [
+            Bounds(backend, control, unknowns, _component(terms.bounds, control, k), sample)
+            for k in range(self.components)
+        ]
+        weight, boundary = terms.weight, terms.boundary
+        self.weights = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
+        with shared_errors(backend.comm(self._space)):
+            if not (weight is None or self.weights):
+                weight = validation.positive(weight, "weight")
+            if validation.is_ufl(boundary) or boundary not in (True, False):
+                raise InputError(f"boundary must be True or False, not {boundary!r}.")
+        self._weight, self.boundary = weight, bool(boundary)
+        self._watch, self._revision = Watch(backend, self._space, self.weights), 0
+
+    def refresh(self) -> int:
+        """Read the data if they are new. The number changes if they were."""
+        if self._watch.stale():
+            gathered = GatheredGraph(self._backend, self._space, self._weight, self.boundary)
+            self._layout, self.facets = gathered.layout, gathered.graph
+            if not self._revision:
+                self.volumes = self._layout.gather(cell_volumes(self._backend, self._space))
+            self._watch.accept()
+            self._revision += 1
+        for bounds in self._bounds:
+            self._revision += bounds.refresh()
+        return self._revision
+
+    def limits(self) -> list[Floats]:
+        """The lower and the upper bounds, with a row for each cell, on the root."""
+        sides = zip(*(bounds.values for bounds in self._bounds), strict=True)
+        return [self._layout.gather(np.column_stack(side)) for side in sides]
+
+    def identities(self) -> tuple[Floats, Ints]:
+        """The midpoint of every cell, and what tells cells with one midpoint apart, on the root."""
+        backend, gather = self._backend, self._layout.gather
+        labels = label_cells(backend.node_numbers(self._space))
+        return gather(backend.midpoints(self._space)), gather(labels)
+
+
+def _component(bounds: Any, control: Function, index: int) -> Any:
+    """A vector control's bounds on one component. Scalar ones hold for each."""
+    if not (control.ufl_shape and isinstance(bounds, list | tuple)):
+        return bounds
+    return [b[index] if getattr(b, "ufl_shape", ()) == control.ufl_shape else b for b in bounds]
