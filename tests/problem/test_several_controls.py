@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import cases
+import dense
 import numpy as np
 import pytest
 import ufl
 from cases import GHOSTS, crossed, everywhere, function, solve
+from scipy.linalg import block_diag
 from ufl import dx, grad, inner
 
 import tv_dolfinx as tv
@@ -15,8 +17,8 @@ SAMPLE = Path(__file__).parents[1] / "data" / "source_and_flux_format_2.npz"
 ALPHA = [1e-4, 5e-4]
 
 
-def source_and_flux(ghosts=GHOSTS[0], **options):
-    s = cases.poisson(crossed(4, ghost_mode=ghosts))
+def source_and_flux(ghosts=GHOSTS[0], comm=cases.WORLD, **options):
+    s = cases.poisson(crossed(4, comm, ghosts))
     s.flux = function(cases.space(s.msh, "DG", 0, (2,)))
     s.L += ufl.dot(s.flux, grad(s.v)) * dx
     s.pde = tv.LinearPDE(s.a, s.L, state=s.y, control=[s.u, s.flux], bcs=s.bcs)
@@ -39,6 +41,25 @@ def test_the_result_and_the_callback_have_every_control(ghosts):
     assert all(row.objective == pytest.approx(value, rel=1e-10) for row, value in seen)
     first = solve(problem, start=result.control).history[0]
     assert first.objective == pytest.approx(result.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_cost_on_one_control_reaches_the_conic_optimum(coupled):
+    def cost(s):
+        return 1e-3 * ((s.flux[0] - s.flux[1]) ** 2 if coupled else inner(s.flux, s.flux)) * dx
+
+    def optimum(comm):
+        s, _ = source_and_flux(comm=comm)
+        B = np.hstack([dense.matrix(ufl.derivative(s.L, c)) for c in (s.u, s.flux)])
+        state = dense.solution_map(dense.matrix(s.a), B, np.zeros(len(B)), s.V, s.bcs)
+        own, D = np.eye(B.shape[1])[len(s.u.x.array) :], dense.jump_matrix(s.U)
+        terms = [(state, dense.form_misfit(s.misfit, s.y))]
+        terms.append(((own, np.zeros(len(own))), dense.form_misfit(cost(s), s.flux)))
+        return dense.optimum(terms, block_diag(ALPHA[0] * D, ALPHA[1] * np.kron(D, np.eye(2))))
+
+    s, _ = source_and_flux()
+    result = solve(tv.TVProblem(s.pde, s.misfit + cost(s), alpha=ALPHA))
+    dense.assert_optimal(result, cases.serially(optimum))
 
 
 def test_a_new_alpha_is_taken_up():

@@ -20,6 +20,7 @@ DEMOS = {
     "mesh_anisotropy": ["--size", 1000],
     "pollutant": ["--size", 1500],
     "sparse_source": ["--size", 1000],
+    "heater_schedule": ["--size", 64],
     "heater": ["--size", 800],
     "initial_temperature": ["--size", 300],
     "permeability": ["--size", 400, "--alpha", 300],
