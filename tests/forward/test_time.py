@@ -55,7 +55,8 @@ def test_a_switch_is_found_saved_and_drawn(comm, folder):
         assert first.objective == pytest.approx(result.objective, rel=1e-9)
     tv.write_result(result, folder / "run.pvd")
     pyvista = pytest.importorskip("pyvista")
-    written = pyvista.read(folder / "run.pvd")[0]["control"]
+    cells = pyvista.read(folder / "run.pvd")[0].cell_data
+    written = cells["control"][cells["vtkGhostType"] == 0]
     assert len(written) == 6 and sorted(written) == pytest.approx(sorted(everywhere(u)))
     assert tv.plot.solution(result, folder / "run.png").stat().st_size > 5000
 

@@ -139,7 +139,7 @@ def test_an_exception_in_the_callback_on_one_rank(s, rank):
         solve(problem_of(s), callback=callback)
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1), ("DG", 0, (2,))])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1), ("DG", 0, (2, 2))])
 def test_a_control_that_is_not_scalar_dg0(s, element):
     u = function(cases.space(s.msh, *element))
     for use in (
