@@ -158,9 +158,10 @@ def test_every_control_is_written(folder):
     s, problem = source_and_flux()
     tv.write_result(solve(problem), folder / "a.pvd")
     for name, array, control in (("a", "control", s.u), ("a_control_1", "control_1", s.flux)):
-        written = pyvista.read(folder / f"{name}.pvd")[0].cell_data[array]
-        values = everywhere(control).reshape(len(written), -1)
-        written = written.reshape(len(written), -1)[:, : values.shape[1]]
+        grid, width = pyvista.read(folder / f"{name}.pvd")[0], control.function_space.dofmap.bs
+        grid = grid.point_data_to_cell_data() if array in grid.point_data else grid
+        written = grid[array].reshape(grid.n_cells, -1)[:, :width]
+        values = everywhere(control).reshape(-1, width)
         assert np.sort(written, axis=0) == pytest.approx(np.sort(values, axis=0))
     single = solve(cases.castle(s.msh))
     with pytest.raises(tv.InputError, match="holds the control of a"):

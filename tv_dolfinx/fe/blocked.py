@@ -51,7 +51,9 @@ def block_space(function: BlockFunction, parts: list[Space], name: str) -> Block
         return BlockSpace(tuple(parts), function.comm)
     compat.require_blocks(name)
     comm = parts[0].mesh.comm
-    if any(comm.Compare(part.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for part in parts):
+    if any(
+        MPI.Comm.Compare(comm, part.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for part in parts
+    ):
         raise InputError(f"The meshes of the functions in {name} must share their ranks.")
     return BlockSpace(tuple(parts), comm)
 

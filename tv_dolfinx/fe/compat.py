@@ -24,6 +24,7 @@ from ..handles import (
     EntityMaps,
     Expression,
     Form,
+    Function,
     Integral,
     Mat,
     Mesh,
@@ -72,6 +73,10 @@ def compile_form(form: Form, options: FormOptions) -> CompiledForm:
     if options.entity_maps:
         require_entity_maps(options.entity_maps)
         keywords["entity_maps"] = options.entity_maps
+    if not HAS_BLOCKS and any(argument.part() is not None for argument in form.arguments()):
+        # Such a compiler writes the part into a name in C.
+        plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in form.arguments()}
+        form = ufl.replace(form, plain)
     return fem.form(with_shared_tags(form), **keywords)
 
 
@@ -162,6 +167,15 @@ def storage(item: Any) -> Floats:
     if hasattr(cpp_object(item), "dof_indices"):
         item = cpp_object(item).value
     return np.asarray(item.x.array if hasattr(item, "x") else item.value)
+
+
+def writable_copy(control: Function) -> Function:
+    """A copy of a DG0 function that ``VTKFile`` takes. Older releases take no such vector."""
+    if HAS_BLOCKS or not control.ufl_shape:
+        return control.copy()
+    linear = fem.Function(function_space(control.function_space.mesh, "DG", 1, control.ufl_shape))
+    linear.interpolate(control)
+    return linear
 
 
 def cpp_object(wrapper: Any) -> Any:

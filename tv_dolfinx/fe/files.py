@@ -41,7 +41,7 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     fields = []
     for number, control in enumerate(controls):
         BACKEND.space(control, "result.control")
-        fields.append(control.copy())
+        fields.append(compat.writable_copy(control))
         fields[-1].name = f"control_{number}" if number else "control"
     fields += _fields(result.state, "state")
     comm = max((field.function_space.mesh.comm for field in fields), key=lambda own: own.size)
@@ -87,9 +87,7 @@ def _fields(state: Function, name: str) -> Iterator[Function]:
         yield from _fields(part, f"{name}_{number}")
     if not parts:
         space = state.function_space
-        field = (
-            state.copy() if BACKEND.components(space) or compat.is_real(space) else at_nodes(state)
-        )
+        field = state.copy() if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
         field.name = name
         yield field
 

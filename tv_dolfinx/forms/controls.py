@@ -40,7 +40,7 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
             cells = checksum(backend.midpoints(space))
             if anywhere(comm, comm.bcast(cells) != cells):
                 raise InputError(f"Each rank has its own mesh for {name}, so they must be equal.")
-        elif own.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        elif MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(f"The mesh of {name} must be on the state's ranks, or on COMM_SELF.")
     controls = Controls(functions)
     controls.comm, controls.listed = comm, listed
