@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Usage: test.sh PYTHON [FOLDER]
-# Runs pytest serially and then on three ranks, each with a time limit.
+# Runs pytest serially, in two halves side by side, and then on three ranks, each with a
+# time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
 set -euo pipefail
 python=$1 tests=${2:-tests}
 cd "$(dirname "$0")/.."
@@ -23,10 +24,10 @@ pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
 
 echo "== $tests, serially"
 status=0
-"${limit[@]}" "${pytest[@]}" -m scripts >"$logs/scripts" 2>&1 &
-"${limit[@]}" "${pytest[@]}" -m "not scripts" || status=$?
+"${limit[@]}" "${pytest[@]}" --half 1 >"$logs/half" 2>&1 &
+"${limit[@]}" "${pytest[@]}" --half 0 || status=$?
 wait $! || status=$?
-cat "$logs/scripts"
+cat "$logs/half"
 [ $status -eq 0 ] || exit $status
 
 echo "== $tests, on three ranks"

@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,11 +16,31 @@ settings.load_profile("seeded")
 collect_ignore = ["legacy"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=[0, 1], help="run this half of the test functions")
+    parser.addoption("--every-case", action="store_true", help="thin out nothing on several ranks")
+
+
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        serial = [item for item in items if item.get_closest_marker("serial")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item not in serial]
+    """Ranks share few cores, so they take only some cases of a test that has many."""
+    half, functions = config.getoption("--half"), {}
+    for item in items:
+        functions.setdefault(item.nodeid.partition("[")[0], []).append(item)
+    kept = []
+    for name, cases in functions.items():
+        if half is not None and zlib.crc32(name.encode()) % 2 != half:
+            continue
+        if MPI.COMM_WORLD.size > 1:
+            cases = [item for item in cases if not item.get_closest_marker("serial")]
+            if (
+                len(cases) > 12
+                and "reference_value" not in name
+                and not config.getoption("--every-case")
+            ):
+                cases = cases[:: 5 if len(cases) % 5 else 3]
+        kept += cases
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 @pytest.fixture

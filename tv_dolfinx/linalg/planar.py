@@ -31,19 +31,20 @@ class PlanarBacksolver(Backsolver):
         self._plan: Elimination | None = None
         self._factors: Factors | None = None
         self._rows: Rows | None = None
-        self._unstable = False
+        self._failures = 0  # In a row. One wild trial step says little of the next matrix.
 
     def close(self) -> None:
         self._plan = self._factors = None
         super().close()
 
     def new_matrix(self, rows: Rows, block_size: int) -> Mat:
+        self._failures *= self._factors is None
         self._rows, self._factors = rows, None
         return super().new_matrix(rows, block_size)
 
     def first_solve(self, load: Floats) -> Floats:
         rows, self._rows = self._rows, None
-        if rows is not None and not self._unstable and rows.shape[0] >= LEAST_ROWS:
+        if rows is not None and self._failures < 3 and rows.shape[0] >= LEAST_ROWS:
             self._factors = self._factorise(rows)
         if self._factors is None:
             return super().first_solve(load)
@@ -55,7 +56,7 @@ class PlanarBacksolver(Backsolver):
     def try_harder(self) -> bool:
         if self._factors is None:
             return super().try_harder()
-        self._factors, self._unstable, self._started = None, True, False
+        self._factors, self._failures, self._started = None, self._failures + 1, False
         return True
 
     def run(self, load: Floats, transposed: bool) -> Floats:
