@@ -95,6 +95,18 @@ def test_loads_and_boundary_data_follow_the_time_and_are_put_back():
     assert t.value == 7.0 and np.array_equal(edge.x.array, before)
 
 
+def test_data_that_change_between_solves_are_taken_up():
+    s, u, rates = cases.poisson(crossed(2)), in_time(WORLD), {"f": 1.0}
+    f, gain = constant(s.msh, 0.0), constant(s.msh, 1.0)
+    pde = insulated(
+        s, f * s.v * dx, control=u, schedules={u: gain * s.v * dx}, theta=0.5,
+        update=lambda now: np.copyto(f.value, 2 * rates["f"] * now),
+    )  # fmt: skip
+    solver = tv.FCGCG(tv.TVProblem(pde, (s.y - 5) ** 2 * dx, alpha=1.0), progress=False, atol=1e-14)
+    for rates["f"], gain.value, expected in [(1.0, 1.0, 4.0), (3.0, 1.0, 2.0), (3.0, 4.0, 0.5)]:
+        assert everywhere(solver.solve().control) == pytest.approx(expected)
+
+
 def test_a_constant_in_a_condition_follows_the_time():
     s = cases.poisson(crossed(2))
     t, dofs = (

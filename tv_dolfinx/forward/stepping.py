@@ -105,6 +105,7 @@ class TransientMap(LinearFormsMap):
         fixed = self.dirichlet.fixed
         operators = [FormOperator(backend, f, state, fixed, options, how) for f, how in systems]
         self.use(*operators)
+        self._assembled: object = None  # The fingerprints of the data in the levels.
         self.refresh()
 
     def _read_schedules(self, given: Any) -> list[tuple[Source, Matrix]]:
@@ -178,15 +179,15 @@ class TransientMap(LinearFormsMap):
         return any(control is part for part in self._in_time) or super().uses(control)
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
-        fingerprints = list(super().data())
-
-        def at_all_times() -> object:
-            with self._clock.running():
-                return [[read() for _, read in fingerprints] for _ in self._ticks()]
-
-        yield from fingerprints
+        yield from super().data()
         if self._clock.moves:
-            yield "update", at_all_times
+            yield "update", self._fingerprints
+
+    def _fingerprints(self) -> object:
+        """Those of all data at all times, which take no assembly."""
+        readers = [read for _, read in super().data()]
+        with self._clock.running():
+            return [[read() for read in readers] for _ in self._ticks()]
 
     def _ticks(self) -> Iterator[None]:
         """Set each time in turn; only the first if nothing depends on it."""
@@ -201,12 +202,11 @@ class TransientMap(LinearFormsMap):
             matrix = self.backend.matrix(self._explicit_form)
             self._explicit = Matrix.consume(self.comm, matrix, "The operator a")
             self._watch.accept()
-        levels: list[Level] = []
-        with self._clock.running():
-            for _ in self._ticks():
-                levels.append(self._read_level(levels[-1] if levels else None))
-        loads = [checksum(load) for level in levels for load in level.scheduled]
-        self._levels = levels if self._clock.moves else levels * len(self._times)
+        present = self._fingerprints() if self._clock.moves else object()
+        if anywhere(self.comm, present != self._assembled):
+            self._assembled = None
+            self._read_levels()
+            self._assembled = present
         with shared_errors(self.comm, InputError, "profile"):
             profile = self._profile or (lambda t: 1.0)
             samples = np.array([validation.number(profile(t), "Its value") for t in self._times])
@@ -214,7 +214,16 @@ class TransientMap(LinearFormsMap):
         self._samples = samples
         parts: list[FormOperator | Source] = [*self.operators]
         parts += filter(None, self._sources.values())
-        return [part.revision for part in parts], samples.tobytes(), self.comm.allgather(loads)
+        return [part.revision for part in parts], samples.tobytes(), self._scheduled_sums
+
+    def _read_levels(self) -> None:
+        levels: list[Level] = []
+        with self._clock.running():
+            for _ in self._ticks():
+                levels.append(self._read_level(levels[-1] if levels else None))
+        sums = [checksum(load) for level in levels for load in level.scheduled]
+        self._scheduled_sums = self.comm.allgather(sums)
+        self._levels = levels if self._clock.moves else levels * len(self._times)
 
     def _read_level(self, last: Level | None) -> Level:
         dirichlet, source = self.dirichlet, self._load
