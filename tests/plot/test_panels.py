@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import basix
 import cases
 import numpy as np
@@ -95,7 +97,7 @@ def test_several_controls_each_on_its_own_mesh():
     msh = cases.crossed(4)
     top, _ = cases.submesh(msh, 1, cases.boundary_facets(msh, lambda x: x[1] > 0.99))
     pair = function(cases.space(msh, "DG", 0, (2,)), lambda x: np.array([tower(x), -2 * tower(x)]))
-    schedule = cellwise(mesh.create_unit_interval(WORLD, 6), lambda x: x[0])
+    schedule = cellwise(mesh.create_unit_interval(MPI.COMM_SELF, 6), lambda x: x[0])
     controls = cellwise(top, lambda x: 1.0 * (x[0] > 0)), pair, schedule
     result = SimpleNamespace(control=controls, state=nodal(msh))
     edge, first, second, curve = drawn(tv.plot.control, result, sensors=[[0.8, 0.0]])
@@ -167,7 +169,8 @@ def test_the_history_draws_what_stops_the_run(gaps, label):
         SimpleNamespace(objective=objective, gap=gap, stationarity=stationarity)
         for objective, gap, stationarity in zip([5, 2], gaps, [4, 0.5], strict=True)
     ]
-    result = SimpleNamespace(history=rows, objective=2, control=(cellwise(cases.crossed(3)),))
+    schedule, y = cellwise(mesh.create_unit_interval(MPI.COMM_SELF, 3)), nodal(cases.crossed(3))
+    result = SimpleNamespace(history=rows, objective=2, control=(schedule,), state=y)
     (panel,) = drawn(tv.plot.history, result, size=(4, 3))
     assert panel.lines[label].tolist() == [[0, 4], [1, 0.5]]
 
