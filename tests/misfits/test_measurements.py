@@ -100,7 +100,7 @@ def optimum(kind, values, covariance, factor=1.0):
     def task(_):
         D, matrices = sensitivities()
         kept = ~np.ma.getmaskarray(values).ravel()
-        K, data = factor * matrices[kind][kept], np.ma.compressed(values)
+        K, data = np.dot(factor, matrices[kind])[kept], np.ma.compressed(values)
         H = np.linalg.inv(covariance[np.ix_(kept, kept)])
         return dense.optimum([((K, 0 * data), (H, -H @ data, data @ H @ data / 2))], 0.05 * D)
 
@@ -149,6 +149,20 @@ def test_a_covariance_with_values_and_masks_that_change(noise):
         dense.assert_optimal(
             cases.solve(problem), optimum("experiments", misfit.values, covariance)
         )
+
+
+def test_a_covariance_for_more_values_than_samples():
+    s, random = setting(), np.random.default_rng(3)
+    mixing, factor = random.normal(size=(9, 5)), random.normal(size=(9, 12))
+    values, covariance = random.normal(size=9), factor @ factor.T / 10
+    misfit = tv.MeasurementMisfit(
+        mixing @ measurements(s)["dense"](), values, covariance=covariance
+    )
+    result = cases.solve(problem_of(s, misfit))
+    dense.assert_optimal(result, optimum("dense", values, covariance, mixing))
+    term, block = inside(misfit), np.cos(np.outer([1, 2], np.arange(len(cases.owned(s.y)))))
+    (images,), (slope,) = term.hessian([block[0]])([block]), term.gradient([0 * block[0]])
+    np.testing.assert_allclose(images[1], term.gradient([block[1]])[0] - slope, atol=1e-9)
 
 
 def test_the_data_in_an_expression_are_read_at_each_solve():

@@ -48,11 +48,12 @@ class SampleTerm(Term):
         self._parts = list(map(slice, ends[:-1], ends[1:]))
         self._mine = mine = spans(comm, matrix.shape[0])[comm.rank]
         order = np.concatenate([run for own in by_rank for run in own])
-        self._combine = Matrix(matrix[:, order].tocsr()[mine], Layout(comm, ends[-1]))
+        self._matrix, self._samples = matrix[:, order].tocsr(), Layout(comm, ends[-1])
+        self._combine = Matrix(self._matrix[mine], self._samples)
         transposed = matrix[:, np.concatenate(by_rank[comm.rank])].T.tocsr()
         self._spread = Matrix(transposed, Layout(comm, mine.stop - mine.start))
         self._revision, self._weights = 0, np.empty(0)
-        self._root = self._precision = None
+        self._root = self._precision = self._curvature = None
 
     def refresh(self) -> int:
         data, weights = self._readings.read()
@@ -60,10 +61,20 @@ class SampleTerm(Term):
             if self._readings.covariance is not None:
                 with shared_errors(self._comm):
                     root = whitening(self._readings.covariance, weights > 0)
-                self._root, self._precision = root[self._mine], root.T[self._mine] @ root
+                self._take(root)
             self._revision, self._weights = self._revision + 1, weights
         self._data = data[self._mine]
         return self._revision
+
+    def _take(self, root: Any) -> None:
+        """Keep this rank's rows of a whitening matrix, and of the smaller of two Hessians."""
+        self._root, self._precision, self._curvature = root[self._mine], None, None
+        if isinstance(root, np.ndarray) and self._samples.size < len(root):
+            whitened = root @ self._matrix.toarray()
+            first = self._samples.starts[self._comm.rank]
+            self._curvature = whitened[:, first : first + self._samples.local_size].T @ whitened
+        else:
+            self._precision = root.T[self._mine] @ root
 
     def value(self, parts: Parts) -> float:
         whitened = self._whitened(parts)
@@ -77,7 +88,11 @@ class SampleTerm(Term):
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         def apply(blocks: Parts) -> Parts:
-            measured = self._combine.dot(np.concatenate(blocks, axis=-1))
+            samples = np.concatenate(blocks, axis=-1)
+            if self._curvature is not None:
+                images = self._whole(samples) @ self._curvature.T
+                return [images[..., part] for part in self._parts]
+            measured = self._combine.dot(samples)
             if self._precision is None:
                 return self._to_samples(self._weights[self._mine] * measured)
             return self._to_samples((self._precision @ self._whole(measured).T).T)
