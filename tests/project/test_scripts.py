@@ -37,6 +37,8 @@ def test_every_demo_is_run():
         "support",
         "pictures",
         "legacy_castle",
+        "eit",  # With its modules, in test_eit.py.
+        *(f"eit_{part}" for part in ("files", "instrument", "score", "simulation", "tank")),
     }
 
 
