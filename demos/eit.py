@@ -33,9 +33,9 @@ import tv_dolfinx as tv
 WATER, IMPEDANCE = 0.79, 1e-5  # The conductivity of water, and the contact impedance.
 CONTRAST = 0.95  # Metal conducts 39 times as well as water, and water than plastic.
 REACH = 0.92  # The radius within which objects lie.
-CELLS, ALPHA, SPARSITY = 3000, 20.0, 3.0
+CELLS, ALPHA, SPARSITY = 3000, 25.0, 2.0
 # For each run, its multiple of alpha, and the fall in J / alpha that is too small to go on.
-STAGES = [(30, 3.0), (1, 0.1)]
+STAGES = [(30, 3.0), (1, 0.02)]
 
 
 class Model:
@@ -106,7 +106,7 @@ def reconstruct(model: Model, scan: Scan, alpha: float = ALPHA) -> list[tv.Resul
     limit = ufl.conditional(ufl.dot(x, x) < REACH**2, 1.0, 0.0)
     weight = fem.Function(model.u.function_space)
     wired = scan.pairs[:, np.isfinite(change).any(axis=0)].any(axis=1)
-    weight.interpolate(lambda x: visibility(x, wired) ** 0.7)
+    weight.interpolate(lambda x: visibility(x, wired) ** 1.2)
     problem = tv.TVProblem(
         model.pdes,
         misfit,
@@ -126,7 +126,7 @@ def reconstruct(model: Model, scan: Scan, alpha: float = ALPHA) -> list[tv.Resul
             result = tv.FCGCG(problem, rtol=1e-3, callback=settled, progress=False).solve()
         say(
             f"alpha {problem.alpha:g}: J = {result.objective:.1f} with {result.regions} regions; "
-            f"{'settled' if result.reason == 'callback' else result.reason} after "
+            f"{'stopped' if result.reason == 'callback' else result.reason} after "
             f"{result.iterations} iterations, with stationarity {result.stationarity:.3g}"
         )
         results.append(result)
@@ -134,12 +134,15 @@ def reconstruct(model: Model, scan: Scan, alpha: float = ALPHA) -> list[tv.Resul
 
 
 def _settled(fall: float) -> Callable[[tv.Iteration], bool]:
-    """A callback that ends a run when five iterations have lowered J by less than ``fall``."""
+    """A callback that ends a run once five iterations lower J by less than ``fall``, or after 80.
+
+    The proven bound closes much later, over single cells that the segmentation does not notice.
+    """
     history = []
 
     def callback(iteration: tv.Iteration) -> bool:
         history.append(iteration.objective)
-        return len(history) > 5 and history[-6] - history[-1] < fall
+        return len(history) > 80 or (len(history) > 5 and history[-6] - history[-1] < fall)
 
     return callback
 
