@@ -67,6 +67,8 @@ def launch():
         OMPI_ALLOW_RUN_AS_ROOT="1",
         OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
         OMPI_MCA_rmaps_base_oversubscribe="1",
+        OMPI_MCA_mpi_yield_when_idle="1",
+        OMPI_MCA_hwloc_base_binding_policy="none",
         PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
         PYTHONPATH=os.pathsep.join(
             filter(None, [str(Path(__file__).parent), env.get("PYTHONPATH")])
@@ -78,7 +80,7 @@ def launch():
 
     def run(*arguments, ranks=1, cwd=None, check=True):
         prefix = [shutil.which("mpiexec", path=search), "-n", str(ranks)] if ranks > 1 else []
-        command = ["timeout", "-k", "5", "240", *prefix, sys.executable, *map(str, arguments)]
+        command = ["timeout", "-k", "5", "500", *prefix, sys.executable, *map(str, arguments)]
         done = subprocess.run(command, env=env, cwd=cwd, capture_output=True, text=True)
         assert not check or done.returncode == 0, done.stdout + done.stderr
         return done

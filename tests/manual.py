@@ -13,8 +13,10 @@ def examples(page, legacy=False):
 
 
 def run_all():
-    """Each page continues the README's script."""
+    """Each page continues the README's script, whose picture is drawn once."""
+    script = examples(PAGES[0])
     for page in PAGES[1:]:
         if examples(page):
             print("==", page.name, flush=True)
-            exec(compile(examples(PAGES[0]) + "\n" + examples(page), page.name, "exec"), {})
+            exec(compile(script + "\n" + examples(page), page.name, "exec"), {})
+            script = re.sub(r"(?m)^tv\.plot.*", "", script)

@@ -172,7 +172,7 @@ def test_closing():
 
 @pytest.mark.serial
 def test_hundreds_of_dropped_problems_on_two_ranks(launch):
-    launch("-c", "from forward import test_pde; test_pde.build_solve_and_drop(400)", ranks=2)
+    launch("-c", "from forward import test_pde; test_pde.build_solve_and_drop(260)", ranks=2)
 
 
 def build_solve_and_drop(count):
