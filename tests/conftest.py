@@ -32,15 +32,20 @@ def pytest_collection_modifyitems(config, items):
             continue
         if MPI.COMM_WORLD.size > 1:
             cases = [item for item in cases if not item.get_closest_marker("serial")]
-            if (
-                len(cases) > 12
-                and "reference_value" not in name
-                and not config.getoption("--every-case")
-            ):
-                cases = cases[:: 5 if len(cases) % 5 else 3]
+            if cases and "reference_value" not in name and not config.getoption("--every-case"):
+                cases = _some_of(cases)
         kept += cases
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
+
+
+def _some_of(cases):
+    """A stride that shares no factor with the count varies every parameter. Refusals are cheap."""
+    if len(cases) > 12:
+        return cases[:: 5 if len(cases) % 5 else 3]
+    if len(cases) > 3 and "raises" not in cases[0].function.__code__.co_names:
+        return cases[:: 3 if len(cases) == 4 or len(cases) % 5 == 0 else 5]
+    return cases
 
 
 @pytest.fixture

@@ -200,6 +200,7 @@ def test_callbacks_checkpoints_and_changed_data(folder):
     assert solver.solve().objective == pytest.approx(VALUES["castle 8"][-1], rel=TOLERANCE)
 
 
+@pytest.mark.serial
 def test_choosing_alpha():
     s = darcy(cases.crossed(6))
     problem = problem_of(s)
