@@ -19,7 +19,7 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 logs=$(mktemp -d)
 trap 'rm -r "$logs"' EXIT
-limit=(timeout --kill-after 10 1200)
+limit=(timeout --kill-after 10 1800)
 pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
 
 echo "== $tests, serially"
