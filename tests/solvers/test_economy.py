@@ -93,9 +93,9 @@ def test_dependent_rows_are_found_at_each_entrys_scale():
 POINTS = np.array([[0.3, 0.1], [-0.5, 0.4], [0.0, -0.6], [0.7, 0.7], [-0.6, -0.2]])
 
 
-def survey(nonlinear, count, share=True):
+def survey(msh, nonlinear, count, share=True):
     """Experiments whose loads span two dimensions, with five sensors each."""
-    s, random = cases.poisson(cases.crossed(8)), np.random.default_rng(0)
+    s, random = cases.poisson(msh), np.random.default_rng(0)
     x, maps, misfits = ufl.SpatialCoordinate(s.msh), [], []
     a = ufl.exp(s.u) * ufl.dot(ufl.grad(s.w), ufl.grad(s.v)) * ufl.dx if nonlinear else s.a
     for amounts in random.normal(size=(count, 2)):
@@ -113,11 +113,12 @@ def survey(nonlinear, count, share=True):
 
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
-    alone, lengths, append = solve(survey(nonlinear, 12, share=False)), [0], StateBank.append
+    msh, lengths, append = cases.crossed(8), [0], StateBank.append
+    alone = solve(survey(msh, nonlinear, 12, share=False))
     monkeypatch.setattr(
         StateBank, "append", lambda b, x: lengths.append(x.shape[1]) or append(b, x)
     )
-    result = solve(survey(nonlinear, 12))
+    result = solve(survey(msh, nonlinear, 12))
     assert result.converged and result.objective == pytest.approx(alone.objective, rel=2e-8)
     for ours, theirs in zip(result.state, alone.state, strict=True):
         np.testing.assert_allclose(ours.x.array, theirs.x.array, atol=1e-5)
