@@ -136,7 +136,7 @@ def reconstruct(model: Model, scan: Scan, alpha: float = ALPHA) -> list[tv.Resul
 def _settled(fall: float) -> Callable[[tv.Iteration], bool]:
     """A callback that ends a run once five iterations lower J by less than ``fall``, or after 80.
 
-    The proven bound closes much later, over single cells that the segmentation does not notice.
+    The proven bound closes much later.
     """
     history = []
 
