@@ -30,7 +30,7 @@ PAPER = {
 L2_COST = {"kind": "L2Cost", "alpha": 1e-5}
 DARCY = {"kind": "Darcy", "alpha": 1e-5}
 # The smoothing that did best of those in docs/performance.md.
-RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.03]}
+RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.01]}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
 RUNS: Runs = {
