@@ -74,13 +74,29 @@ class Quotient(Graph):
 
     def __init__(self, fine: Graph, labels: Ints, count: int) -> None:
         self.fine_edges = fine.crossing(labels)
-        tails = labels[fine.tails[self.fine_edges]].astype(np.int64)
-        heads = labels[fine.heads[self.fine_edges]].astype(np.int64)
-        keys = np.minimum(tails, heads) * count + np.maximum(tails, heads)
-        pairs, self.parents = np.unique(keys, return_inverse=True)
-        self.orientation = np.where(tails < heads, 1.0, -1.0)
+        keys, self.orientation = _pair_up(
+            fine.tails, fine.heads, self.fine_edges, np.asarray(labels, dtype=np.int32), int(count)
+        )
+        if int(count) ** 2 < len(keys):  # A table of all pairs is cheaper than sorting.
+            present = np.bincount(keys) > 0
+            pairs, self.parents = np.flatnonzero(present), (np.cumsum(present) - 1).take(keys)
+        else:
+            pairs, self.parents = np.unique(keys, return_inverse=True)
         weights = sum_by(self.parents, fine.weights[self.fine_edges], len(pairs))
         super().__init__(count, pairs // count, pairs % count, weights)
+
+
+@kernel
+def _pair_up(
+    tails: Ints, heads: Ints, edges: Ints, labels: Ints, count: int
+) -> tuple[Ints, Floats]:
+    """A number for each edge's two labels, and whether it runs from the lower to the higher."""
+    keys, orientation = np.empty(len(edges), dtype=np.int64), np.empty(len(edges))
+    for k in range(len(edges)):
+        a, b = labels[tails[edges[k]]], labels[heads[edges[k]]]
+        keys[k] = min(a, b) * count + max(a, b)
+        orientation[k] = 1.0 if a < b else -1.0
+    return keys, orientation
 
 
 @kernel
