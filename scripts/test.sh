@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: test.sh PYTHON [FOLDER]
-# Runs pytest serially, in two halves side by side, and then on three ranks, each with a
+# Runs pytest serially, shared between two processes, and then on three ranks, each with a
 # time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
 set -euo pipefail
 python=$1 tests=${2:-tests}
@@ -12,7 +12,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Forms are compiled without optimisation, which shortens a first run.
 export XDG_CONFIG_HOME=$PWD/tests/config
 # Three ranks may have to share fewer cores, so a waiting rank must give way; and may run as root.
-export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=1
 export OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_rmaps_base_oversubscribe=1
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
@@ -24,10 +24,10 @@ pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
 
 echo "== $tests, serially"
 status=0
-"${limit[@]}" "${pytest[@]}" --half 1 >"$logs/half" 2>&1 &
-"${limit[@]}" "${pytest[@]}" --half 0 || status=$?
+"${limit[@]}" "${pytest[@]}" --queue="$logs" >"$logs/second" 2>&1 &
+"${limit[@]}" "${pytest[@]}" --queue="$logs" || status=$?
 wait $! || status=$?
-cat "$logs/half"
+cat "$logs/second"
 [ $status -eq 0 ] || exit $status
 
 echo "== $tests, on three ranks"

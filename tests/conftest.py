@@ -1,7 +1,7 @@
+import itertools
 import os
 import shutil
 import tempfile
-import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,19 +17,17 @@ collect_ignore = ["legacy"]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[0, 1], help="run this half of the test functions")
+    parser.addoption("--queue", type=Path, help="an empty folder by which processes share the work")
     parser.addoption("--every-case", action="store_true", help="thin out nothing on several ranks")
 
 
 def pytest_collection_modifyitems(config, items):
     """Ranks share few cores, so they take only some cases of a test that has many."""
-    half, functions = config.getoption("--half"), {}
+    functions = {}
     for item in items:
         functions.setdefault(item.nodeid.partition("[")[0], []).append(item)
     kept = []
     for name, cases in functions.items():
-        if half is not None and zlib.crc32(name.encode()) % 2 != half:
-            continue
         if MPI.COMM_WORLD.size > 1:
             cases = [item for item in cases if not item.get_closest_marker("serial")]
             if cases and "reference_value" not in name and not config.getoption("--every-case"):
@@ -39,8 +37,32 @@ def pytest_collection_modifyitems(config, items):
     items[:] = kept
 
 
+def pytest_runtestloop(session):
+    """With ``--queue``, run the files that no other process has taken; those of scripts first."""
+    queue, files = session.config.getoption("--queue"), {}
+    if queue is None or session.testsfailed:
+        return None
+    for item in sorted(session.items, key=lambda item: item.path.parent.name != "project"):
+        files.setdefault(item.path, []).append(item)
+
+    def taken():
+        for number, items in enumerate(files.values()):
+            try:
+                (queue / f"file-{number}").touch(exist_ok=False)
+            except FileExistsError:
+                continue
+            yield from items
+        yield None
+
+    for item, following in itertools.pairwise(taken()):
+        item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
+    return True
+
+
 def _some_of(cases):
     """A stride that shares no factor with the count varies every parameter. Refusals are cheap."""
+    if cases[0].get_closest_marker("dear"):
+        return cases[:1] if len(cases) > 1 else []
     if len(cases) > 12:
         return cases[:: 5 if len(cases) % 5 else 3]
     if len(cases) > 3 and "raises" not in cases[0].function.__code__.co_names:

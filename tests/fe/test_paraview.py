@@ -13,6 +13,7 @@ import tv_dolfinx as tv
 from tv_dolfinx.fe import files
 
 
+@pytest.mark.dear
 @pytest.mark.parametrize("kind", ["cubic_with_robin", "elasticity", "stokes"])
 def test_the_file_for_paraview_holds_the_fields(folder, kind):
     from forward import test_pde

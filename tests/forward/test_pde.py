@@ -171,12 +171,13 @@ def test_closing():
 
 
 @pytest.mark.serial
-def test_hundreds_of_dropped_problems_on_two_ranks(launch):
-    launch("-c", "from forward import test_pde; test_pde.build_solve_and_drop(260)", ranks=2)
+def test_dropped_problems_give_their_communicators_back(launch):
+    launch("-c", "from forward import test_pde; test_pde.build_solve_and_drop(65)", ranks=2)
 
 
 def build_solve_and_drop(count):
-    """Each problem takes a dozen of MPICH's 2048 communicators; the ranks collect out of step."""
+    """Each problem takes a dozen communicators, and the ranks collect out of step."""
+    taken = [WORLD.Dup() for _ in range(1536)]  # That leaves a quarter of MPICH's.
     for number in range(count):
         s = cases.poisson(cases.crossed(2))
         options = {"pc_factor_mat_solver_type": "mumps"} if number % 5 else None
@@ -186,3 +187,5 @@ def build_solve_and_drop(count):
             problem.cycle = problem
         if number % 23 == 11 * WORLD.rank:
             gc.collect()
+    for comm in taken:
+        comm.Free()

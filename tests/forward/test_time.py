@@ -35,6 +35,7 @@ def test_a_control_is_integrated_exactly_over_each_step(comm):
     assert everywhere(early) == pytest.approx(0.5 - 0.05, abs=1e-13)
 
 
+@pytest.mark.dear
 @COMMS
 def test_a_switch_is_found_saved_and_drawn(comm, folder):
     s, u = cases.poisson(crossed(2)), in_time(comm)

@@ -37,6 +37,7 @@ def test_every_method_and_engine_reaches_the_reference(name, method, maxflow):
     dense.assert_optimal(solve(problem, method=method, maxflow=maxflow), value)
 
 
+@pytest.mark.dear
 @methods
 @pytest.mark.parametrize("name", ["castle 16", "convected"])
 def test_the_gap_is_valid_after_any_number_of_iterations(name, method):
@@ -199,6 +200,7 @@ def test_a_pseudo_huber_misfit_matches_a_conic_solver(method, identity):
     dense.assert_optimal(result, serially(optimum))
 
 
+@pytest.mark.dear
 @pytest.mark.parametrize("steepness", [1.0, 30.0])
 def test_the_methods_agree_on_a_log_cosh_misfit(steepness):
     s = cases.poisson(cases.crossed(8))

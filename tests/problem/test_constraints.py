@@ -180,6 +180,7 @@ def test_the_optimum_starts_to_change_just_below_the_critical_alpha(s, name):
     assert np.abs(below - far).max() > 1e-5
 
 
+@pytest.mark.dear
 @pytest.mark.parametrize("name", ["a constant", "known cells"])
 def test_choosing_alpha(s, name):
     options = OPTIONS[name](s.U)
@@ -219,6 +220,7 @@ def test_bounds_that_make_too_many_regions(s, monkeypatch):
         dense.assert_valid_gap(solve(problem), best)
 
 
+@pytest.mark.dear
 @pytest.mark.parametrize("name", ["a constant", "known cells"])
 def test_a_nonlinear_map_that_happens_to_be_affine(s, name):
     options = OPTIONS[name](s.U)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import os
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -18,6 +19,8 @@ from .sharing import Layout, portable, shared_errors
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Value = TypeVar("_Value")
+# Waking from a sleep is slow, most of all in a virtual machine, so a brief wait only gives way.
+_BRIEF = 5e-3
 
 
 def on_root(comm: MPI.Comm, task: Callable[[], _Value]) -> _Value:
@@ -63,7 +66,10 @@ class Team:
         # A blocking call would spin on a core that the root's threads can use.
         request, since = self.comm.Ibarrier(), time.perf_counter()
         while not request.Test():
-            time.sleep(min(1e-3, 0.02 * (time.perf_counter() - since)))
+            if (waited := time.perf_counter() - since) < _BRIEF:
+                os.sched_yield()
+            else:
+                time.sleep(min(1e-3, 0.02 * waited))
         return self.comm.bcast(message)
 
     def _serve(self) -> Any:
