@@ -282,18 +282,23 @@ class TransientMap(LinearFormsMap):
         wanted = [self._steps[output] for output in which]
         kept = {0: states} if 0 in wanted else {}
         images: dict[Matrix, Floats] = {}
+        forced: dict[Matrix, float] = {}
+        forcing: Floats | float = 0.0
         for step in range(1, max(wanted) + 1):
             level, loads = self._levels[step], self._explicit.dot(states)
             amounts = self._couplings(step)
-            images = {m: images[m] if m in images else image(m) for m in amounts}
-            for matrix, amount in amounts.items():
-                loads += amount * images[matrix]
+            if amounts != forced:
+                images = {m: images[m] if m in images else image(m) for m in amounts}
+                forced, forcing = amounts, sum(amounts[m] * images[m] for m in amounts)
+            loads += forcing
             for integral, load in zip(integrals, self._scheduled_loads(step), strict=True):
                 loads += integral[:, step - 1, None] * load
             if affine:
                 mean = self._mean(level.load, self._levels[step - 1].load)
                 loads += self._dt * mean - level.lifting
-            states = self._solve(0, loads) + affine * level.boundary
+            states = self._solve(0, loads)
+            if affine:
+                states += level.boundary
             if step in wanted:
                 kept[step] = states
         return [kept[step] for step in wanted]

@@ -19,13 +19,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .arrays import Floats, Ints, Mask
 from .jit import kernel
+from .prefetch import prefetch
 
 _UNSEEN = 1 << 30
 #: The height of a node that is not part of a running cut.
@@ -52,20 +49,6 @@ class Network(NamedTuple):
     flow: Floats
     excess: Floats
     height: Ints
-
-
-@intrinsic
-def _prefetch(context: Any, array: Any, position: Any) -> Any:
-    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
-        offset = target.cast(builder, arguments[1], signature.args[1], types.intp)
-        address = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, word(0), word(3), word(1)])
-
-    return types.void(array, position), generate
 
 
 @kernel
@@ -187,9 +170,9 @@ def _search(network: Network, sign: float, queue: Ints, front: int, end: int) ->
     while front < end:
         if front + _AHEAD < end:
             soon = first[_index(queue[_index(front + _AHEAD)])]
-            _prefetch(target, soon)
-            _prefetch(capacity, soon)
-            _prefetch(flow, soon)
+            prefetch(target, soon)
+            prefetch(capacity, soon)
+            prefetch(flow, soon)
         node = _index(queue[_index(front)])
         front += 1
         above = height[node] + 1
@@ -199,7 +182,7 @@ def _search(network: Network, sign: float, queue: Ints, front: int, end: int) ->
             height[other] = above if known == _UNSEEN else known
             queue[_index(end)] = other
             end += known == _UNSEEN
-            _prefetch(first, other)
+            prefetch(first, other)
     return end
 
 
@@ -214,10 +197,10 @@ def _discharge(
         for place in range(count):
             if place + _AHEAD < count:
                 soon = first[_index(queue[_index(place + _AHEAD)])]
-                _prefetch(target, soon)
-                _prefetch(capacity, soon)
-                _prefetch(flow, soon)
-                _prefetch(sister, soon)
+                prefetch(target, soon)
+                prefetch(capacity, soon)
+                prefetch(flow, soon)
+                prefetch(sister, soon)
             node = _index(queue[_index(place)])
             amount, level = sign * excess[node], height[node]
             budget -= 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +10,7 @@ from .arrays import Floats, Ints, Mask
 from .flow_kernels import SETTLED, Network, settle_regions
 from .jit import kernel, num_threads
 from .maxflow import Engine
+from .threads import run_all
 from .weighted import Graph
 
 # Nodes are numbered in compact clusters within larger ones, which fit the levels of the cache.
@@ -59,8 +59,8 @@ class PushRelabel(Engine):
         if starts[-1] < 2 * _TASK_SIZE or num_threads() == 1:
             settle(starts)
         else:
-            with ThreadPoolExecutor(num_threads()) as pool:
-                list(pool.map(settle, sorted(tasks, key=lambda task: task[0] - task[-1])))
+            tasks.sort(key=lambda task: task[0] - task[-1])
+            run_all(settle, [(task,) for task in tasks], num_threads())
         return inside
 
 

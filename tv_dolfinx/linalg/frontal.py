@@ -7,15 +7,15 @@ stability: the caller checks the backward error, and goes to MUMPS if it is not 
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import scipy.sparse
 
 from ..graph.arrays import Floats, Ints
+from ..graph.threads import run_all
 from . import frontal_kernels as kernels
 from .dissection import dissect
-from .frontal_kernels import LANES
+from .frontal_kernels import Sweep
+from .lanes import LANES
 
 
 class Elimination:
@@ -26,11 +26,13 @@ class Elimination:
 
     Attributes:
         operations: The multiplications in one factorisation of a symmetric matrix.
+        spaces: The scratch arrays of solves that are not in use. Fresh memory is slow.
     """
 
     def __init__(self, rows: scipy.sparse.csr_matrix) -> None:
         self.indptr, self.indices = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
         self.fronts = fronts = dissect(self.indptr, self.indices)
+        self.spaces: list[Floats] = []
         counts = np.diff(fronts.pivots)
         sizes = counts + np.diff(fronts.starts)
         self.offsets = np.concatenate([[0], np.cumsum(sizes * counts)])
@@ -79,34 +81,52 @@ class Factors:
                 self._panels, self._scales, plan.slots, work,
             )  # fmt: skip
 
-        with ThreadPoolExecutor(min(2, self._threads)) as pool:
-            list(pool.map(eliminate, (0, plan.half), (plan.half, root)))
+        run_all(eliminate, [(0, plan.half), (plan.half, root)], self._threads)
         eliminate(root, root + 1)
 
     def solve(self, block: Floats, transposed: bool = False) -> Floats:
         """Solve for each row of ``block``."""
-        fronts, panels = self._plan.fronts, self._panels[::-1] if transposed else self._panels
-        factors = fronts, self._plan.offsets, panels[0], panels[-1], self._scales
+        plan, panels = self._plan, self._panels[::-1] if transposed else self._panels
+        sweep = Sweep(plan.fronts, plan.offsets, panels[0], panels[-1], self._scales)
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-
-        def solve(rows: slice) -> None:
-            if len(block[rows]) == 1:
-                x = block[rows.start].take(fronts.order)
-                kernels.substitute(*factors, x)
-                x.take(fronts.number, out=solutions[rows.start], mode="clip")
-                return
-            x = np.empty(LANES * block.shape[1])
-            kernels.interleave(block[rows], fronts.number, x)
-            kernels.substitute_block(*factors, x)
-            kernels.separate(x, fronts.number, solutions[rows])
-
         parts = [slice(first, first + LANES) for first in range(0, len(block), LANES)]
-        if min(len(parts), self._threads) > 1:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(solve, parts))
-        else:
-            list(map(solve, parts))
+        tasks = [(sweep, block[rows], solutions[rows]) for rows in parts]
+        if len(tasks) % self._threads == 1:  # The odd one out has a thread for each half.
+            self._substitute(*tasks.pop(), threads=2)
+        run_all(self._substitute, tasks, self._threads)
         return solutions
+
+    def _substitute(self, sweep: Sweep, block: Floats, solutions: Floats, threads: int = 1) -> None:
+        """For at most `LANES` rows: each half of the tree, the root, and each half again."""
+        (order, _, pivots, *_), half, single = sweep.fronts, self._plan.half, len(block) == 1
+        size, root, lanes = len(order), len(pivots) - 2, 1 if single else LANES
+        top, shift = int(pivots[root]), int(size - pivots[root])
+        try:
+            space = self._plan.spaces.pop()
+        except IndexError:
+            space = np.empty(LANES * (size + shift))
+        x = space[: lanes * (size + shift)]
+        by_node = x.reshape(-1, lanes)
+
+        def down(first: int, last: int, shift: int) -> None:
+            if first < root:
+                kernels.interleave(block, order, pivots[first], pivots[last], x)
+            (kernels.descend if single else kernels.descend_block)(sweep, first, last, shift, x)
+
+        def up(first: int, last: int) -> None:
+            (kernels.ascend if single else kernels.ascend_block)(sweep, first, last, x)
+            kernels.separate(solutions, order, pivots[first], pivots[last], x)
+
+        kernels.interleave(block, order, pivots[root], pivots[root + 1], x)
+        by_node[size:] = 0.0
+        run_all(down, [(0, half, 0), (half, root, shift)], threads)
+        by_node[top:size] += by_node[size:]
+        down(root, root + 1, 0)
+        up(root, root + 1)
+        run_all(up, [(0, half), (half, root)], threads)
+        alone = order[: pivots[0]]
+        solutions[:, alone] = block[:, alone] * sweep.scales[: len(alone)]
+        self._plan.spaces.append(space)
 
 
 def _depths_and_sides(children: Ints) -> Ints:

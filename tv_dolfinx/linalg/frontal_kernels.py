@@ -7,53 +7,27 @@ Its part of L, and likewise of the transpose of U, is a panel of f rows with one
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import kernel, summing_kernel
+from ..graph.prefetch import prefetch
 from .dissection import Fronts
+from .lanes import LANES, copy, subtract
 
-LANES = 16
 _index: Any = np.uint64
 
 
-@intrinsic
-def _subtract(
-    context: Any, out: Any, at: Any, rows: Any, first: Any, factors: Any, start: Any, stride: Any,
-    count: Any,
-) -> Any:  # fmt: skip
-    """``out[at:][:LANES] -= sum(factors[start + j * stride] * rows[first + j * LANES:][:LANES])``.
+class Sweep(NamedTuple):
+    """What a solve reads: the panels of front k from ``offsets[k]`` on, and the inverse of D."""
 
-    Numba would keep the sums in memory; as one LLVM vector they stay in registers.
-    """
-
-    def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
-        def address(array: int, offset: Any) -> Any:
-            data = target.make_array(signature.args[array])(target, builder, values[array]).data
-            return builder.gep(data, [offset])
-
-        vector, word = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-        at, first, start, stride, count = (values[k] for k in (1, 3, 5, 6, 7))
-        place = builder.bitcast(address(0, at), vector.as_pointer())
-        total = cgutils.alloca_once_value(builder, builder.load(place, align=8, typ=vector))
-        with cgutils.for_range(builder, count) as loop:
-            factor = builder.load(address(4, builder.add(start, builder.mul(loop.index, stride))))
-            spread = builder.insert_element(vector(None), factor, word(0))
-            spread = builder.shuffle_vector(spread, spread, ir.VectorType(word, LANES)(None))
-            row = address(2, builder.add(first, builder.mul(loop.index, count.type(LANES))))
-            row = builder.load(builder.bitcast(row, vector.as_pointer()), align=8, typ=vector)
-            product = builder.fmul(spread, row, flags=["contract"])
-            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
-        builder.store(builder.load(total), place, align=8)
-
-    size = types.intp
-    return types.void(out, size, rows, size, factors, size, size, size), generate
+    fronts: Fronts
+    offsets: Ints
+    left: Floats
+    right: Floats
+    scales: Floats
 
 
 @kernel
@@ -104,9 +78,9 @@ def eliminate(
             strip, bottom = _place(top, 0), min(size, top + LANES)
             for column in range(bottom):
                 at, known = strip + column * LANES, min(column, count)
-                _subtract(lower, at, lower, strip, right, column * count, 1, known)
+                subtract(lower, (at,), lower, strip, right, (column * count,), 1, known)
                 if sides == 2:
-                    _subtract(upper, at, upper, strip, left, column * count, 1, known)
+                    subtract(upper, (at,), upper, strip, left, (column * count,), 1, known)
                 if column < count:
                     if column >= top:
                         scales[base + column] = 1.0 / lower[at + column - top]
@@ -136,75 +110,146 @@ def _add_update(
 
 
 @kernel
-def substitute_block(
-    fronts: Fronts, offsets: Ints, left: Floats, right: Floats, scales: Floats, x: Floats
-) -> None:
-    """Solve in place for `LANES` right-hand sides, interleaved in the order of elimination."""
-    _, _, pivots, _, starts, borders = fronts
-    gathered = np.empty(LANES * (np.diff(starts).max() + 1))
-    for front in range(len(pivots) - 1):
+def descend_block(sweep: Sweep, first: int, last: int, shift: int, x: Floats) -> None:
+    """Solve with L in the fronts ``first:last``, for `LANES` interleaved right-hand sides.
+
+    What they take from the root's pivots goes ``shift`` places further on, so that the two halves
+    of the tree write to no common place.
+    """
+    (_, _, pivots, _, starts, borders), offsets, left, _, _ = sweep
+    top = pivots[-2]
+    for front in range(first, last):
         base, count = pivots[front], pivots[front + 1] - pivots[front]
         empty = True
         for k in range(_index(LANES * base), _index(LANES * (base + count))):
             empty &= x[k] == 0
-        for k in range(0 if empty else count + starts[front + 1] - starts[front]):
-            node = base + k if k < count else borders[starts[front] + k - count]
-            start = offsets[front] + k * count
-            _subtract(x, LANES * node, x, LANES * base, left, start, 1, min(k, count))
-    for front in range(len(pivots) - 2, -1, -1):
+        if empty:
+            continue
+        own, start, end = LANES * base, offsets[front], starts[front + 1]
+        for k in range(count):
+            subtract(x, (own + LANES * k,), x, own, left, (start,), 1, k)
+            start += count
+        fours = end - (end - starts[front]) % 4
+        for k in range(starts[front], fours, 4):
+            a, b = _moved(borders[k], top, shift), _moved(borders[k + 1], top, shift)
+            c, d = _moved(borders[k + 2], top, shift), _moved(borders[k + 3], top, shift)
+            rows = start, start + count, start + 2 * count, start + 3 * count
+            subtract(x, (LANES * a, LANES * b, LANES * c, LANES * d), x, own, left, rows, 1, count)
+            start += 4 * count
+        for k in range(fours, end):
+            at = LANES * _moved(borders[k], top, shift)
+            subtract(x, (at,), x, own, left, (start,), 1, count)
+            start += count
+
+
+@kernel
+def _moved(node: int, top: int, shift: int) -> int:
+    return node + shift * (node >= top)
+
+
+@kernel
+def ascend_block(sweep: Sweep, first: int, last: int, x: Floats) -> None:
+    """Solve with D U in the fronts ``first:last``, whose parents are among them or done."""
+    (_, _, pivots, _, starts, borders), offsets, _, right, scales = sweep
+    gathered = np.empty(LANES * (np.diff(starts).max() + 1))
+    for front in range(last - 1, first - 1, -1):
+        for k in range(offsets[max(front - 2, 0)], offsets[max(front - 1, 0)], 8):
+            prefetch(right, k)  # The processor does not foresee a backward sweep.
         base, count = pivots[front], pivots[front + 1] - pivots[front]
         border = starts[front + 1] - starts[front]
         for k in range(border):
-            node = borders[starts[front] + k]
-            for lane in range(LANES):
-                gathered[_index(LANES * k + lane)] = x[_index(LANES * node + lane)]
+            copy(gathered, LANES * k, x, LANES * borders[_index(starts[front] + k)], 1.0)
+        for k in range(base, base + count):
+            copy(x, LANES * k, x, LANES * k, scales[_index(k)])
+        below = offsets[front] + count * count
+        for k in range(0, count - 3, 4):
+            at, start = LANES * (base + k), below + k
+            places = at, at + LANES, at + 2 * LANES, at + 3 * LANES
+            columns = start, start + 1, start + 2, start + 3
+            subtract(x, places, gathered, 0, right, columns, count, border)
         for k in range(count - 1, -1, -1):
-            at, column = LANES * (base + k), offsets[front] + k
-            for lane in range(LANES):
-                x[_index(at + lane)] *= scales[base + k]
-            _subtract(x, at, gathered, 0, right, column + count * count, count, border)
-            _subtract(x, at, x, at + LANES, right, column + (k + 1) * count, count, count - k - 1)
-    for k in range(LANES * pivots[0]):
-        x[k] *= scales[k // LANES]
+            at, later = LANES * (base + k), offsets[front] + k + (k + 1) * count
+            if k >= count - count % 4:
+                subtract(x, (at,), gathered, 0, right, (below + k,), count, border)
+            subtract(x, (at,), x, at + LANES, right, (later,), count, count - k - 1)
 
 
 @summing_kernel
-def substitute(
-    fronts: Fronts, offsets: Ints, left: Floats, right: Floats, scales: Floats, x: Floats
-) -> None:
-    """As `substitute_block`, for one right-hand side."""
-    _, _, pivots, _, starts, borders = fronts
-    for front in range(len(pivots) - 1):
+def descend(sweep: Sweep, first: int, last: int, shift: int, x: Floats) -> None:
+    """As `descend_block`, for one right-hand side."""
+    (_, _, pivots, _, starts, borders), offsets, left, _, _ = sweep
+    top = pivots[-2]
+    for front in range(first, last):
         base, count = pivots[front], pivots[front + 1] - pivots[front]
-        for k in range(count + starts[front + 1] - starts[front]):
+        for k in range(count):
             start, total = offsets[front] + k * count, 0.0
-            for j in range(min(k, count)):
+            for j in range(k):
                 total += left[_index(start + j)] * x[_index(base + j)]
-            x[_index(base + k if k < count else borders[starts[front] + k - count])] -= total
-    for k in range(len(x)):
-        x[k] *= scales[k]
-    for front in range(len(pivots) - 2, -1, -1):
+            x[_index(base + k)] -= total
+        start, end = offsets[front] + count * count, starts[front + 1]
+        for k in range(starts[front], end, 4):
+            # Rows are short, so four share a loop. At the end the last one is repeated.
+            rest, a, b, c, d = end - 1 - k, 0.0, 0.0, 0.0, 0.0
+            second, third, fourth = min(1, rest) * count, min(2, rest) * count, min(3, rest) * count
+            for j in range(count):
+                known = x[_index(base + j)]
+                a += known * left[_index(start + j)]
+                b += known * left[_index(start + second + j)]
+                c += known * left[_index(start + third + j)]
+                d += known * left[_index(start + fourth + j)]
+            for row, total in enumerate((a, b, c, d)):
+                if row <= rest:
+                    x[_index(_moved(borders[_index(k + row)], top, shift))] -= total
+            start += 4 * count
+
+
+@summing_kernel
+def ascend(sweep: Sweep, first: int, last: int, x: Floats) -> None:
+    """As `ascend_block`, for one right-hand side."""
+    (_, _, pivots, _, starts, borders), offsets, _, right, scales = sweep
+    for front in range(last - 1, first - 1, -1):
+        for k in range(offsets[max(front - 2, 0)], offsets[max(front - 1, 0)], 8):
+            prefetch(right, k)
         base, count = pivots[front], pivots[front + 1] - pivots[front]
-        for k in range(count + starts[front + 1] - starts[front] - 1, -1, -1):
-            start = offsets[front] + k * count
-            known = x[_index(base + k if k < count else borders[starts[front] + k - count])]
-            for j in range(min(k, count)):
+        for k in range(_index(base), _index(base + count)):
+            x[k] *= scales[k]
+        start, end = offsets[front] + count * count, starts[front + 1]
+        for k in range(starts[front], end, 4):
+            rest = end - 1 - k
+            second, third, fourth = min(1, rest) * count, min(2, rest) * count, min(3, rest) * count
+            a = x[_index(borders[_index(k)])]
+            b = x[_index(borders[_index(k + 1)])] if rest > 0 else 0.0
+            c = x[_index(borders[_index(k + 2)])] if rest > 1 else 0.0
+            d = x[_index(borders[_index(k + 3)])] if rest > 2 else 0.0
+            for j in range(count):
+                at = start + j
+                total = a * right[_index(at)] + b * right[_index(at + second)]
+                total += c * right[_index(at + third)] + d * right[_index(at + fourth)]
+                x[_index(base + j)] -= total
+            start += 4 * count
+        for k in range(count - 1, 0, -1):
+            start, known = offsets[front] + k * count, x[_index(base + k)]
+            for j in range(k):
                 x[_index(base + j)] -= right[_index(start + j)] * known
 
 
 @kernel
-def interleave(block: Floats, number: Ints, x: Floats) -> None:
-    """Lay at most `LANES` rows side by side, in the order of elimination."""
-    for node in range(len(number)):
-        at = LANES * np.int64(number[node])
+def interleave(block: Floats, order: Ints, first: int, last: int, x: Floats) -> None:
+    """Lay one row, or up to `LANES`, side by side, for the nodes ``first:last`` in ``order``."""
+    if len(block) == 1:
+        for node in range(first, last):
+            x[_index(node)] = block[0, _index(order[_index(node)])]
+        return
+    for node in range(first, last):
         for lane in range(LANES):
-            x[_index(at + lane)] = block[lane, node] if lane < len(block) else 0.0
+            value = block[lane, _index(order[node])] if lane < len(block) else 0.0
+            x[_index(LANES * node + lane)] = value
 
 
 @kernel
-def separate(x: Floats, number: Ints, block: Floats) -> None:
+def separate(block: Floats, order: Ints, first: int, last: int, x: Floats) -> None:
     """The inverse of `interleave`."""
-    for node in range(len(number)):
-        at = LANES * np.int64(number[node])
+    lanes = 1 if len(block) == 1 else LANES
+    for node in range(first, last):
         for lane in range(len(block)):
-            block[lane, node] = x[_index(at + lane)]
+            block[lane, _index(order[node])] = x[_index(lanes * node + lane)]

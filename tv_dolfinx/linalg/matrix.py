@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +16,11 @@ import scipy.sparse
 
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import kernel
+from ..graph.threads import run_all
+from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, require_finite
+
+_WORTH_THREADS = 1e6  # Multiplications.
 
 
 class Matrix:
@@ -75,7 +80,10 @@ class Matrix:
         """The product with a vector, or with each row of a block."""
         extended, rows = self._with_ghosts(np.atleast_2d(block)), self._rows
         images = np.empty((len(extended), rows.shape[0]))
-        _multiply(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(extended), images)
+        operands = rows.indptr, rows.indices, rows.data, np.ascontiguousarray(extended), images
+        threads = spare_threads() if rows.nnz * len(extended) > _WORTH_THREADS else 1
+        ends = [rows.shape[0] * k // threads for k in range(threads + 1)]
+        run_all(_multiply, [(*operands, *part) for part in pairwise(ends)], threads)
         return images if block.ndim == 2 else images[0]
 
     def indicator_images(self, labels: Ints, count: int) -> Floats:
@@ -125,17 +133,28 @@ class Matrix:
 
 
 @kernel
-def _multiply(indptr: Ints, indices: Ints, data: Floats, block: Floats, images: Floats) -> None:
-    # A strip of rows stays in the cache while it meets every vector.
-    size = len(indptr) - 1
-    for first in range(0, size, 2048):
-        for k in range(len(block)):
-            vector = block[k]
-            for row in range(first, min(size, first + 2048)):
-                value = 0.0
-                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
-                    value += data[entry] * vector[np.uint32(indices[entry])]
-                images[k, row] = value
+def _multiply(
+    indptr: Ints, indices: Ints, data: Floats, block: Floats, images: Floats, first: int, last: int
+) -> None:
+    # A strip of rows stays in the cache while it meets every vector. Rows are short, so four
+    # vectors share a loop.
+    fours = len(block) // 4 * 4
+    for top in range(first, last, 2048):
+        for k in range(0, fours, 4):
+            for row in range(np.uint32(top), np.uint32(min(last, top + 2048))):
+                a = b = c = d = 0.0
+                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
+                    value, column = data[entry], np.uint32(indices[entry])
+                    a, b = a + value * block[k, column], b + value * block[k + 1, column]
+                    c, d = c + value * block[k + 2, column], d + value * block[k + 3, column]
+                images[k, row], images[k + 1, row] = a, b
+                images[k + 2, row], images[k + 3, row] = c, d
+        for k in range(fours, len(block)):
+            for row in range(np.uint32(top), np.uint32(min(last, top + 2048))):
+                a = 0.0
+                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
+                    a += data[entry] * block[k, np.uint32(indices[entry])]
+                images[k, row] = a
 
 
 @kernel

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..graph.arrays import Floats
-from ..graph.jit import num_threads
 from ..handles import Mat, Mesh
+from ..parallel.machine import spare_threads
 from .entries import Rows
 from .frontal import Elimination, Factors
 from .ksp import Backsolver
@@ -83,8 +83,7 @@ class PlanarBacksolver(Backsolver):
             self._plan = Elimination(rows)
         if self._plan.operations > _POOR_ORDER * 10 * (rows.nnz / 7) ** 1.5:
             return None
-        threads = num_threads() if MPI.COMM_WORLD.size == 1 else 1
-        return Factors(self._plan, rows, None if symmetric else transposed, threads)
+        return Factors(self._plan, rows, None if symmetric else transposed, spare_threads())
 
 
 def _with_transpose(rows: Rows) -> tuple[Rows, Floats]:

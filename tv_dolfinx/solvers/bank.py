@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from ..graph.arrays import Floats, Ints
+from ..graph.threads import run_all
 
 
 class StateBank:
@@ -55,8 +54,8 @@ class StateBank:
     def products(self, block: Floats) -> Floats:
         """The dot products of each vector (rows) with each row of ``block`` (columns)."""
         vectors = self._storage[: len(self)]
-        if self._threads == 1 or block.ndim == 1 or len(vectors) * block.size < 1e8:
+        if self._threads == 1 or block.ndim == 1 or len(vectors) * block.size < 1e7:
             return (vectors @ block.T)[self._rows]
         parts = (np.array_split(array, self._threads, axis=1) for array in (vectors, block))
-        with ThreadPoolExecutor(self._threads) as pool:
-            return np.sum(list(pool.map(lambda a, b: a @ b.T, *parts)), axis=0)[self._rows]
+        sums = run_all(lambda a, b: a @ b.T, list(zip(*parts, strict=True)), self._threads)
+        return np.sum(sums, axis=0)[self._rows]

@@ -13,9 +13,8 @@ import numpy as np
 from ..errors import CallbackError
 from ..graph.arrays import Floats, Ints
 from ..graph.compilation import clock
-from ..graph.jit import num_threads
 from ..optimality.active_set import summation
-from ..parallel.machine import memory_limit
+from ..parallel.machine import memory_limit, spare_threads
 from ..parallel.sharing import anywhere, require_finite, shared_errors, total
 from ..parallel.team import Member, Team, collective
 from . import misfit_checks
@@ -92,8 +91,7 @@ class Workspace(Member):
     @collective()
     def clear(self) -> None:
         """Start an empty basis."""
-        threads = num_threads() if self.comm.size == 1 else 1
-        self._bank, self._gram = StateBank(len(self.offset), threads), np.empty((0, 0))
+        self._bank, self._gram = StateBank(len(self.offset), spare_threads()), np.empty((0, 0))
 
     @collective(cells=np.float64)
     def add_to_all(self, control: Floats) -> None:

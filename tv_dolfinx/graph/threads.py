@@ -1,0 +1,50 @@
+"""Kernels side by side, on threads that are kept: starting one takes as long as a small task."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from .jit import num_threads
+
+_Value = TypeVar("_Value")
+
+
+def run_all(
+    task: Callable[..., _Value], arguments: Sequence[tuple[Any, ...]], threads: int
+) -> list[_Value]:
+    """``task(*each)`` for each of ``arguments``, started in order, on this thread and helpers.
+
+    No task is still running when it returns or raises. A helper that is slow to wake costs nothing,
+    since this thread then does its share.
+    """
+    waiting, values = deque(enumerate(arguments)), dict[int, _Value]()
+
+    def work() -> None:
+        while True:
+            try:
+                number, each = waiting.popleft()
+            except IndexError:
+                return
+            values[number] = task(*each)
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(arguments)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        helpers = [helper for helper in helpers if not helper.cancel()]
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [values[number] for number in range(len(arguments))]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork inherits no threads."""
+    return ThreadPoolExecutor(max(1, num_threads() - 1), "tv_dolfinx")
