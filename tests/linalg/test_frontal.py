@@ -46,7 +46,7 @@ def test_solves_agree_with_superlu(seed):
         matrix.sort_indices()
     transposed = None if symmetric else matrix.T.tocsr().data
     factors = Factors(Elimination(matrix), matrix, transposed, threads=1 + seed % 2)
-    loads = np.random.default_rng(seed).normal(size=([1, 2, 17, 40][seed % 4], matrix.shape[0]))
+    loads = np.random.default_rng(seed).normal(size=([1, 2, 17, 40, 1][seed % 5], matrix.shape[0]))
     loads[:, : seed % 3 * len(loads.T) // 3] = 0.0
     truth = scipy.sparse.linalg.splu(matrix.tocsc())
     for flag in "NT":

@@ -164,10 +164,10 @@ class Dolfinx:
             return compiled.vector()
         return compat.assemble_vector(compiled)
 
-    def matrix(self, compiled: CompiledForm) -> Mat:
+    def matrix(self, compiled: CompiledForm, like: Mat | None = None) -> Mat:
         if isinstance(compiled, CompiledBlocks):
             return compiled.matrix()
-        return compat.assemble_matrix(compiled)
+        return compat.assemble_matrix(compiled, like)
 
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         if isinstance(scratch, BlockFunction):

@@ -148,8 +148,11 @@ def assemble_vector(compiled: CompiledForm) -> Floats:
     return np.array(vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs])
 
 
-def assemble_matrix(compiled: CompiledForm) -> Mat:
-    matrix = fem.petsc.assemble_matrix(compiled)
+def assemble_matrix(compiled: CompiledForm, like: Mat | None = None) -> Mat:
+    if like is None:
+        matrix = fem.petsc.assemble_matrix(compiled)
+    else:
+        fem.petsc.assemble_matrix(matrix := like.duplicate(), compiled)
     matrix.assemble()
     return matrix
 

@@ -90,8 +90,8 @@ class Backend(Protocol):
 
     def vector(self, compiled: CompiledForm) -> Floats: ...
 
-    def matrix(self, compiled: CompiledForm) -> Mat:
-        """A new, assembled PETSc matrix."""
+    def matrix(self, compiled: CompiledForm, like: Mat | None = None) -> Mat:
+        """A new, assembled PETSc matrix. It may take its pattern from an earlier one, ``like``."""
 
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         """Where ``bcs`` fix a function like ``scratch``, which may be overwritten, and to what."""

@@ -17,6 +17,7 @@ from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..linalg.dependent import spanning_rows
 from ..linalg.matrix import Matrix
+from ..parallel.products import dot_products
 from ..parallel.sharing import anywhere, require_finite, total
 from .batch import Slot, blocks
 from .dirichlet import Dirichlet
@@ -146,7 +147,8 @@ class Linearised(Experiments):
                 curvature += sign * (half + half.T)
             for first, size in blocks(count if by_state is not None else 0, 32):
                 rows = slice(first, first + size)
-                curvature[rows] += sign * cast(Matrix, by_state).dot(states[rows]) @ states.T
+                images = cast(Matrix, by_state).dot(states[rows])
+                curvature[rows] += sign * dot_products(images, states)
         return states
 
 

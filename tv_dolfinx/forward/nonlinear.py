@@ -86,6 +86,11 @@ class NonlinearMap(FactorisedMap[Jacobian]):
         convex = all(cast(NonlinearMap, slot.forward).convex for slot in slots)
         return kind(slots, self.operators[0], convex)
 
+    def close(self) -> None:
+        for residual in filter(None, (self.residual, self.load)):
+            residual.release()
+        super().close()
+
     def refresh(self) -> object:
         self.dirichlet.refresh()
         if self.residual.watch.stale():

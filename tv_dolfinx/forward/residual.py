@@ -12,6 +12,7 @@ from ..forms.watch import Watch
 from ..graph.arrays import Floats
 from ..graph.compilation import compiling
 from ..handles import CompiledForm, Form, Function, Mat
+from ..linalg.lifetime import Holdings
 from ..linalg.matrix import Matrix
 
 
@@ -30,7 +31,7 @@ class Residual:
     ) -> None:
         self._backend, self._options = backend, options
         space = backend.space(state, "state")
-        self._comm = backend.comm(space)
+        self._comm, self._mesh = backend.comm(space), backend.mesh(space)
         self.watch = Watch(backend, space, [form], [state, control])
         self.has_control = dependence.contains(form, control)
         given = {"y": state, "u": control}
@@ -41,6 +42,8 @@ class Residual:
         )
         self._vector = backend.compile(self._form, options)
         self._derivatives: dict[str, CompiledForm | None] = {}
+        self._patterns: dict[str, Mat] = {}
+        self._holdings: Holdings | None = None
 
     def at(self, **values: Floats) -> Residual:
         """Set the state ``y``, the control ``u`` or the multiplier ``z``."""
@@ -61,8 +64,19 @@ class Residual:
                 form = self._derive(variables)
                 compiled = None if form is None else self._backend.compile(form, self._options)
             self._derivatives[variables] = compiled
-        compiled = self._derivatives[variables]
-        return None if compiled is None else self._backend.matrix(compiled)
+        if (compiled := self._derivatives[variables]) is None:
+            return None
+        matrix = self._backend.matrix(compiled, self._patterns.get(variables))
+        if variables not in self._patterns:  # Finding it takes as long as the assembly.
+            self._holdings = self._holdings or Holdings(self, self._comm, self._mesh)
+            self._patterns[variables] = self._holdings.keep(matrix.duplicate())
+        return matrix
+
+    def release(self) -> None:
+        """Free the patterns of the derivatives."""
+        if self._holdings is not None:
+            self._holdings.destroy()
+        self._holdings, self._patterns = None, {}
 
     def matrix(self, variables: str) -> Matrix | None:
         """As `assemble`."""

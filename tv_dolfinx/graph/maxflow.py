@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +49,7 @@ class Engine(ABC):
         self.graph = graph
         self.num_cuts = 0
         self.seconds = 0.0
+        self._series = 0
 
     def cut(
         self,
@@ -109,6 +112,15 @@ class Engine(ABC):
         self.num_cuts += 1
         self.seconds += clock() - started
         return inside
+
+    @contextmanager
+    def series(self, number: int) -> Iterator[None]:
+        """Mark cuts that resemble the earlier ones of this number more than those of others."""
+        before, self._series = self._series, number
+        try:
+            yield
+        finally:
+            self._series = before
 
     @abstractmethod
     def _solve(self, supply: Floats, labels: Ints, active: Mask, scale: float) -> Mask:

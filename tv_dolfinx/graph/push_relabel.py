@@ -34,6 +34,7 @@ class PushRelabel(Engine):
             excess=np.empty(size),
             height=np.full(size, SETTLED, dtype=np.int32),
         )
+        self._flows = {0: network.flow}  # Of the last cut in each series.
         self._order: Ints = np.arange(size, dtype=np.int32)
         _link(graph.tails, graph.heads, graph.weights, self._order, network)
         if size > _TASK_SIZE:
@@ -47,9 +48,12 @@ class PushRelabel(Engine):
         starts = np.zeros(len(active) + 1, dtype=np.int64)
         _group(labels, active, self._order, regions, starts, nodes)
         inside = np.zeros(size, dtype=np.bool_)
+        if self._series not in self._flows:
+            self._flows[self._series] = self._network.flow.copy()
+        network = self._network._replace(flow=self._flows[self._series])
 
         def settle(task: Ints) -> None:
-            settle_regions(self._network, supply, scale, self._order, regions, task, nodes, inside)
+            settle_regions(network, supply, scale, self._order, regions, task, nodes, inside)
 
         marks = np.arange(0, starts[-1], max(_TASK_SIZE, starts[-1] // 64))
         # A task is a run of regions. Cutting before and after each mark sets large ones apart.

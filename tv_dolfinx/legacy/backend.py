@@ -122,7 +122,7 @@ class Dolfin:
     def vector(self, compiled: CompiledForm) -> Floats:
         return np.asarray(dolfin.assemble(compiled).get_local())
 
-    def matrix(self, compiled: CompiledForm) -> Mat:
+    def matrix(self, compiled: CompiledForm, like: Mat | None = None) -> Mat:
         tensor = dolfin.PETScMatrix(compiled.mesh().mpi_comm())
         dolfin.assemble(compiled, tensor=tensor, keep_diagonal=_is_square(compiled))
         return tensor.mat()

@@ -164,8 +164,9 @@ class CutProblem:
         """Cut every region with capacities ``ratio * weight``."""
         labels, count = self.regions.labels, self.regions.count
         best, sides = None, np.zeros(len(labels), dtype=np.int8)
-        for active, pins, falling in self._searches:
-            cut = engine.cut(self.supply, labels, count, ratio, active=active, pins=pins)
+        for number, (active, pins, falling) in enumerate(self._searches):
+            with engine.series(number):
+                cut = engine.cut(self.supply, labels, count, ratio, active=active, pins=pins)
             sides += cut.inside
             if (falling & cut.splits).any():
                 sides -= (falling & cut.splits)[labels]
@@ -185,8 +186,9 @@ class CutProblem:
     def best_set(self, engine: Engine, ratio: float) -> tuple[Certificate, Mask | None]:
         """The best certificate with these jump flows, and the set that limits it, if one does."""
         labels, count, best = self.regions.labels, self.regions.count, None
-        for active, pins, _ in self._searches:
-            ratio, found = best_ratio(engine, self.supply, labels, count, ratio, active, pins)
+        for number, (active, pins, _) in enumerate(self._searches):
+            with engine.series(number):
+                ratio, found = best_ratio(engine, self.supply, labels, count, ratio, active, pins)
             best = best if found is None else found
         return Certificate(max(ratio, self._jump_ratio), self.pairing), best
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..graph.arrays import Floats, Ints
-from ..graph.threads import run_all
+from ..parallel.products import dot_products
 
 
 class StateBank:
     """A growing list of vectors in one array, for matrix products without copies."""
 
-    def __init__(self, length: int, threads: int = 1) -> None:
-        self._threads = threads
+    def __init__(self, length: int) -> None:
         self._storage = np.empty((0, length))
         self._rows: Ints = np.empty(0, dtype=np.int64)
 
@@ -54,8 +53,4 @@ class StateBank:
     def products(self, block: Floats) -> Floats:
         """The dot products of each vector (rows) with each row of ``block`` (columns)."""
         vectors = self._storage[: len(self)]
-        if self._threads == 1 or block.ndim == 1 or len(vectors) * block.size < 1e7:
-            return (vectors @ block.T)[self._rows]
-        parts = (np.array_split(array, self._threads, axis=1) for array in (vectors, block))
-        sums = run_all(lambda a, b: a @ b.T, list(zip(*parts, strict=True)), self._threads)
-        return np.sum(sums, axis=0)[self._rows]
+        return dot_products(vectors, block)[self._rows]

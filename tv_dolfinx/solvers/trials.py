@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, MisfitError, SolverError
 from ..graph.arrays import Floats, Ints
+from ..parallel.products import dot_products
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
 from .workspace import Evaluation, Workspace
@@ -74,7 +75,8 @@ class Trials(Member):
             hessian, gram = work.model.misfit.hessian(work.state), np.zeros((count, count))
             for first, size in work.blocks(count):
                 images = hessian(responses[first : first + size])
-                gram[first : first + size, : first + size] = images @ responses[: first + size].T
+                products = dot_products(responses[: first + size], images)
+                gram[first : first + size, : first + size] = products.T
             gram = total(self.comm, np.tril(gram) + np.tril(gram, -1).T)
             if curvature is not None:
                 curvature = total(self.comm, (curvature + curvature.T) / 2)

@@ -14,7 +14,7 @@ from ..errors import CallbackError
 from ..graph.arrays import Floats, Ints
 from ..graph.compilation import clock
 from ..optimality.active_set import summation
-from ..parallel.machine import memory_limit, spare_threads
+from ..parallel.machine import memory_limit
 from ..parallel.sharing import anywhere, require_finite, shared_errors, total
 from ..parallel.team import Member, Team, collective
 from . import misfit_checks
@@ -91,7 +91,7 @@ class Workspace(Member):
     @collective()
     def clear(self) -> None:
         """Start an empty basis."""
-        self._bank, self._gram = StateBank(len(self.offset), spare_threads()), np.empty((0, 0))
+        self._bank, self._gram = StateBank(len(self.offset)), np.empty((0, 0))
 
     @collective(cells=np.float64)
     def add_to_all(self, control: Floats) -> None:
