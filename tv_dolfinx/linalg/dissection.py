@@ -101,7 +101,8 @@ def _bisect(
         total += 1
         if last - first <= _LEAF:
             continue
-        axis, middle = _thinnest_middle(levels, nodes[first:last], counts)
+        evenness = 1 if parent >= 0 else 8  # The first two parts get a thread each.
+        axis, middle = _thinnest_middle(levels, nodes[first:last], counts, evenness)
         near = far = 0
         for place in range(first, last):
             node = np.uint32(nodes[place])
@@ -129,7 +130,7 @@ def _bisect(
 
 
 @kernel
-def _thinnest_middle(levels: Ints, nodes: Ints, counts: Ints) -> tuple[int, int]:
+def _thinnest_middle(levels: Ints, nodes: Ints, counts: Ints, evenness: int) -> tuple[int, int]:
     """The coordinate and level with the fewest nodes, for the sizes of the parts that it leaves."""
     low = levels[nodes[0]].copy()
     for node in nodes:
@@ -143,7 +144,7 @@ def _thinnest_middle(levels: Ints, nodes: Ints, counts: Ints) -> tuple[int, int]
         while near < len(nodes):
             here = counts[level, axis]
             far = len(nodes) - near - here
-            cost = (here + 0.5) / (near * far + 1e-3)
+            cost = (here + 0.5) / (near * far + 1e-3) ** evenness
             if cost < best and far > 0:
                 best, choice = cost, (axis, level)
             counts[level, axis] = 0

@@ -17,6 +17,8 @@ from .dissection import dissect
 from .frontal_kernels import Sweep
 from .lanes import LANES
 
+_FEW = 3
+
 
 class Elimination:
     """What follows from a matrix's pattern alone, and serves every matrix that has it.
@@ -89,7 +91,11 @@ class Factors:
         plan, panels = self._plan, self._panels[::-1] if transposed else self._panels
         sweep = Sweep(plan.fronts, plan.offsets, panels[0], panels[-1], self._scales)
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        parts = [slice(first, first + LANES) for first in range(0, len(block), LANES)]
+        # Idle lanes cost as much as busy ones, so a small remainder goes row by row.
+        whole = len(block) - (rest if (rest := len(block) % LANES) <= _FEW else 0)
+        parts = [slice(first, first + LANES) for first in range(0, whole, LANES)]
+        for row in range(whole, len(block)):
+            self._substitute(sweep, block[row : row + 1], solutions[row : row + 1], self._threads)
         tasks = [(sweep, block[rows], solutions[rows]) for rows in parts]
         if len(tasks) % self._threads == 1:  # The odd one out has a thread for each half.
             self._substitute(*tasks.pop(), threads=2)
