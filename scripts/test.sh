@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Usage: test.sh PYTHON [FOLDER]
+# Usage: test.sh PYTHON [FOLDER [MARKERS]]
 # Runs pytest serially, shared between two processes, and then on three ranks, each with a
 # time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
 set -euo pipefail
-python=$1 tests=${2:-tests}
+python=$1 tests=${2:-tests} markers=${3:-}
 cd "$(dirname "$0")/.."
 PATH=$(dirname "$(command -v "$python")"):$PATH
 PATH=$(realpath "${PATH%%:*}"):$PATH
@@ -12,7 +12,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Forms are compiled without optimisation, which shortens a first run.
 export XDG_CONFIG_HOME=$PWD/tests/config
 # Three ranks may have to share fewer cores, so a waiting rank must give way; and may run as root.
-export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=1
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
 export OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_rmaps_base_oversubscribe=1
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
@@ -20,7 +20,7 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 logs=$(mktemp -d)
 trap 'rm -r "$logs"' EXIT
 limit=(timeout --kill-after 10 1800)
-pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
+pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider -m "$markers" "$tests")
 
 echo "== $tests, serially"
 status=0
@@ -29,6 +29,7 @@ status=0
 wait $! || status=$?
 cat "$logs/second"
 [ $status -eq 0 ] || exit $status
+[ "$markers" != scripts ] || exit 0 # Those start their own ranks.
 
 echo "== $tests, on three ranks"
 # After a failure the ranks may be out of step, so the first one ends the run.
