@@ -1,7 +1,7 @@
 # Every target sets up what it needs. ARGS is passed on, as in: make demo ARGS="--size 100000"
 PYTHON = .venv/bin/python
 
-.PHONY: setup demo test test-scripts test-debian test-packages bench paper docs
+.PHONY: setup demo test test-long test-debian test-packages bench paper docs
 
 setup: .venv/.ready
 
@@ -21,10 +21,10 @@ test: setup
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	$(PYTHON) -m mypy
-	scripts/test.sh $(PYTHON) tests "not scripts"
+	scripts/test.sh $(PYTHON) tests short
 
-test-scripts: setup
-	scripts/test.sh $(PYTHON) tests scripts
+test-long: setup
+	scripts/test.sh $(PYTHON) tests long
 
 test-debian: .venv-debian/.ready
 	scripts/test.sh .venv-debian/bin/python

@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
-# Usage: test.sh PYTHON [FOLDER [MARKERS]]
+# Usage: test.sh PYTHON [FOLDER [short|long]]
 # Runs pytest serially, shared between two processes, and then on three ranks, each with a
 # time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
+# The short part leaves the scripts, and all but one case of each test on ranks, to the long part.
 set -euo pipefail
-python=$1 tests=${2:-tests} markers=${3:-}
+python=$1 tests=${2:-tests} part=${3:-}
 cd "$(dirname "$0")/.."
 PATH=$(dirname "$(command -v "$python")"):$PATH
 PATH=$(realpath "${PATH%%:*}"):$PATH
@@ -20,21 +21,25 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 logs=$(mktemp -d)
 trap 'rm -r "$logs"' EXIT
 limit=(timeout --kill-after 10 1800)
-pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider -m "$markers" "$tests")
+pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
+markers="" cases=()
+case $part in
+  short) markers="not scripts" cases=(--first-case) ;;
+  long) markers=scripts ;;
+esac
 
 echo "== $tests, serially"
 status=0
-"${limit[@]}" "${pytest[@]}" --queue="$logs" >"$logs/second" 2>&1 &
-"${limit[@]}" "${pytest[@]}" --queue="$logs" || status=$?
+"${limit[@]}" "${pytest[@]}" -m "$markers" --queue="$logs" >"$logs/second" 2>&1 &
+"${limit[@]}" "${pytest[@]}" -m "$markers" --queue="$logs" || status=$?
 wait $! || status=$?
 cat "$logs/second"
 [ $status -eq 0 ] || exit $status
-[ "$markers" != scripts ] || exit 0 # Those start their own ranks.
 
 echo "== $tests, on three ranks"
 # After a failure the ranks may be out of step, so the first one ends the run.
 "${limit[@]}" mpiexec -n 3 bash -c \
-  'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$logs" "${pytest[@]}" ||
-  status=$?
+  'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$logs" \
+  "${pytest[@]}" "${cases[@]}" || status=$?
 if [ $status -eq 0 ]; then cat "$(ls "$logs"/rank-* | head -1)"; else tail -n 80 "$logs"/rank-*; fi
 exit $status

@@ -19,6 +19,7 @@ collect_ignore = ["legacy"]
 def pytest_addoption(parser):
     parser.addoption("--queue", type=Path, help="an empty folder by which processes share the work")
     parser.addoption("--every-case", action="store_true", help="thin out nothing on several ranks")
+    parser.addoption("--first-case", action="store_true", help="one case of a test on ranks")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -31,7 +32,7 @@ def pytest_collection_modifyitems(config, items):
         if MPI.COMM_WORLD.size > 1:
             cases = [item for item in cases if not item.get_closest_marker("serial")]
             if cases and "reference_value" not in name and not config.getoption("--every-case"):
-                cases = _some_of(cases)
+                cases = _some_of(cases)[: 1 if config.getoption("--first-case") else None]
         kept += cases
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
