@@ -22,11 +22,11 @@ VALUES = {
 }
 
 # Stationary values from Gauss-Newton with a Clarabel QP for each step, from two starts; see
-# `nonlinear_cases`. Each has its crossed mesh. Darcy has a second minimum at 9.6058641345e-06.
+# `nonlinear_cases`. Each has its crossed mesh. Darcy has two local minima, and a run may end in either.
 NONLINEAR = {
-    "semilinear": (16, 7.6781619188e-02),
-    "darcy": (16, 9.6024950033e-06),
-    "stiffness": (12, 2.5595327735e-05),
+    "semilinear": (16, [7.6781619188e-02]),
+    "darcy": (16, [9.6024950033e-06, 9.6058641345e-06]),
+    "stiffness": (12, [2.5595327735e-05]),
 }
 
 # The castle on crossed 16, with the bounds (-4 + 2 x_0, 12 + 5 x_1) at the midpoints of the cells.

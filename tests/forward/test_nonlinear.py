@@ -16,10 +16,9 @@ import tv_dolfinx as tv
 @pytest.mark.parametrize("ghosts", cases.GHOSTS)
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_reference_values(name, ghosts):
-    n, value = NONLINEAR[name]
+    n, minima = NONLINEAR[name]
     s = getattr(nonlinear, name)(cases.crossed(n, ghost_mode=ghosts))
     result = solve(problem_of(s))
-    minima = [value, *[9.6058641345e-06] * (name == "darcy")]
     assert min(abs(result.objective / minimum - 1) for minimum in minima) <= TOLERANCE
     assert (result.converged, result.reason) == (True, "stationary")
     assert result.stationarity <= 1e-8 * result.objective == 1e-8 * result.gap

@@ -71,7 +71,7 @@ def test_the_other_methods_and_engine(method):
 @pytest.mark.usefixtures("ghosts")
 @pytest.mark.parametrize("name", ["semilinear", "darcy"])
 def test_nonlinear_reference_values(name):
-    (n, value), zero = NONLINEAR[name], df.Constant(0)
+    (n, minima), zero = NONLINEAR[name], df.Constant(0)
     U, V = tv.control_space(msh := crossed(n)), df.FunctionSpace(msh, "P", 1)
     u, y, v = df.Function(U), df.Function(V), df.TestFunction(V)
     flux, data, alpha = df.inner(df.grad(y), df.grad(v)), sample(U, TOWER), 1e-4
@@ -89,7 +89,7 @@ def test_nonlinear_reference_values(name):
     problem = tv.TVProblem(pde, 0.5 * (y - data) ** 2 * df.dx, alpha=alpha)
     result = tv.FCGCG(problem, progress=False).solve()
     assert result.reason == "stationary"
-    assert result.objective == pytest.approx(value, rel=TOLERANCE)
+    assert min(abs(result.objective / minimum - 1) for minimum in minima) <= TOLERANCE
 
 
 def test_a_checkpoint_of_dolfinx_opens():
