@@ -22,7 +22,7 @@ VALUES = {
 }
 
 # Stationary values from Gauss-Newton with a Clarabel QP for each step, from two starts; see
-# `nonlinear_cases`. Each has its crossed mesh. Darcy has two local minima, and a run may end in either.
+# `nonlinear_cases`. Each has its crossed mesh. A run of Darcy may end in either local minimum.
 NONLINEAR = {
     "semilinear": (16, [7.6781619188e-02]),
     "darcy": (16, [9.6024950033e-06, 9.6058641345e-06]),

@@ -169,6 +169,9 @@ class Dolfinx:
             return compiled.matrix()
         return compat.assemble_matrix(compiled, like)
 
+    def reuses_patterns(self, compiled: CompiledForm) -> bool:
+        return not isinstance(compiled, CompiledBlocks)
+
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         if isinstance(scratch, BlockFunction):
             masks, data = zip(

@@ -93,6 +93,9 @@ class Backend(Protocol):
     def matrix(self, compiled: CompiledForm, like: Mat | None = None) -> Mat:
         """A new, assembled PETSc matrix. It may take its pattern from an earlier one, ``like``."""
 
+    def reuses_patterns(self, compiled: CompiledForm) -> bool:
+        """Whether `matrix` has any use for ``like``."""
+
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         """Where ``bcs`` fix a function like ``scratch``, which may be overwritten, and to what."""
 

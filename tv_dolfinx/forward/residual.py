@@ -67,7 +67,8 @@ class Residual:
         if (compiled := self._derivatives[variables]) is None:
             return None
         matrix = self._backend.matrix(compiled, self._patterns.get(variables))
-        if variables not in self._patterns:  # Finding it takes as long as the assembly.
+        # Finding a pattern takes as long as the assembly.
+        if variables not in self._patterns and self._backend.reuses_patterns(compiled):
             self._holdings = self._holdings or Holdings(self, self._comm, self._mesh)
             self._patterns[variables] = self._holdings.keep(matrix.duplicate())
         return matrix

@@ -7,6 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from .jit import num_threads
@@ -42,6 +43,14 @@ def run_all(
     for helper in helpers:
         helper.result()
     return [values[number] for number in range(len(arguments))]
+
+
+def run_ranges(
+    task: Callable[..., _Value], operands: tuple[Any, ...], length: int, threads: int
+) -> list[_Value]:
+    """``task(*operands, first, last)`` for an equal part of ``range(length)`` on each thread."""
+    ends = [length * k // threads for k in range(threads + 1)]
+    return run_all(task, [(*operands, *part) for part in pairwise(ends)], threads)
 
 
 @functools.cache

@@ -127,6 +127,9 @@ class Dolfin:
         dolfin.assemble(compiled, tensor=tensor, keep_diagonal=_is_square(compiled))
         return tensor.mat()
 
+    def reuses_patterns(self, compiled: CompiledForm) -> bool:
+        return False
+
     def dirichlet(self, bcs: list[DirichletBC], scratch: Function) -> tuple[Mask, Floats]:
         space = scratch.function_space()
         with shared_errors(self.comm(space)):

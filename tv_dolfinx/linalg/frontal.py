@@ -17,7 +17,7 @@ from .dissection import dissect
 from .frontal_kernels import Sweep
 from .lanes import LANES
 
-_FEW = 3
+_FEW = 3  # Idle lanes cost as much as busy ones, so a remainder this small goes row by row.
 
 
 class Elimination:
@@ -28,6 +28,7 @@ class Elimination:
 
     Attributes:
         operations: The multiplications in one factorisation of a symmetric matrix.
+        border: The longest border of a front.
         spaces: The scratch arrays of solves that are not in use. Fresh memory is slow.
     """
 
@@ -37,6 +38,7 @@ class Elimination:
         self.spaces: list[Floats] = []
         counts = np.diff(fronts.pivots)
         sizes = counts + np.diff(fronts.starts)
+        self.border = int((sizes - counts).max())
         self.offsets = np.concatenate([[0], np.cumsum(sizes * counts)])
         self.operations = float((sizes**3.0 - (sizes - counts) ** 3.0).sum() / 6)
         # A front is needed until its parent is built, so those of one depth and side take turns.
@@ -91,7 +93,6 @@ class Factors:
         plan, panels = self._plan, self._panels[::-1] if transposed else self._panels
         sweep = Sweep(plan.fronts, plan.offsets, panels[0], panels[-1], self._scales)
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        # Idle lanes cost as much as busy ones, so a small remainder goes row by row.
         whole = len(block) - (rest if (rest := len(block) % LANES) <= _FEW else 0)
         parts = [slice(first, first + LANES) for first in range(0, whole, LANES)]
         for row in range(whole, len(block)):
@@ -120,7 +121,10 @@ class Factors:
             (kernels.descend if single else kernels.descend_block)(sweep, first, last, shift, x)
 
         def up(first: int, last: int) -> None:
-            (kernels.ascend if single else kernels.ascend_block)(sweep, first, last, x)
+            if single:
+                kernels.ascend(sweep, first, last, x)
+            else:
+                kernels.ascend_block(sweep, first, last, self._plan.border, x)
             kernels.separate(solutions, order, pivots[first], pivots[last], x)
 
         kernels.interleave(block, order, pivots[root], pivots[root + 1], x)

@@ -148,10 +148,13 @@ def _moved(node: int, top: int, shift: int) -> int:
 
 
 @kernel
-def ascend_block(sweep: Sweep, first: int, last: int, x: Floats) -> None:
-    """Solve with D U in the fronts ``first:last``, whose parents are among them or done."""
+def ascend_block(sweep: Sweep, first: int, last: int, longest: int, x: Floats) -> None:
+    """Solve with D U in the fronts ``first:last``, whose parents are among them or done.
+
+    No border is longer than ``longest``.
+    """
     (_, _, pivots, _, starts, borders), offsets, _, right, scales = sweep
-    gathered = np.empty(LANES * (np.diff(starts).max() + 1))
+    gathered = np.empty(LANES * (longest + 1))
     for front in range(last - 1, first - 1, -1):
         for k in range(offsets[max(front - 2, 0)], offsets[max(front - 1, 0)], 8):
             prefetch(right, k)  # The processor does not foresee a backward sweep.

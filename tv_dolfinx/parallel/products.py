@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from ..graph.arrays import Floats
 from ..graph.jit import summing_kernel
-from ..graph.threads import run_all
+from ..graph.threads import run_ranges
 from .machine import spare_threads
 
 _WORTHWHILE = 3e7  # Fewer multiplications are left to BLAS, which needs no compilation.
@@ -19,9 +17,8 @@ def dot_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``, of this rank's parts."""
     if right.ndim == 1 or len(left) * right.size < _WORTHWHILE:
         return left @ right.T
-    threads, operands = spare_threads(), [np.ascontiguousarray(rows) for rows in (left, right)]
-    ends = [right.shape[1] * k // threads for k in range(threads + 1)]
-    sums = run_all(_products, [(*operands, *part) for part in pairwise(ends)], threads)
+    operands = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    sums = run_ranges(_products, operands, right.shape[1], spare_threads())
     return np.asarray(np.sum(sums, axis=0))
 
 
