@@ -1,6 +1,6 @@
 """Operations, for kernels, on `LANES` numbers side by side.
 
-Numba's cache does not notice a change here: touch `frontal_kernels` too.
+Numba's cache does not notice a change here: touch `frontal_kernels` and `matrix` too.
 """
 
 from functools import partial

@@ -22,6 +22,7 @@ from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, read_rows
 from .ksp import Backsolver
 from .ksp_options import Settings, default_options
+from .multigrid import BlockMultigrid
 from .planar import PlanarBacksolver
 from .recent import RecentSolves
 
@@ -48,6 +49,7 @@ class LinearSolver:
 
     Attributes:
         ksp: The KSP, which stays the same object.
+        symmetric: Whether the last matrix is.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class LinearSolver:
         self.ksp = self._plain.ksp
 
     def close(self) -> None:
+        self._multigrid: BlockMultigrid | None = None
         self._plain.close()
         if self._twin is not None:
             self._twin.close()
@@ -86,6 +89,8 @@ class LinearSolver:
         self._routes = {False: (self._plain, False, self._set_up(self._plain, False))}
         self._blocks_work, self._blocks_tried = self._plain.is_direct(), set[bool]()
         self._pattern = csr
+        self._multigrid = None
+        self._multigrid_works = self.symmetric and BlockMultigrid.suits(self.ksp)
         self._recent = [RecentSolves(comm, sizes) for sizes in entries.sizes]
 
     def solve(self, block: Floats) -> Floats:
@@ -108,6 +113,11 @@ class LinearSolver:
 
     def solve_roughly(self, block: Floats, rtol: float) -> Floats:
         """One unchecked Krylov solve for each row. Nothing may be proven from these."""
+        if self._multigrid_works and len(block) > 1:
+            self._multigrid = self._multigrid or BlockMultigrid(self._comm, self.ksp)
+            if (solutions := self._multigrid.solve(block, rtol)) is not None:
+                return solutions
+            self._multigrid, self._multigrid_works = None, False
         with self._plain.tolerance(rtol):
             return np.stack([self._step(self._plain, False, False, load) for load in block])
 
@@ -117,7 +127,7 @@ class LinearSolver:
         return self._solve(load, True)
 
     def solve_transposed_block(self, block: Floats) -> Floats:
-        if self._symmetric and self._entries.even:
+        if self.symmetric and self._entries.even:
             return self.solve(block)
         return np.stack([self.solve_transposed(load) for load in block])
 
@@ -143,10 +153,10 @@ class LinearSolver:
             raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
         # Asymmetry can hide in weak entries. But then the operator is not even, and each solve is
         # measured against the true matrix or its true transpose.
-        self._symmetric = self._norm(asymmetry / sums) < 2e-15
+        self.symmetric = self._norm(asymmetry / sums) < 2e-15
         positive = not anywhere(self._comm, (entries.diagonal <= 0).any())
         self._defaults = default_options(
-            self._settings.options, self._symmetric, positive, self._dimension
+            self._settings.options, self.symmetric, positive, self._dimension
         )
 
     def _set_up(self, solver: Backsolver, transposed: bool) -> bool:
@@ -180,7 +190,7 @@ class LinearSolver:
     def _transposed_route(self) -> tuple[Backsolver, bool, bool]:
         """Find a way to solve with the transpose, and prove it by a trial."""
         plain, _, trusted = self._routes[False]
-        if self._symmetric:
+        if self.symmetric:
             return plain, False, trusted
         # Many preconditioners and Krylov methods refuse to transpose, some on a few ranks only.
         # SuperLU_DIST agrees to, and answers with the plain solve.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import hashlib
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -16,9 +15,11 @@ import scipy.sparse
 
 from ..graph.arrays import Floats, Ints
 from ..graph.jit import kernel
-from ..graph.threads import run_all
+from ..graph.threads import run_ranges
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, require_finite
+from .lanes import LANES, subtract
+from .lanes import copy as copy_lanes
 
 _WORTH_THREADS = 1e6  # Multiplications.
 
@@ -81,10 +82,22 @@ class Matrix:
         extended, rows = self._with_ghosts(np.atleast_2d(block)), self._rows
         images = np.empty((len(extended), rows.shape[0]))
         operands = rows.indptr, rows.indices, rows.data, np.ascontiguousarray(extended), images
-        threads = spare_threads() if rows.nnz * len(extended) > _WORTH_THREADS else 1
-        ends = [rows.shape[0] * k // threads for k in range(threads + 1)]
-        run_all(_multiply, [(*operands, *part) for part in pairwise(ends)], threads)
+        run_ranges(_multiply, operands, self.num_rows, self._threads(len(extended)))
         return images if block.ndim == 2 else images[0]
+
+    def subtract_lanes(
+        self, loads: Floats | None, x: Floats, out: Floats, gains: Floats | None = None
+    ) -> None:
+        """``out = loads - A @ x``, or with ``gains`` for the rows, ``x + gains * (loads - A @ x)``.
+
+        Each array holds `LANES` vectors as its columns. No loads are zeros.
+        """
+        rows, none = self._rows, np.empty(0)
+        if self._comm.size > 1:
+            x = np.concatenate([x, self._exchange(x[self._exports], self._owed, self._wanted)])
+        vectors = none if loads is None else loads.ravel(), x.ravel(), out.ravel()
+        operands = rows.indptr, rows.indices, rows.data, *vectors, none if gains is None else gains
+        run_ranges(_subtract_lanes, operands, self.num_rows, self._threads(LANES))
 
     def indicator_images(self, labels: Ints, count: int) -> Floats:
         """The product with the indicator of each label in ``range(count)``, in one pass."""
@@ -117,6 +130,9 @@ class Matrix:
         returned = self._exchange(image[self._owned :], self._wanted, self._owed)
         np.add.at(image, self._exports, returned)
         return image[: self._owned]
+
+    def _threads(self, vectors: int) -> int:
+        return spare_threads() if self._rows.nnz * vectors > _WORTH_THREADS else 1
 
     def _with_ghosts(self, block: npt.NDArray[Any]) -> npt.NDArray[Any]:
         if self._comm.size == 1:
@@ -155,6 +171,25 @@ def _multiply(
                 for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
                     a += data[entry] * block[k, np.uint32(indices[entry])]
                 images[k, row] = a
+
+
+@kernel
+def _subtract_lanes(
+    indptr: Ints, indices: Ints, data: Floats, loads: Floats, x: Floats, out: Floats,
+    gains: Floats, first: int, last: int,
+) -> None:  # fmt: skip
+    sums, zeros, minus = np.empty(LANES), np.zeros(LANES), np.full(1, -1.0)
+    for row in range(first, last):
+        if len(loads):
+            copy_lanes(sums, 0, loads, LANES * row, 1.0)
+        else:
+            copy_lanes(sums, 0, zeros, 0, 1.0)
+        for entry in range(indptr[row], indptr[row + 1]):
+            subtract(sums, (0,), x, LANES * indices[np.uint64(entry)], data, (entry,), 1, 1)
+        if len(gains):
+            copy_lanes(sums, 0, sums, 0, gains[row])
+            subtract(sums, (0,), x, LANES * row, minus, (0,), 1, 1)
+        copy_lanes(out, LANES * row, sums, 0, 1.0)
 
 
 @kernel

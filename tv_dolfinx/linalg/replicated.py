@@ -50,6 +50,10 @@ class ReplicatedSolver:
         with shared_errors(comm):
             self._serial.factorise(Rows((data, indices, indptr), shape=(self._layout.size,) * 2))
 
+    @property
+    def symmetric(self) -> bool:
+        return self._serial.symmetric
+
     def close(self) -> None:
         self._serial.close()
 
