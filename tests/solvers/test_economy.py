@@ -66,7 +66,10 @@ def test_a_cost_beside_a_misfit_that_is_not_quadratic():
 
 
 @pytest.mark.dear
-@pytest.mark.parametrize("spoil", [lambda y: 0.2 * y, lambda y: y + np.roll(y, 7, axis=1)])
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda y: 0.2 * y, lambda y: y + np.roll(y, 7, axis=1), lambda y: 1e-9 * y, lambda y: 1e4 * y],
+)
 def test_a_bad_gram_matrix_costs_time_but_not_truth(monkeypatch, spoil):
     def run():
         s = cases.poisson(cases.crossed(16))

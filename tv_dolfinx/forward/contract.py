@@ -99,8 +99,8 @@ class StateMap(ABC):
         """This rank's share of what a rounded operator does to the last adjoint's loads' work."""
         return 0.0
 
-    def is_iterative(self) -> bool:
-        """Whether `roughen` makes its responses cheaper."""
+    def gains_from(self, roughness: float) -> bool:
+        """Whether to `roughen` by so much makes its responses cheaper. Not collective."""
         return False
 
     def roughen(self, tolerance: float) -> None:

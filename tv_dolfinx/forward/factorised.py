@@ -56,7 +56,7 @@ class FactorisedMap(StateMap, Generic[_Operator]):
                 operator.close()
         self._operators = ()
 
-    def is_iterative(self) -> bool:
+    def gains_from(self, roughness: float) -> bool:
         return self.operators[0].solver.iterative
 
     def roughen(self, tolerance: float) -> None:

@@ -22,6 +22,7 @@ from .contract import Fingerprint
 from .dirichlet import Dirichlet
 from .factorised import LinearFormsMap
 from .operator import FormOperator, SolverOptions, mass_form
+from .polynomials import ShortSeries
 from .schedule import step_integrals
 from .source import Source
 
@@ -75,7 +76,7 @@ class TransientMap(LinearFormsMap):
             if not 0 <= theta <= 1:
                 raise InputError(f"theta must be between 0 and 1, not {timing.theta!r}.")
         self._times: Floats = self._dt * np.arange(self._steps[0] + 1.0)
-        self._profile = timing.profile
+        self._profile, self._roughness = timing.profile, 0.0
         m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
         self._sources = {}
         self._scheduled = self._read_schedules(timing.schedules)
@@ -308,7 +309,33 @@ class TransientMap(LinearFormsMap):
         states = self._march(lambda matrix: matrix.dot(values[None]), 1, which, affine=True)
         return [block[0] for block in states]
 
+    def gains_from(self, roughness: float) -> bool:
+        return super().gains_from(roughness) or bool(self._series(roughness, self.everything))
+
+    def roughen(self, tolerance: float) -> None:
+        self._roughness = tolerance
+        super().roughen(tolerance / self._steps[0])  # The errors of the steps add up.
+
+    def _series(self, roughness: float, which: list[int]) -> tuple[ShortSeries, Matrix] | None:
+        """What can stand for the steps, and the one matrix by which the control then enters."""
+        couplings = [self._couplings(step + 1) for step in range(self._steps[0])]
+        matrices = {matrix for amounts in couplings for matrix in amounts}
+        if len(matrices) != 1 or self._scheduled or (self._initial and self._initial.matrix):
+            return None
+        if self._theta < 0.5 or not self.operators[0].solver.symmetric:
+            return None
+        amounts = [sum(each.values()) for each in couplings]
+        wanted = [self._steps[output] for output in which]
+        series = ShortSeries(amounts, wanted, 1 - 1 / self._theta, roughness**2)
+        return (series, matrices.pop()) if series.pays else None
+
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
+        if self._roughness and (short := self._series(self._roughness, which)):
+            series, coupling = short
+            first = self._solve(0, coupling.indicator_images(labels, count))
+            found = series.apply(self.comm, lambda y: self._solve(0, self._explicit.dot(y)), first)
+            if found is not None:
+                return found
         return self._march(lambda m: m.indicator_images(labels, count), count, which, affine=False)
 
     def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:

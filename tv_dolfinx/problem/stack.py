@@ -69,9 +69,8 @@ class Stack:
     def convex(self) -> bool:
         return all(batch.convex for batch, _ in self._batches)
 
-    @property
-    def iterative(self) -> bool:
-        return not self.sampled and any(batch.first.is_iterative() for batch, _ in self._batches)
+    def gains_from(self, roughness: float) -> bool:
+        return not self.sampled and any(b.first.gains_from(roughness) for b, _ in self._batches)
 
     def offset(self) -> Floats:
         return self._join(batch.states(None) for batch, _ in self._batches)

@@ -35,9 +35,8 @@ class ControlToState(Protocol):
     def control_slice(self) -> slice | None:
         """Where the state holds the control itself, if it does."""
 
-    @property
-    def iterative(self) -> bool:
-        """Whether rough responses are cheaper than exact ones."""
+    def gains_from(self, roughness: float) -> bool:
+        """Whether responses that rough are cheaper than exact ones. Not collective."""
 
     def tangent(self, direction: Floats) -> Floats:
         """K times a direction."""
@@ -51,7 +50,7 @@ class ControlToState(Protocol):
     def responses(self, labels: Ints, count: int, roughness: float = 0.0) -> Floats:
         """K times the indicator of each label in ``range(count)``, one in each row.
 
-        An iterative solver may stop at the relative tolerance ``roughness``.
+        They may be wrong by about the share ``roughness``.
         """
 
     def adjoint(self, load: Floats) -> Floats:

@@ -23,7 +23,7 @@ _MAX_START_REGIONS = 1_000
 # A split that gains less than this share of the best one waits: it is not worth its solves yet.
 _URGENT = 0.01
 _RENEWALS = 2
-#: The first tolerance of an iterative KSP for the states, which then serve only the Gram matrix.
+#: The first tolerance of rough states, which serve only the Gram matrix.
 ROUGHNESS = 0.02
 # The share by which that matrix may miss the true curvature along a step.
 _MISMATCH = 0.3
@@ -39,7 +39,8 @@ class CutPursuit(Method):
         self._known, model = KnownCells(self.domain), self.work.model
         self.regions = self._known.without(coarsened(self.domain, values, _MAX_START_REGIONS))
         self._fits = self.regions.count <= min(MAX_REGIONS, self.work.room)
-        self._roughness = ROUGHNESS * (model.misfit.quadratic and model.forward.iterative)
+        rough = model.misfit.quadratic and model.forward.gains_from(ROUGHNESS)
+        self._roughness = ROUGHNESS if rough else 0.0
         if self._fits:
             self.work.extend(self.regions.labels, self.regions.count, self._roughness)
 
@@ -76,7 +77,13 @@ class CutPursuit(Method):
             if monitor.stops(certificate, regions.count, self._tighten):
                 return False
             if self._roughness:
-                self._check_gram(last, last := point)
+                if self._gram_misled(last, last := point):
+                    self._roughness *= 0.03 if self._roughness > 1e-7 else 0.0
+                    assert monitor.best is not None
+                    if monitor.history[-1].objective > 2 * monitor.best.objective:
+                        last = self._go_back(monitor, monitor.best.values)
+                        continue
+                    self._renew()
             elif renewals and not cut.splits.any() and monitor.defect > monitor.allowed_defect:
                 # A state that was found by subtraction carries the rounding of far larger ones.
                 self._renew()
@@ -106,13 +113,19 @@ class CutPursuit(Method):
             return self.work.evaluate_control(self.values)
         return self.work.evaluate(self.regions.values)
 
-    def _check_gram(self, before: Evaluation, after: Evaluation) -> None:
-        """Solve for the states more exactly if they foretold the last step's curvature badly."""
+    def _gram_misled(self, before: Evaluation, after: Evaluation) -> bool:
+        """Whether rough states foretold the last step's curvature badly."""
         step, bend = self._step
         error = abs((after.gradient - before.gradient) @ step - bend)
-        if error > _MISMATCH * bend and step.any():
-            self._roughness *= 0.03 if self._roughness > 1e-7 else 0.0
-            self._renew()
+        return bool(error > _MISMATCH * bend and step.any())
+
+    def _go_back(self, monitor: Monitor, values: Floats) -> Evaluation:
+        """Step from an earlier iterate with new states, since a wild one has lost its digits."""
+        self.regions = self._known.without(self.domain.partition(values))
+        self._renew()
+        point = self._evaluate()
+        self._correct(monitor.alpha, monitor.supplies(point), 0.0)
+        return point
 
     def _split(self, sides: Ints, most: int) -> bool:
         """Divide the regions into the connected pieces of a cut, unless those are too many."""

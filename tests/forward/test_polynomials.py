@@ -1,0 +1,63 @@
+"""The short series that stands for many time steps, against the steps themselves."""
+
+import cases
+import dense
+import numpy as np
+import pytest
+from cases import WORLD, constant, serially, solve
+from ufl import dx
+
+import tv_dolfinx as tv
+from tv_dolfinx.forward.polynomials import ShortSeries
+
+
+def marched(rates, amounts, steps):
+    return sum(rates ** (steps - k) * amounts[k - 1] for k in range(1, steps + 1)) + 0 * rates
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_series_keeps_its_tolerance(seed):
+    random = np.random.default_rng(seed)
+    steps, lowest, tolerance = random.integers(1, 900), -(seed % 2), 10 ** random.uniform(-9, -2)
+    amounts, wanted = random.normal(size=steps) + seed, [steps, 0, random.integers(steps) + 1]
+    rates = lowest + (1 - lowest) * np.sin(np.linspace(0, np.pi / 2, 3000)) ** 2
+    series = ShortSeries(amounts, wanted, lowest, tolerance)
+    sums = series.apply(WORLD, lambda block: rates * block, np.ones((1, len(rates))))
+    for n, found in zip(wanted, sums, strict=True):
+        exact = marched(rates, amounts, n)
+        assert np.abs(found - exact).max() <= tolerance * np.abs(exact).max()
+    assert series.degree < 7 * steps**0.5
+
+
+@pytest.mark.parametrize("rate", [1.2, -0.5, 0.9j])
+def test_other_eigenvalues_are_noticed(rate):
+    series = ShortSeries([1.0] * 50, [50], 0.0, 1e-4)
+    assert series.apply(WORLD, lambda block: rate * block, np.ones((1, 3), complex)) is None
+
+
+def heat(comm, theta, reaction):
+    s = cases.poisson(cases.crossed(5, comm=comm))
+    s.pde = tv.TransientPDE(
+        s.w * s.v * dx, s.a + constant(s.msh, reaction) * s.w * s.v * dx, s.L, state=s.y,
+        control=s.u, bcs=s.bcs, dt=0.004, steps=100, theta=theta,
+        profile=lambda t: 1 + np.sin(9 * t),
+    )  # fmt: skip
+    return s
+
+
+def optimum(comm, theta, reaction):
+    s = heat(comm, theta, reaction)
+    matrix = np.array([s.pde.apply(control) for control in np.eye(len(s.u.x.array))]).T
+    term = (matrix, np.zeros(len(matrix))), dense.form_misfit(s.misfit, s.y)
+    return dense.optimum([term], s.alpha * dense.jump_matrix(s.U))
+
+
+@pytest.mark.dear
+@pytest.mark.parametrize(("theta", "reaction"), [(1.0, 0.0), (0.5, 0.0), (1.0, -20.0)])
+def test_rough_steps_reach_the_optimum(monkeypatch, theta, reaction):
+    used, original = [], ShortSeries.apply
+    monkeypatch.setattr(ShortSeries, "apply", lambda *a: used.append(a[0].degree) or original(*a))
+    s = heat(WORLD, theta, reaction)
+    result = solve(tv.TVProblem(s.pde, s.misfit, alpha=s.alpha))
+    dense.assert_optimal(result, serially(lambda comm: optimum(comm, theta, reaction)))
+    assert 0 < min(used) < 40
