@@ -61,6 +61,7 @@ class StateEquation:
     ) -> None:
         self._residual, self._jacobian, self._control = residual, jacobian, control
         self._solve, self._comm, self._may_lag = solve, jacobian.comm, False
+        self._last: tuple[Floats, Floats] | None = None
 
     def solve_from(self, start: Floats, warm: bool) -> tuple[Floats, Floats]:
         """The state and what remains of the residual. If ``warm``, the Jacobian held is a near one.
@@ -82,6 +83,12 @@ class StateEquation:
         raise SolverError(f"{failure}.")
 
     def residual(self, point: Floats) -> Floats:
+        """Kept for the last point, since polishing starts where SNES has ended."""
+        if self._last is None or anywhere(self._comm, (point != self._last[0]).any()):
+            self._last = point.copy(), self._assemble(point)
+        return self._last[1]
+
+    def _assemble(self, point: Floats) -> Floats:
         values = self._residual.at(y=point, u=self._control).vector()
         values[self._jacobian.fixed] = 0.0
         nullspace = self._jacobian.nullspace

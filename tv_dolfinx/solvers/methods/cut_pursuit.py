@@ -20,8 +20,8 @@ from .slivers import bundle_slivers
 #: Beyond this many regions the dense matrices outgrow both time and memory.
 MAX_REGIONS = 12_000
 _MAX_START_REGIONS = 1_000
-# A split that gains less than this share of the best one waits: it is not worth its solves yet.
-_URGENT = 0.01
+#: A split that gains less than this share of the best one waits: it is not worth its solves yet.
+URGENT = 0.01
 _RENEWALS = 2
 #: The first tolerance of rough states, which serve only the Gram matrix.
 ROUGHNESS = 0.02
@@ -88,7 +88,7 @@ class CutPursuit(Method):
                 # A state that was found by subtraction carries the rounding of far larger ones.
                 self._renew()
                 q, renewals = monitor.supplies(self._evaluate()), renewals - 1
-            urgent = cut.gain >= _URGENT * cut.gain.max()
+            urgent = cut.gain >= URGENT * cut.gain.max()
             if not self._split(cut.sides * urgent.take(regions.labels), most):
                 return True
             self._correct(monitor.alpha, q, slack)

@@ -39,8 +39,11 @@ class Quadratic(ABC):
         self.gradient = sum_by(self.labels, point.gradient, pieces.count)
 
     @abstractmethod
-    def minimise(self, alpha: float, damping: float, curved: bool) -> Floats:
-        """Where the damped model plus TV is least; if not ``curved``, that of Gauss-Newton."""
+    def minimise(self, alpha: float, damping: float, turn: float | None) -> Floats:
+        """Where the damped model plus TV is least.
+
+        Negative curvature is turned round, times ``turn``. None asks for Gauss-Newton's model.
+        """
 
     @abstractmethod
     def bends(self, step: Floats) -> tuple[float, float, float]:
@@ -65,10 +68,11 @@ class DenseQuadratic(Quadratic):
                 curvature = steps.secants.estimate(self.labels, cells, self.volumes, self._gram)
             self._curvature = _where_free(domain, self.origin, curvature)
 
-    def minimise(self, alpha: float, damping: float, curved: bool) -> Floats:
+    def minimise(self, alpha: float, damping: float, turn: float | None) -> Floats:
         domain, sizes = self.domain, self._sizes
         with self.work.phase("dense"):
-            self._used = _definite(self._gram, self._curvature) if curved else self._gram
+            gram = self._gram
+            self._used = gram if turn is None else _definite(gram, self._curvature, turn)
             damped = self._used + np.diag(damping * self.volumes)
             damped, slope = hold_unseen_constants(
                 domain, sizes, self._scales, damped, self.gradient.copy()
@@ -88,7 +92,7 @@ class DampedSteps:
 
     def __init__(self, trials: Trials) -> None:
         self.trials, self.secants = trials, Secants()
-        self._damping, self._curved = 0.0, False
+        self._damping, self._curved, self._turn = 0.0, False, 1.0
 
     def start(self, values: Floats) -> Evaluation:
         self.trials.attempt(values, True)
@@ -104,7 +108,7 @@ class DampedSteps:
         penalty, growth = alpha * variation(model.origin), 2.0
         rounding = _RESOLUTION * (point.misfit + penalty)
         for trial in range(_MAX_TRIALS):
-            target = model.minimise(alpha, self._damping, self._curved)
+            target = model.minimise(alpha, self._damping, self._turn if self._curved else None)
             step = target - model.origin
             slope, (bend, plain, curved) = float(model.gradient @ step), model.bends(step)
             promise = penalty - alpha * variation(target) - slope - bend
@@ -116,6 +120,10 @@ class DampedSteps:
             if fall > 1e-4 * promise or (not resolved and fall >= -rounding):
                 quality = min(fall / promise, 1.0) if resolved else 1.0
                 self._damping *= max(0.1, 1 - (2 * quality - 1) ** 3)
+                if resolved and fall > 1.1 * promise:  # Near a saddle, steps would merely double.
+                    self._turn = max(self._turn / 4, 1 / 64)
+                elif quality < 0.7:
+                    self._turn = min(self._turn * 4, 1.0)
                 if trial == 0 and promise > 1e4 * rounding:
                     self.trials.failure = ""  # The run has got clear of it.
                 moved, carried = self.trials.accept(model.estimated)
@@ -124,6 +132,7 @@ class DampedSteps:
                 return target, moved
             if not step.any():
                 break
+            self._turn = 1.0
             # The damping that would have halved this step, had it been a Newton step.
             halving = max(promise, bend) / float(model.volumes @ step**2)
             self._damping, growth = max(growth * self._damping, (growth - 1) * halving), 2 * growth
@@ -137,10 +146,10 @@ def _where_free(domain: Domain, values: Floats, curvature: Floats) -> Floats:
     return np.asarray(curvature * np.outer(free, free))
 
 
-def _definite(gram: Floats, curvature: Floats) -> Floats:
-    """The Hessian, with its negative directions turned round."""
+def _definite(gram: Floats, curvature: Floats, turn: float) -> Floats:
+    """The Hessian, with its negative directions turned round and multiplied by ``turn``."""
     hessian, sizes = gram + curvature, np.abs(gram.diagonal()) + np.abs(curvature.diagonal())
     scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
     rates, directions = np.linalg.eigh(hessian / np.outer(scale, scale))
     negative = directions[:, rates < 0] * scale[:, None]
-    return np.asarray(hessian - 2 * (negative * rates[rates < 0]) @ negative.T)
+    return np.asarray(hessian - (1 + turn) * (negative * rates[rates < 0]) @ negative.T)

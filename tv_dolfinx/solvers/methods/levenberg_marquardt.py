@@ -14,7 +14,7 @@ from ..costs import Costs
 from ..monitor import Monitor
 from ..workspace import Evaluation
 from .base import Method, coarsened
-from .cut_pursuit import divide
+from .cut_pursuit import URGENT, divide
 from .damping import DampedSteps, DenseQuadratic, Quadratic
 
 _MAX_START_REGIONS = 2_000
@@ -22,7 +22,6 @@ _MAX_START_REGIONS = 2_000
 MAX_REGIONS = 6_000
 # With a cost on the control, a model without matrices is faster beyond this many.
 _FEW_REGIONS = 300
-_URGENT = 0.01
 
 
 class LevenbergMarquardt(Method):
@@ -36,6 +35,8 @@ class LevenbergMarquardt(Method):
     def run(self, monitor: Monitor) -> None:
         steps = DampedSteps(monitor.trials)
         point = steps.start(self.values)
+        # Where whole states are seen, an iteration solves for every region: too dear to wait for.
+        least = URGENT if self.work.model.forward.sampled else 0.0
         while True:
             regions = self.domain.partition(self.values)
             problem = CutProblem(self.domain, regions, monitor.supplies(point))
@@ -44,7 +45,7 @@ class LevenbergMarquardt(Method):
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, regions.count, tighten):
                 break
-            urgent = cut.gain >= _URGENT * cut.gain.max()
+            urgent = cut.gain >= least * cut.gain.max()
             labels, parents = divide(self.domain, regions, cut.sides * urgent.take(regions.labels))
             pieces = Partition(labels, regions.values[parents])
             model = self._model(monitor, steps, point, pieces, max(slack / 4, 1e-13))
@@ -84,7 +85,7 @@ class CellQuadratic(Quadratic):
         self._engine, self._product, self._mass = method.engine, costs.product, mass
         self._least = largest_rate(costs.product, point.gradient, self.volumes) / 1e5
 
-    def minimise(self, alpha: float, damping: float, curved: bool) -> Floats:
+    def minimise(self, alpha: float, damping: float, turn: float | None) -> Floats:
         mass = np.maximum(self._mass + damping * self.volumes, self._least * self.volumes)
         newton = DualNewton(
             self._engine, self.domain, lambda step: self._product(step) / alpha, mass / alpha,
