@@ -19,14 +19,19 @@ def marched(rates, amounts, steps):
 def test_the_series_keeps_its_tolerance(seed):
     random = np.random.default_rng(seed)
     steps, lowest, tolerance = random.integers(1, 900), -(seed % 2), 10 ** random.uniform(-9, -2)
-    amounts, wanted = random.normal(size=steps) + seed, [steps, 0, random.integers(steps) + 1]
+    amounts, wanted = random.uniform(1, 2, size=steps), [steps, 0, random.integers(steps) + 1]
     rates = lowest + (1 - lowest) * np.sin(np.linspace(0, np.pi / 2, 3000)) ** 2
     series = ShortSeries(amounts, wanted, lowest, tolerance)
     sums = series.apply(WORLD, lambda block: rates * block, np.ones((1, len(rates))))
     for n, found in zip(wanted, sums, strict=True):
         exact = marched(rates, amounts, n)
-        assert np.abs(found - exact).max() <= tolerance * np.abs(exact).max()
+        assert np.abs(found - exact).max() <= 2 * tolerance * np.abs(exact[rates >= 0]).min()
     assert series.degree < 7 * steps**0.5
+
+
+def test_a_source_that_has_long_been_off_keeps_its_steps():
+    assert ShortSeries([1.0] * 100, [100], 0.0, 0.02).pays
+    assert not ShortSeries([1.0] * 50 + [0.0] * 50, [100], 0.0, 0.02).pays
 
 
 @pytest.mark.parametrize("rate", [1.2, -0.5, 0.9j])
@@ -40,7 +45,7 @@ def heat(comm, theta, reaction):
     s.pde = tv.TransientPDE(
         s.w * s.v * dx, s.a + constant(s.msh, reaction) * s.w * s.v * dx, s.L, state=s.y,
         control=s.u, bcs=s.bcs, dt=0.004, steps=100, theta=theta,
-        profile=lambda t: 1 + np.sin(9 * t),
+        profile=lambda t: 2 + np.sin(9 * t),
     )  # fmt: skip
     return s
 

@@ -27,7 +27,8 @@ class ShortSeries:
         amounts: One for each step, from the first on.
         wanted: Numbers of steps.
         lowest: G's eigenvalues are taken to lie between this and one.
-        tolerance: The error allowed in each polynomial, as a share of its largest value.
+        tolerance: The error allowed in each polynomial, as a share of its least size on (0, 1).
+            So no slow mode is drowned, as those of a source that has long been off would be.
 
     Attributes:
         degree: The products with G that `apply` makes.
@@ -46,7 +47,7 @@ class ShortSeries:
         terms = scipy.fft.dct(values) / count
         terms[:, 0] /= 2
         tails = np.cumsum(np.abs(terms[:, ::-1]), axis=1)[:, ::-1]
-        needed = tails > tolerance * np.abs(values).max(axis=1, keepdims=True)
+        needed = tails > tolerance * np.abs(values[:, rates >= 0]).min(axis=1, keepdims=True)
         self.degree = max(0, int(needed.any(axis=0).sum()) - 1)
         self._terms = terms[:, : self.degree + 1]
         self.pays = (self.degree + 1) * (1 + len(wanted) / 10) < max(wanted) / 2

@@ -326,7 +326,7 @@ class TransientMap(LinearFormsMap):
             return None
         amounts = [sum(each.values()) for each in couplings]
         wanted = [self._steps[output] for output in which]
-        series = ShortSeries(amounts, wanted, 1 - 1 / self._theta, roughness**2)
+        series = ShortSeries(amounts, wanted, 1 - 1 / self._theta, roughness)
         return (series, matrices.pop()) if series.pays else None
 
     def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
