@@ -54,7 +54,7 @@ RUNS: Runs = {
     "alpha 1e-6 65k crossed": case("castle", "crossed", 65_536, alpha=1e-6),
     "alpha 1e-6 125k": case("castle", "unstructured", 125_000, alpha=1e-6),
     "castle box 52": case("castle", "crossed", 843_648, dim=3, reference=1.11342100e-01, repeats=1),
-    "castle box 36 gamg": case("castle", "crossed", 279_936, dim=3, kind="Multigrid", repeats=1),
+    "castle box 36 gamg": case("castle", "crossed", 279_936, dim=3, kind="Multigrid"),
     "L2 cost 50k": case("castle", "unstructured", 50_000, **L2_COST),
     "L2 cost 125k": case("castle", "unstructured", 125_000, **L2_COST),
     "L2 cost 500k": case("castle", "unstructured", 500_000, **L2_COST, repeats=1),

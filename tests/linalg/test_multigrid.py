@@ -40,6 +40,15 @@ def test_each_load_is_solved_at_its_own_scale(answers, rtol):
     assert answers == [True] and (errors <= 3 * rtol * sizes).all()
 
 
+def test_the_first_state_is_tight_since_others_inherit_its_error():
+    pde = cases.pde_of(cases.poisson(cases.crossed(16)), petsc_options=GAMG)
+    operator = inside(pde).operators[0]
+    load = 1.0 * ~operator.fixed[None]
+    exact, rough = operator.solver.solve(load), operator.solver.solve_roughly(load, 0.02)
+    error, size = (WORLD.allreduce((x**2).sum()) ** 0.5 for x in (rough - exact, exact))
+    assert error <= 1e-5 * size
+
+
 @pytest.mark.parametrize("ghosts", cases.GHOSTS)
 @pytest.mark.parametrize("poor", [False, True])
 def test_reference_value(answers, monkeypatch, ghosts, poor):

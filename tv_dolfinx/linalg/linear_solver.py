@@ -31,6 +31,9 @@ _DIRECT = 1e-13  # the one that it leaves alone in the answer of a factorisation
 _ACCEPTABLE = 1e-12  # and the one that it must reach.
 _TAIL = 1e-24  # A state that decays to nothing is followed down to this part of its peak.
 _MAX_PASSES = 100
+# A rough solve of a lone load is this much tighter. It costs little, and the first state of a run
+# is one, whose error passes to every state that is found from it by subtraction.
+_LONE = 1e-4
 _SINGULAR = (
     "The operator a is singular{}. Pass the Dirichlet conditions as bcs=[...], or, for a pure "
     "Neumann problem, its null space as nullspace=[...]."
@@ -113,7 +116,9 @@ class LinearSolver:
 
     def solve_roughly(self, block: Floats, rtol: float) -> Floats:
         """One unchecked Krylov solve for each row. Nothing may be proven from these."""
-        if self._multigrid_works and len(block) > 1:
+        if len(block) == 1:
+            rtol *= _LONE
+        elif self._multigrid_works:
             self._multigrid = self._multigrid or BlockMultigrid(self._comm, self.ksp)
             if (solutions := self._multigrid.solve(block, rtol)) is not None:
                 return solutions
