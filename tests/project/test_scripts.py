@@ -57,6 +57,11 @@ def test_a_demo_converges_and_draws(launch, folder, name, ranks):
         np.testing.assert_allclose(np.float64(found), PLANTED[name][0], atol=PLANTED[name][1])
 
 
+def test_the_permeability_converges_with_far_more_regions_than_wells(launch, folder):
+    flags = ["--size", 3000, "--alpha", 5, "--output", folder]
+    assert "converged (stationary)" in launch(ROOT / "demos" / "permeability.py", *flags).stdout
+
+
 def test_denoising_a_picture_that_the_user_names(launch, folder):
     from PIL import Image
 

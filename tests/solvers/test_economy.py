@@ -14,6 +14,8 @@ import tv_dolfinx as tv
 from tv_dolfinx.linalg.dependent import spanning_rows
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 from tv_dolfinx.solvers.bank import StateBank
+from tv_dolfinx.solvers.methods.secants import Secants
+from tv_dolfinx.solvers.monitor import Monitor
 
 METHODS = "tv_dolfinx.solvers.methods"
 
@@ -134,3 +136,21 @@ def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
     # Five adjoints of sensors, and the independent loads: two in each trial, or three.
     assert result.pde_solves <= 20 + (result.iterations + 1) * (5 + 2 * 3 if nonlinear else 3)
     assert WORLD.allreduce(max(lengths)) <= 12 * len(POINTS)
+
+
+def test_a_faltering_run_pays_for_the_true_hessian_where_it_fits(monkeypatch):
+    estimate = Secants.estimate
+
+    def run():
+        """The result, and the fewest regions whose curvature was estimated."""
+        counts = [np.inf]
+        monkeypatch.setattr(
+            Secants, "estimate", lambda *a: counts.append(len(a[-1])) or estimate(*a)
+        )
+        return solve(survey(cases.crossed(8), True, 12)), WORLD.bcast(min(counts))
+
+    estimated, before = run()
+    monkeypatch.setattr(Monitor, "faltering", True)
+    true, after = run()
+    assert true.converged and true.objective == pytest.approx(estimated.objective, rel=2e-8)
+    assert before <= 4 * len(POINTS) < after

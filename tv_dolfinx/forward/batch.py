@@ -95,7 +95,9 @@ class Batch(ABC):
         """Refuse a derivative that cannot be trusted, at the last accepted control."""
         return
 
-    def second_order(self, labels: Ints, count: int) -> tuple[list[Floats], Floats | None]:
+    def second_order(
+        self, labels: Ints, count: int, dear: bool
+    ) -> tuple[list[Floats], Floats | None]:
         """`responses`, and this rank's share of the curvature that they leave out, if it is known.
 
         That is the second derivative of the kept loads times the states.

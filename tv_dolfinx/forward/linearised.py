@@ -108,11 +108,14 @@ class Linearised(Experiments):
     def keep_costate(self) -> None:
         self._kept = self._costates
 
-    def second_order(self, labels: Ints, count: int) -> tuple[list[Floats], Floats | None]:
+    def second_order(
+        self, labels: Ints, count: int, dear: bool
+    ) -> tuple[list[Floats], Floats | None]:
         # Whether the next linearisation starts with the probes' adjoints, which then serve for all.
         self._many_regions = self._by_adjoints(count) and count * self._rank > self._num_adjoints
-        if self.convex or self._many_regions:
-            return super().second_order(labels, count)
+        fits = count <= 4 * self._num_adjoints  # One block of sensitivities, beside the adjoints.
+        if self.convex or (self._many_regions and not (dear and fits)):
+            return super().second_order(labels, count, dear)
         curvature = np.zeros((count, count))
         bases = (self._curved(b, labels, count, curvature) for b in range(self._rank))
         return self._observed(bases), curvature

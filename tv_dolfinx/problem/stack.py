@@ -111,10 +111,10 @@ class Stack:
             batch.verify()
 
     def second_order(
-        self, labels: Ints, count: int, roughness: float
+        self, labels: Ints, count: int, roughness: float, dear: bool
     ) -> tuple[Floats, Floats | None]:
         with self._rough(roughness):
-            parts = [batch.second_order(labels, count) for batch, _ in self._batches]
+            parts = [batch.second_order(labels, count, dear) for batch, _ in self._batches]
         known = [curvature for _, curvature in parts if curvature is not None]
         curvature = np.sum(known, axis=0) if len(known) == len(parts) else None
         return self._join(responses for responses, _ in parts), curvature

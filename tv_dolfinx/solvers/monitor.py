@@ -178,6 +178,11 @@ class Monitor:
             self._probe()
         return bool(self.reason)
 
+    @property
+    def faltering(self) -> bool:
+        """Whether the run is half way to being called stalled."""
+        return self._idle >= _PATIENCE // 2
+
     def certify(self, certificate: Certificate) -> None:
         """Raise the lower bound by a certificate of the offered iterate."""
         now, self._ratio = self._current, certificate.ratio

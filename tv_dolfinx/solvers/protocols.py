@@ -75,11 +75,12 @@ class ControlToState(Protocol):
         """Refuse a derivative that cannot be trusted, at the last accepted control."""
 
     def second_order(
-        self, labels: Ints, count: int, roughness: float
+        self, labels: Ints, count: int, roughness: float, dear: bool
     ) -> tuple[Floats, Floats | None]:
         """`responses`, and this rank's share of the curvature that they leave out, if it is known.
 
-        That is the second derivative of the kept load times the state.
+        That is the second derivative of the kept load times the state. With ``dear``, it is worth
+        a solve for each region even where the responses need none.
         """
 
 

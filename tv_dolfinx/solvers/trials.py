@@ -66,11 +66,13 @@ class Trials(Member):
         return point, carried
 
     @collective(cells=np.int32)
-    def hessians(self, labels: Ints, count: int) -> tuple[Floats, Floats | None]:
+    def hessians(
+        self, labels: Ints, count: int, dear: bool = False
+    ) -> tuple[Floats, Floats | None]:
         """For the labels' values: the Gauss-Newton matrix, and the Hessian's rest if known."""
         work = self._work
         with work.phase("pde"):
-            responses, curvature = work.model.forward.second_order(labels, count, _ROUGHNESS)
+            responses, curvature = work.model.forward.second_order(labels, count, _ROUGHNESS, dear)
         with work.phase("gram"):
             hessian, gram = work.model.misfit.hessian(work.state), np.zeros((count, count))
             for first, size in work.blocks(count):

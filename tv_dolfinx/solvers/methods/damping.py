@@ -60,7 +60,7 @@ class DenseQuadratic(Quadratic):
         super().__init__(work, domain, pieces, point)
         self._sizes, self._slack = np.bincount(self.labels).astype(np.float64), slack
         self._scales = sum_by(self.labels, np.abs(point.gradient), pieces.count)
-        self._gram, curvature = steps.trials.hessians(self.labels, pieces.count)
+        self._gram, curvature = steps.trials.hessians(self.labels, pieces.count, steps.dear)
         self.estimated = curvature is None
         with work.phase("dense"):
             if curvature is None:
@@ -88,11 +88,20 @@ class DenseQuadratic(Quadratic):
 
 
 class DampedSteps:
-    """Carries the damping, and the choice of model, from one step to the next."""
+    """Carries the damping, and the choice of model, from one step to the next.
+
+    Attributes:
+        dear: Whether the true curvature is wanted, even where an estimate would spare solves.
+    """
 
     def __init__(self, trials: Trials) -> None:
         self.trials, self.secants = trials, Secants()
         self._damping, self._curved, self._turn = 0.0, False, 1.0
+        self.dear = False
+
+    def insist(self) -> None:
+        """Take full Newton steps, since J has become too flat to choose between the models."""
+        self.dear = self._curved = True
 
     def start(self, values: Floats) -> Evaluation:
         self.trials.attempt(values, True)

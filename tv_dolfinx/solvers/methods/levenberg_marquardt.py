@@ -45,6 +45,8 @@ class LevenbergMarquardt(Method):
             tighten = partial(problem.tighten, self.engine, 1 + slack)
             if monitor.stops(certificate, regions.count, tighten):
                 break
+            if monitor.faltering:
+                steps.insist()
             urgent = cut.gain >= least * cut.gain.max()
             labels, parents = divide(self.domain, regions, cut.sides * urgent.take(regions.labels))
             pieces = Partition(labels, regions.values[parents])

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...graph.arrays import Floats, Ints, sum_by
 
-_MEMORY = 12
+# With a dozen, the last steps on a hundred regions oscillate instead of converging.
+_MEMORY = 60
 
 
 class Secants:
