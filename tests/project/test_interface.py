@@ -2,13 +2,18 @@
 
 import ast
 import dataclasses
+import importlib
 import inspect
 import re
 import shutil
+import sys
 import typing
 from pathlib import Path
+from unittest import mock
 
+import cases
 import pytest
+import ufl
 
 import tv_dolfinx as tv
 
@@ -62,8 +67,16 @@ def test_only_one_module_imports_dolfinx():
     assert found == {"compat.py", "handles.py"}
 
 
+ARITHMETIC = ["add", "sub", "mul", "truediv", "matmul", "pow"]
+OPERATORS = [
+    *(f"__{side}{name}__" for name in ARITHMETIC for side in ("", "r")),
+    *("__neg__", "__pos__", "__bool__", "__len__", "__iter__", "__getitem__", "__call__"),
+    *("__enter__", "__exit__"),
+]
+
+
 def describe(name, item):
-    """Lines for a function's signature, or for a class and its public members."""
+    """Lines for a function's signature, or for a class, its public members and its operators."""
 
     def signature(function):
         parameters = inspect.signature(function).parameters.values()
@@ -77,32 +90,82 @@ def describe(name, item):
     else:
         if dataclasses.is_dataclass(item):
             yield from (f"{name}.{f.name}" for f in dataclasses.fields(item) if f.name[0] != "_")
-        elif item not in (tv.ForwardMap, tv.NonlinearForwardMap):
+        elif item in (tv.ForwardMap, tv.NonlinearForwardMap):
+            yield from (f"{name}.{attribute}" for attribute in item.__annotations__)
+        elif name[0] != "<":  # Users do not build what has no name.
             yield name + signature(item.__init__)
         for member, value in inspect.getmembers(item):
             if member[0] != "_":
                 yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+            if member in OPERATORS:
+                yield f"{name}.{member}"
+            if isinstance(value, property) and value.fset is not None:
+                yield f"{name}.{member} = ..."
 
 
-def public_interface():
+def instances():
+    """An object of each class that is no dataclass, by the name of the class."""
+    s = cases.poisson(cases.crossed(2))
+    forms = {"state": s.y, "control": s.u, "bcs": s.bcs}
+    levels = tv.Measurement.at(s.y, [[0.1, 0.2]])
+    sensors, problem = tv.PointMisfit(s.y, [[0.1, 0.2]], [1.0]), cases.problem_of(s)
+    built = [
+        tv.DualGraph(s.U),
+        tv.FCGCG(problem),
+        tv.Identity(s.u),
+        tv.LinearPDE(s.a, s.L, **forms),
+        tv.MeasurementMisfit(levels, [1.0]),
+        tv.NonlinearPDE(s.a == s.L, **forms),
+        tv.TransientPDE(s.w * s.v * ufl.dx, s.a, s.L, dt=0.1, steps=1, **forms),
+        levels,
+        problem,
+        sensors,
+    ]
+    return {type(item).__name__: item for item in built} | {"<MisfitSum>": sensors + sensors}
+
+
+def attributes(name, instance):
+    """Lines for the attributes that a constructor sets, and for those that may be assigned."""
+    for attribute in [key for key in vars(instance) if key[0] != "_"]:
+        yield f"{name}.{attribute}"
+        try:
+            setattr(instance, attribute, object())
+        except AttributeError:
+            continue
+        yield f"{name}.{attribute} = ..."
+
+
+@pytest.fixture
+def legacy():
+    """The module, on a stand-in for dolfin, which cannot share a process with DOLFINx."""
+    sys.modules["dolfin"] = mock.MagicMock()
+    yield importlib.import_module("tv_dolfinx.legacy")
+    del tv.legacy
+    for name in ("dolfin", "tv_dolfinx.legacy", "tv_dolfinx.legacy.backend"):
+        del sys.modules[name]
+
+
+def public_interface(legacy):
     from tv_dolfinx.fe.structure import SimpleSet
 
     items = {name: getattr(tv, name) for name in tv.__all__}
     items |= {f"plot.{name}": getattr(tv.plot, name) for name in tv.plot.__all__}
-    returned = [SimpleSet] + [
+    items |= {f"legacy.{name}": getattr(legacy, name) for name in legacy.__all__}
+    objects = instances()
+    returned = [SimpleSet, type(objects["<MisfitSum>"])] + [
         typing.get_type_hints(function)["return"]
         for function in (tv.check_forward, tv.decompose, tv.l_curve, tv.regions)
     ]
     items |= {f"<{kind.__name__}>": kind for kind in returned}
-    return sorted({line for name, item in items.items() for line in describe(name, item)})
+    lines = {line for name, item in items.items() for line in describe(name, item)}
+    lines |= {line for name, item in objects.items() for line in attributes(name, item)}
+    return sorted(lines | {name for name in ["__version__"] if hasattr(tv, name)})
 
 
-def test_the_public_names_and_signatures():
+def test_the_public_names_and_signatures(legacy):
     """A line of this file may gain keywords with defaults; it may never go."""
-    assert (
-        public_interface()
-        == (Path(__file__).parents[1] / "data" / "interface.txt").read_text().splitlines()
-    )
+    promised = (Path(__file__).parents[1] / "data" / "interface.txt").read_text().splitlines()
+    assert public_interface(legacy) == promised
 
 
 def test_every_public_name_is_in_the_reference():
