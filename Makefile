@@ -1,30 +1,44 @@
 # Every target sets up what it needs. ARGS is passed on, as in: make demo ARGS="--size 100000"
-PYTHON = .venv/bin/python
+# STACK=0.8, 0.9, 0.10, complex or legacy works in .venv-STACK, on that build of conda-forge's.
+STACK =
+VENV = .venv$(STACK:%=-%)
+PYTHON = $(VENV)/bin/python
+TESTS = tests$(addprefix /,$(filter complex legacy,$(STACK)))
+RECIPE = pyproject.toml environment.yml scripts/setup.sh scripts/conda-packages.sh scripts/inherit.py
 
-.PHONY: setup demo test test-long test-debian test-packages bench paper docs
+.PHONY: setup demo lint test test-long test-versions test-debian test-packages bench paper docs
 
-setup: .venv/.ready
+setup: $(VENV)/.ready
 
-.venv/.ready: pyproject.toml scripts/setup.sh
+.venv/.ready: $(RECIPE)
 	scripts/setup.sh .venv dev
 	touch $@
 
-.venv-debian/.ready: pyproject.toml scripts/setup.sh
+.venv-%/.ready: $(RECIPE)
+	scripts/setup.sh .venv-$* test --stack $*
+	touch $@
+
+.venv-debian/.ready: $(RECIPE)
 	scripts/system-packages.sh python3-dolfinx python3-dolfin python3-venv
-	scripts/setup.sh .venv-debian test /usr/bin/python3
+	scripts/setup.sh .venv-debian test --python /usr/bin/python3
 	touch $@
 
 demo: setup
-	$(PYTHON) demos/castle.py $(ARGS)
+	$(PYTHON) demos/$(if $(filter legacy,$(STACK)),legacy_)castle.py $(ARGS)
 
-test: setup
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
-	$(PYTHON) -m mypy
-	scripts/test.sh $(PYTHON) tests short
+lint: .venv/.ready
+	.venv/bin/python -m ruff check .
+	.venv/bin/python -m ruff format --check .
+	.venv/bin/python -m mypy
+
+test: setup $(if $(STACK),,lint)
+	scripts/test.sh $(PYTHON) $(TESTS) $(if $(filter tests,$(TESTS)),short)
 
 test-long: setup
-	scripts/test.sh $(PYTHON) tests long
+	scripts/test.sh $(PYTHON) $(TESTS) $(if $(filter tests,$(TESTS)),long)
+
+test-versions: setup
+	scripts/test.sh $(PYTHON) tests versions
 
 test-debian: .venv-debian/.ready
 	scripts/test.sh .venv-debian/bin/python

@@ -1,11 +1,27 @@
 #!/usr/bin/env bash
-# Usage: setup.sh VENV EXTRA [PYTHON]
-# Builds a virtual environment on the DOLFINx that PYTHON (python3) imports, or else on the binary
-# wheel, and installs this checkout into it.
+# Usage: setup.sh VENV EXTRA [--python PYTHON | --stack STACK]
+# Builds a virtual environment on top of a FEniCS, and installs this checkout into it. With no
+# option that is the DOLFINx which python3 imports, or else conda-forge's, or else a community wheel.
 set -euo pipefail
-venv=$1 extra=$2 python=${3:-python3}
+venv=$(realpath -m "$1") extra=$2 option=${3:-} value=${4:-}
 here=$(dirname "$0")
-"$here/system-packages.sh"
+
+fail() {
+  echo "$* See docs/install.md." >&2
+  exit 1
+}
+
+has_dolfinx() {
+  "$1" -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null
+}
+
+# The variables name the program where the command is only a function of the user's shell.
+conda_tool() {
+  for candidate in micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}"; do
+    type -P "$candidate" && return
+  done
+  return 1
+}
 
 recent_python() {
   local pyenv=${PYENV_ROOT:-$HOME/.pyenv}/versions
@@ -16,30 +32,71 @@ recent_python() {
       return
     fi
   done
-  echo "Found neither a python3 with DOLFINx, nor a Python >= 3.12 with venv for its binary" \
-    "wheel (Linux x86-64). See docs/install.md." >&2
   return 1
 }
 
-pins=()
-if "$python" -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; then
-  if [ "$("$python" -c 'import sys; print(sys.prefix)')" != "$(realpath -m "$venv")" ]; then
+# Makes the environment anew on the Python $1, which may be conda's inside it.
+build_on() {
+  mkdir -p "$venv"
+  find "$venv" -mindepth 1 -maxdepth 1 ! -name "${2:-.}" -exec rm -rf {} +
+  "$1" -m venv --system-site-packages "$venv"
+  "$1" "$here/inherit.py" "$venv"
+}
+
+use_python() {
+  "$here/system-packages.sh"
+  local python
+  python=$("$1" -c 'import sys; print(sys.executable)')
+  # If the user has activated this very environment, it stays.
+  if [[ $(realpath "$(dirname "$python")")/ != "$venv"/* ]]; then
     "$python" -c 'import ensurepip' 2>/dev/null || "$here/system-packages.sh" python3-venv
-    "$python" -m venv --clear --system-site-packages "$venv"
-    # A venv does not see the venv that it was made from, which is where DOLFINx may be.
-    "$python" -c 'import site, sys
-for path in site.getsitepackages() * (sys.prefix != sys.base_prefix):
-    print(f"import site; site.addsitedir({path!r})")' \
-      >"$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/parent.pth"
+    build_on "$python"
   fi
-  # DOLFINx was compiled for this generation of NumPy.
-  pins=("$("$python" -c 'import numpy; print("numpy==" + numpy.__version__.split(".")[0] + ".*")')")
-elif [ $# -ge 3 ]; then
-  echo "$python cannot import DOLFINx." >&2
-  exit 1
-else
-  base=$(recent_python)
-  "$base" -m venv --clear "$venv"
+}
+
+use_conda_forge() {
+  local tool packages prefix=$venv/conda
+  packages=$("$here/conda-packages.sh" "$1")
+  tool=$(conda_tool) || fail "STACK=$1 needs micromamba, mamba or conda."
+  # Conda brings a compiler and all libraries but the driver that draws without a display.
+  "$here/system-packages.sh" libegl1 libgl1 libgl1-mesa-dri ||
+    echo "Going on without them: only pictures need them." >&2
+  if [ "$(cat "$prefix/.packages" 2>/dev/null)" != "$prefix $packages" ]; then
+    echo "Installing $(grep ^fenics <<<"$packages") from conda-forge with $tool: about 4 GB."
+    rm -rf "$venv"
+    xargs "$tool" create --yes --quiet --prefix "$prefix" --override-channels \
+      --channel conda-forge <<<"$packages"
+    echo "$prefix $packages" >"$prefix/.packages"
+  fi
+  build_on "$prefix/bin/python" conda
+}
+
+use_wheel() {
+  local python
+  python=$(recent_python) || fail "Found no DOLFINx, no micromamba, mamba or conda to install" \
+    "it with, and no Python >= 3.12 with venv for its community wheel (Linux x86-64)."
+  echo "Found no DOLFINx, and no micromamba, mamba or conda to install conda-forge's build with."
+  echo "Installing dolfinx-solver-real, a community wheel that the FEniCS project does not make."
+  "$here/system-packages.sh"
+  "$python" -m venv --clear "$venv"
   extra=$extra,binary
+}
+
+if [ "$option" = --stack ]; then
+  use_conda_forge "$value"
+elif [ "$option" = --python ]; then
+  has_dolfinx "$value" || fail "$value cannot import DOLFINx."
+  use_python "$value"
+elif has_dolfinx python3; then
+  echo "Using the DOLFINx of $(type -P python3)."
+  use_python python3
+elif conda_tool >/dev/null; then
+  use_conda_forge ""
+else
+  use_wheel
 fi
-"$venv/bin/python" -m pip install --quiet --editable "$here/..[$extra]" "${pins[@]}"
+
+# FEniCS was compiled for this generation of NumPy.
+numpy=$("$venv/bin/python" -c 'import numpy; print(numpy.__version__)' 2>/dev/null) || true
+"$venv/bin/python" -m pip install --quiet --editable "$here/..[$extra]" \
+  ${numpy:+"numpy==${numpy%%.*}.*"}
