@@ -22,6 +22,11 @@ space = compat.function_space
 needs_submeshes = pytest.mark.skipif(
     not compat.HAS_ENTITY_MAPS, reason="a control on a submesh needs DOLFINx 0.9 or later"
 )
+needs_blocks = pytest.mark.skipif(not compat.HAS_BLOCKS, reason="needs DOLFINx 0.9 or later")
+needs_reals = pytest.mark.skipif(
+    not hasattr(dolfinx.cpp.fem, "build_real_element_dofmap"),
+    reason="real elements need DOLFINx 0.11",
+)
 
 
 def crossed(n, comm=WORLD, ghost_mode=mesh.GhostMode.none, **options):
@@ -153,6 +158,14 @@ def poisson(msh, degree=1):
     s.a, s.L = ufl.inner(ufl.grad(s.w), ufl.grad(s.v)) * ufl.dx, s.u * s.v * ufl.dx
     s.bcs, s.misfit, s.alpha = [dirichlet(V)], 0.5 * (s.y - s.data) ** 2 * ufl.dx, 1e-4
     return s
+
+
+class OwnMap:
+    """A user's wrapper, which the package knows only through the public protocol."""
+
+    def __init__(self, inner):
+        self.control, self.state = inner.control, inner.state
+        self.apply, self.adjoint = inner.apply, inner.adjoint
 
 
 def pde_of(s, **options):

@@ -6,14 +6,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# dolfin and DOLFINx do not share a process: `pytest tests/legacy` runs that suite.
-collect_ignore = ["legacy"]
+# These need stacks of their own, and run when they are named: `pytest tests/legacy`.
+collect_ignore = ["complex", "legacy"]
 
 
 def pytest_addoption(parser):
@@ -23,19 +24,29 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Ranks share few cores, so they take only some cases of a test that has many."""
-    functions = {}
+    """Ranks share few cores, so they take only some cases of each test."""
+    if MPI.COMM_WORLD.size == 1:
+        return
+    tests = {}
     for item in items:
-        functions.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    kept = []
-    for name, cases in functions.items():
-        if MPI.COMM_WORLD.size > 1:
-            cases = [item for item in cases if not item.get_closest_marker("serial")]
-            if cases and "reference_value" not in name and not config.getoption("--every-case"):
-                cases = _some_of(cases)[: 1 if config.getoption("--first-case") else None]
-        kept += cases
+        if not item.get_closest_marker("serial"):
+            tests.setdefault(item.nodeid.partition("[")[0], []).append(item)
+    kept = [item for cases in tests.values() for item in _cases_on_ranks(config, cases)]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
+
+
+def _cases_on_ranks(config, cases):
+    """Three of a test's cases, or as many as its marker says, evenly spread from first to last."""
+    marker = cases[0].get_closest_marker("cases_on_ranks")
+    count = marker.args[0] if marker else 3
+    if config.getoption("--every-case"):
+        return cases
+    if count == "all" or count > len(cases):
+        count = len(cases)
+    if config.getoption("--first-case"):
+        count = min(count, 1)
+    return [cases[round(index)] for index in np.linspace(0, len(cases) - 1, count)]
 
 
 def pytest_runtestloop(session):
@@ -58,17 +69,6 @@ def pytest_runtestloop(session):
     for item, following in itertools.pairwise(taken()):
         item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
     return True
-
-
-def _some_of(cases):
-    """A stride that shares no factor with the count varies every parameter. Refusals are cheap."""
-    if cases[0].get_closest_marker("dear"):
-        return cases[:1] if len(cases) > 1 else []
-    if len(cases) > 12:
-        return cases[:: 5 if len(cases) % 5 else 3]
-    if len(cases) > 3 and "raises" not in cases[0].function.__code__.co_names:
-        return cases[:: 3 if len(cases) == 4 or len(cases) % 5 == 0 else 5]
-    return cases
 
 
 @pytest.fixture

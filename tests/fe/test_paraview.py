@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import cases
 import numpy as np
+import pdes
 import pytest
 import pyvista
 from cases import WORLD, serially, solve
@@ -13,12 +14,10 @@ import tv_dolfinx as tv
 from tv_dolfinx.fe import files
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("kind", ["cubic_with_robin", "elasticity", "stokes"])
 def test_the_file_for_paraview_holds_the_fields(folder, kind):
-    from forward import test_pde
-
-    result = solve(cases.problem_of(getattr(test_pde, kind)(WORLD)))
+    result = solve(cases.problem_of(getattr(pdes, kind)(WORLD)))
     tv.write_result(result, folder / "result.pvd")
     values = cases.everywhere(result.control)
     WORLD.barrier()
@@ -64,6 +63,7 @@ def test_results_of_similar_names_keep_their_fields(folder):
     assert len(contents(folder / "v1.2")) == len(stems) * 2 * (2 + WORLD.size)
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("step", [1, -1])
 @pytest.mark.parametrize(("other", "states"), [("a_state.pvd", 1), ("a_state_1.pvd", 2)])
 def test_a_state_and_another_control_do_not_share_a_file(folder, other, states, step):
@@ -88,6 +88,7 @@ def test_a_result_replaces_all_of_an_earlier_one_and_nothing_else(folder):
     }
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("fault", ["state", "full disk", "error", "move", "folder"])
 def test_a_failed_write_keeps_the_earlier_result(folder, monkeypatch, fault):
     write, move, moves, result = files._write, os.replace, [], constant(2, states=2)

@@ -2,33 +2,26 @@
 
 from types import SimpleNamespace
 
-import basix
 import cases
 import dense
 import numpy as np
 import pytest
 import ufl
-from cases import GHOSTS, compat, constant, crossed, everywhere, fem, function, space
+from cases import (
+    GHOSTS,
+    compat,
+    crossed,
+    everywhere,
+    fem,
+    function,
+    needs_blocks,
+    needs_reals,
+    space,
+)
+from pdes import electrodes, reals, unknowns
 from ufl import div, dx, grad, inner
 
 import tv_dolfinx as tv
-
-needs_blocks = pytest.mark.skipif(not compat.HAS_BLOCKS, reason="needs DOLFINx 0.9 or later")
-needs_reals = pytest.mark.skipif(
-    not hasattr(getattr(basix, "ufl", None), "real_element"),
-    reason="real elements need DOLFINx 0.11",
-)
-
-
-def reals(msh, shape=()):
-    return fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell(), shape))
-
-
-def unknowns(msh, *spaces):
-    W = ufl.MixedFunctionSpace(*spaces)
-    s = SimpleNamespace(msh=msh, spaces=spaces, y=[function(V) for V in spaces])
-    s.w, s.v, s.u = ufl.TrialFunctions(W), ufl.TestFunctions(W), function(tv.control_space(msh))
-    return s
 
 
 def on_mixed_element(msh, *parts):
@@ -188,23 +181,6 @@ def test_a_real_multiplier_reaches_the_conic_optimum(ghosts, options):
     pde = tv.LinearPDE(s.a, s.L, state=s.y, control=s.u, petsc_options=options)
     result = cases.solve(tv.TVProblem(pde, s.misfit, alpha=1e-3))
     dense.assert_optimal(result, cases.serially(neumann_optimum))
-
-
-def electrodes(msh, impedance):
-    """A bar with an electrode at each end, through which a unit current flows."""
-    s = unknowns(msh, space(msh, "Lagrange", 1), reals(msh, (2,)))
-    ends = [cases.boundary_facets(msh, lambda x, c=c: np.isclose(x[0], c)) for c in (-1, 1)]
-    facets, marks = np.concatenate(ends), np.repeat(np.int32([0, 1]), [len(e) for e in ends])
-    order = np.argsort(facets)
-    ds = ufl.Measure("ds", msh, subdomain_data=compat.facet_tags(msh, facets[order], marks[order]))
-    (w, W), (v, V), z = s.w, s.v, constant(msh, impedance)
-    s.contact = sum((w - W[k]) * (v - V[k]) / z * ds(k) for k in range(2))
-    s.a, s.ds = inner(grad(w), grad(v)) * dx + s.contact, ds
-    s.current = V[0] / 2 * ds(0) - V[1] / 2 * ds(1)
-    s.null = [function(part) for part in s.spaces]
-    for part in s.null:
-        part.x.array[:] = 1.0
-    return s
 
 
 @needs_reals

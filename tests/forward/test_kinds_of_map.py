@@ -4,8 +4,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from cases import WORLD, function, solve
-from problem.test_mixtures import OwnMap
+from cases import WORLD, OwnMap, function, solve
 
 import tv_dolfinx as tv
 from tv_dolfinx.solvers.bank import StateBank

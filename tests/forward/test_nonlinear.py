@@ -13,6 +13,7 @@ from reference import NONLINEAR, TOLERANCE, VALUES
 import tv_dolfinx as tv
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("ghosts", cases.GHOSTS)
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_reference_values(name, ghosts):
@@ -84,7 +85,7 @@ def test_a_failure_at_the_start():
     assert solve(problem_of(s)).converged  # The start is moved within the bounds.
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("coefficient", [lambda u: u, ufl.sqrt])
 def test_a_coefficient_that_turns_negative_shortens_the_step(coefficient):
     """y is proportional to 1 / k, so Newton's first step from k = 1 towards 0.05 lands at -18."""

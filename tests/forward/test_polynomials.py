@@ -57,7 +57,7 @@ def optimum(comm, theta, reaction):
     return dense.optimum([term], s.alpha * dense.jump_matrix(s.U))
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize(("theta", "reaction"), [(1.0, 0.0), (0.5, 0.0), (1.0, -20.0)])
 def test_rough_steps_reach_the_optimum(monkeypatch, theta, reaction):
     used, original = [], ShortSeries.apply

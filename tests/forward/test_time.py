@@ -35,7 +35,7 @@ def test_a_control_is_integrated_exactly_over_each_step(comm):
     assert everywhere(early) == pytest.approx(0.5 - 0.05, abs=1e-13)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @COMMS
 def test_a_switch_is_found_saved_and_drawn(comm, folder):
     s, u = cases.poisson(crossed(2)), in_time(comm)
@@ -62,6 +62,7 @@ def test_a_switch_is_found_saved_and_drawn(comm, folder):
     assert tv.plot.solution(result, folder / "run.png").stat().st_size > 5000
 
 
+@pytest.mark.cases_on_ranks("all")
 @COMMS
 @pytest.mark.parametrize(
     ("ends", "hole"),

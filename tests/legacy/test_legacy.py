@@ -6,48 +6,11 @@ from pathlib import Path
 import dolfin as df
 import numpy as np
 import pytest
+from legacy_cases import TOWER, build, crossed, sample
 from reference import NONLINEAR, TOLERANCE, VALUES
 
 import tv_dolfinx
 from tv_dolfinx import legacy as tv
-
-TOWER = "fabs(x[0]) < 0.5 && fabs(x[1]) < 0.5"
-
-
-@pytest.fixture(params=["none", "shared_facet"])
-def ghosts(request):
-    df.parameters["ghost_mode"] = request.param
-    yield
-    df.parameters["ghost_mode"] = "none"
-
-
-def crossed(n):
-    return df.RectangleMesh(df.Point(-1, -1), df.Point(1, 1), n, n, "crossed")
-
-
-def sample(U, code):
-    return df.interpolate(df.Expression(code, degree=0), U)
-
-
-def build(kind, n, **options):
-    U, V = tv.control_space(msh := crossed(n)), df.FunctionSpace(msh, "P", 1)
-    u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
-    a, L, data = df.inner(df.grad(w), df.grad(v)) * df.dx, u * v * df.dx, sample(U, TOWER)
-    boundary, alpha = df.Constant(0), 1e-4
-    if kind == "denoise":
-        data = sample(U, f"({TOWER}) + 0.3 * sin(37 * x[0]) * cos(23 * x[1])")
-        return tv.TVProblem(tv.Identity(u), 0.5 * (u - data) ** 2 * df.dx, alpha=0.01)
-    if kind == "convected":
-        a += df.dot(df.Constant((3, 1)), df.grad(w)) * v * df.dx
-        L, boundary, alpha = (u + 1) * v * df.dx, df.Expression("(1 + x[0]) / 10", degree=1), 1e-3
-    if kind == "spheres":
-        a, alpha = a + 0.5 * w * v * df.dx, 1e-5
-    pde = tv.LinearPDE(a, L, state=y, control=u, bcs=[df.DirichletBC(V, boundary, "on_boundary")])
-    if kind == "spheres":
-        ball = "(pow(x[0] - {0}, 2) + pow(x[1] - {0}, 2) < {1})".format
-        u.assign(sample(U, f"{ball('1. / 3', 0.15)} + 2 * {ball('-1. / 3', 0.1)} - 1"))
-        data = pde.solve().copy(deepcopy=True)
-    return tv.TVProblem(pde, 0.5 * (y - data) ** 2 * df.dx, **{"alpha": alpha, **options})
 
 
 @pytest.mark.usefixtures("ghosts")

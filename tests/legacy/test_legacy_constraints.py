@@ -2,8 +2,8 @@
 
 import dolfin as df
 import pytest
+from legacy_cases import TOWER, build, crossed, sample
 from reference import SLOPED_BOUNDS, TOLERANCE, VALUES
-from test_legacy import TOWER, build, crossed, ghosts, sample  # noqa: F401
 
 import tv_dolfinx
 from tv_dolfinx import legacy as tv

@@ -3,10 +3,10 @@
 import cases
 import dense
 import numpy as np
+import pdes
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from forward import test_pde
 from reference import VALUES
 
 import tv_dolfinx as tv
@@ -71,11 +71,11 @@ def test_reference_values(built, name):
     assert len(built) == 1
 
 
-@pytest.mark.parametrize("build", test_pde.KINDS)
+@pytest.mark.parametrize("build", pdes.KINDS)
 def test_any_operator_is_solved_or_left_to_mumps(built, build):
     s = build(cases.WORLD)
     assert tv.check_forward(cases.pde_of(s))
-    assert len(built) == (build is not test_pde.stokes)
+    assert len(built) == (build is not pdes.stokes)
 
 
 def test_a_zero_pivot_is_left_to_mumps(built):

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 import ufl
 from cases import WORLD, compat, constant, function, serially
-from forward.test_pde import elasticity, stokes
+from pdes import elasticity, stokes
 from petsc4py import PETSc
 
 import tv_dolfinx as tv
@@ -76,6 +76,7 @@ def runs(monkeypatch):
     return calls
 
 
+@pytest.mark.cases_on_ranks(9)
 @pytest.mark.parametrize("options", KSPS, ids=lambda o: "-".join(map(str, o.values())))
 @pytest.mark.parametrize(
     "kind", ["plain", "symmetric", "small body", "stiff body", "hidden coupling", "units"]
@@ -164,6 +165,7 @@ def test_a_null_space_keeps_bodies_of_different_scales_apart():
         NullSpace(WORLD, mixed[:, MINE], lambda block: block).pin(matrix)
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "jacobi"}])
 @pytest.mark.parametrize("end", ["close", "drop"])
 def test_a_kept_ksp(options, end):

@@ -49,6 +49,7 @@ def test_the_first_state_is_tight_since_others_inherit_its_error():
     assert error <= 1e-5 * size
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("ghosts", cases.GHOSTS)
 @pytest.mark.parametrize("poor", [False, True])
 def test_reference_value(answers, monkeypatch, ghosts, poor):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import ufl
-from cases import GHOSTS, WORLD, compat, constant, function
-from forms.test_dual_graph import curved
-from forward.test_blocked import electrodes, needs_reals
+from cases import GHOSTS, WORLD, compat, constant, function, needs_reals
+from meshes import curved
+from pdes import electrodes
 
 import tv_dolfinx as tv
 from tv_dolfinx import Measurement
@@ -272,6 +272,7 @@ def test_bad_measurements(make, words):
         make(s, Measurement.at(s.y, POINTS))
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize(
     ("change", "words"),
     [

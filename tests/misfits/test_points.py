@@ -4,7 +4,7 @@ import cases
 import numpy as np
 import pytest
 from cases import GHOSTS, WORLD, function
-from forms.test_dual_graph import MESHES, curved
+from meshes import MESHES, curved
 
 import tv_dolfinx as tv
 
@@ -62,6 +62,7 @@ def test_an_outside_point_is_named(size):
         tv.PointMisfit(y, size * np.array([[1.0, 0.3], [1.00001, 0.3]]), [0, 0])
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize(
     ("change", "words"),
     [

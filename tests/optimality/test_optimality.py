@@ -18,6 +18,7 @@ def reference_problem(name, **mesh_options):
     return getattr(cases, kind)(getattr(cases, shape)(n, **mesh_options), **options), value
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("name", VALUES)
 def test_the_default_reaches_every_reference_value(name):
     problem, value = reference_problem(name, ghost_mode=cases.GHOSTS[1])
@@ -27,6 +28,7 @@ def test_the_default_reaches_every_reference_value(name):
     assert result.objective == pytest.approx(value, rel=TOLERANCE)
 
 
+@pytest.mark.cases_on_ranks(10)
 @methods
 @pytest.mark.parametrize("maxflow", ["pymaxflow", "push-relabel"])
 @pytest.mark.parametrize(
@@ -37,7 +39,7 @@ def test_every_method_and_engine_reaches_the_reference(name, method, maxflow):
     dense.assert_optimal(solve(problem, method=method, maxflow=maxflow), value)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @methods
 @pytest.mark.parametrize("name", ["castle 16", "convected"])
 def test_the_gap_is_valid_after_any_number_of_iterations(name, method):
@@ -200,7 +202,7 @@ def test_a_pseudo_huber_misfit_matches_a_conic_solver(method, identity):
     dense.assert_optimal(result, serially(optimum))
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("steepness", [1.0, 30.0])
 def test_the_methods_agree_on_a_log_cosh_misfit(steepness):
     s = cases.poisson(cases.crossed(8))

@@ -13,6 +13,7 @@ import tv_dolfinx as tv
 methods = pytest.mark.parametrize("method", METHODS)
 
 
+@pytest.mark.cases_on_ranks(14)
 @pytest.mark.parametrize("seed", range(40))
 def test_no_run_claims_too_much_at_any_scale(seed):
     extremes.check(seed)
@@ -85,6 +86,7 @@ def steps(left, right, through_a_pde):
 both_maps = pytest.mark.parametrize("through_a_pde", [False, True])
 
 
+@pytest.mark.cases_on_ranks("all")
 @both_maps
 @pytest.mark.parametrize(("alpha", "best"), [(0.01, 0.02), (0.2, 0.21), (0.5, 0.41)])
 def test_two_phase_segmentation(through_a_pde, alpha, best):
@@ -124,6 +126,7 @@ def test_poisson_noise(through_a_pde, lower):
     assert tv.critical_alpha(problem) == pytest.approx(0.5 * (10 / mean - 1))
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("identity", [False, True])
 @pytest.mark.parametrize("kinked", [abs, lambda r: ufl.max_value(r, 0)])
 def test_a_kink_is_named_at_once(identity, kinked):

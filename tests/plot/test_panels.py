@@ -120,9 +120,8 @@ def test_a_control_on_the_far_side_shows_through_its_body():
     assert np.ptp(grey) < 0.05 and 0.5 < grey.mean() < 0.95
 
 
+@cases.needs_reals
 def test_real_elements_are_written_out():
-    if not hasattr(getattr(basix, "ufl", None), "real_element"):
-        pytest.skip("this release has no real elements")
     msh = mesh.create_unit_interval(WORLD, 6)
     real = fem.Function(fem.functionspace(msh, basix.ufl.real_element("interval", (2,))))
     real.x.array[:] = [3.25, -1][: len(real.x.array)]

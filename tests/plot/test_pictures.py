@@ -27,7 +27,7 @@ def pixels(path):
     return imread(path)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("build", [cases.crossed, cases.box])
 def test_a_parallel_run_gives_the_serial_picture(folder, build):
     def draw(comm):
@@ -40,7 +40,7 @@ def test_a_parallel_run_gives_the_serial_picture(folder, build):
         assert 0.02 < (panel[:-100, :, :3].min(axis=2) < 0.9).mean() < 0.9
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(0)
 def test_pictures_without_a_display_or_any_jump(folder, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
@@ -89,7 +89,7 @@ def probes(dim):
     return np.column_stack((a, b, 0 * a) if dim == 2 else (a, a, b))
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(0)
 def test_every_cell_type_shows_its_values_where_they_are():
     controls, states = [], []
     for (cell, dim), degree in itertools.product(DIMENSIONS.items(), [1, 2, 3]):
@@ -146,6 +146,7 @@ def test_a_refused_format_leaves_nothing(folder):
     assert not os.listdir(folder)
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("earlier", [{}, {"a.png": b"earlier"}])
 @pytest.mark.parametrize("fault", ["crash", "full disk", "chart"])
 def test_a_failed_picture_leaves_the_folder_as_it_was(folder, monkeypatch, fault, earlier):

@@ -151,6 +151,7 @@ def test_bounds_that_are_refused(s):
             problem_of(s, bounds=(bound, None))
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("sparsity", [-1.0, np.nan, np.inf, None])
 def test_a_bad_sparsity_on_one_rank(s, sparsity):
     with pytest.raises(tv.InputError, match="sparsity"):
@@ -180,7 +181,7 @@ def test_the_optimum_starts_to_change_just_below_the_critical_alpha(s, name):
     assert np.abs(below - far).max() > 1e-5
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("name", ["a constant", "known cells"])
 def test_choosing_alpha(s, name):
     options = OPTIONS[name](s.U)
@@ -220,7 +221,7 @@ def test_bounds_that_make_too_many_regions(s, monkeypatch):
         dense.assert_valid_gap(solve(problem), best)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("name", ["a constant", "known cells"])
 def test_a_nonlinear_map_that_happens_to_be_affine(s, name):
     options = OPTIONS[name](s.U)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import WORLD, function, pde_of, problem_of, solve
+from pdes import stokes
 
 import tv_dolfinx as tv
 
@@ -161,8 +162,6 @@ def test_a_misfit_without_the_state(s):
 
 
 def test_a_view_of_the_state_is_not_taken_for_data():
-    from forward.test_pde import stokes
-
     s = stokes(WORLD)
     s.misfit += s.y.sub(1) ** 2 * ufl.dx
     with pytest.raises(tv.InputError, match=r"ufl\.split"):

@@ -37,6 +37,7 @@ def step(u):
     return function(u.function_space, lambda x: 1.0 * (x[0] > 0.5))
 
 
+@pytest.mark.cases_on_ranks(7)
 @pytest.mark.parametrize(
     "change",
     [
@@ -59,6 +60,7 @@ def test_a_sensor_is_left_out(u, change):
     assert np.isnan(middle) if "points" in change else 0.1 - 1e-7 < middle < 0.9 + 1e-7
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize("method", cases.METHODS)
 def test_the_mask_may_change_between_solves(u, method):
     sensors = tv.PointMisfit(u, POINTS, [0.0, 1.0, 1.0])
@@ -273,6 +275,7 @@ def test_weights_without_values_on_facets(u):
         tv.PointMisfit(q, POINTS, VALUES)
 
 
+@pytest.mark.cases_on_ranks("all")
 @cases.needs_submeshes
 @pytest.mark.parametrize("ghosts", GHOSTS)
 @pytest.mark.parametrize("dim", [1, 2])

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from cases import WORLD, compat, constant, everywhere, function, mesh, serially, solve
+from cases import WORLD, OwnMap, compat, constant, everywhere, function, mesh, serially, solve
 
 import tv_dolfinx as tv
 
@@ -150,14 +150,6 @@ def pieces(mix, comm):
     s.controls = [SimpleNamespace(u=s.u, sparsity=mix.sparsity * s.alpha, **first)]
     s.controls += [other_control(s, kind, mix, random) for kind in mix.others]
     return s
-
-
-class OwnMap:
-    """A user's wrapper, which the package knows only through the public protocol."""
-
-    def __init__(self, inner):
-        self.control, self.state = inner.control, inner.state
-        self.apply, self.adjoint = inner.apply, inner.adjoint
 
 
 def build(mix):
@@ -320,11 +312,13 @@ SINGLE = {
 }
 
 
+@pytest.mark.cases_on_ranks(10)
 @pytest.mark.parametrize("name", SINGLE)
 def test_one_feature(name):
     check(SINGLE[name])
 
 
+@pytest.mark.cases_on_ranks(11)
 @pytest.mark.parametrize("seed", range(52))
 def test_a_random_mixture(seed):
     random = np.random.default_rng([seed, 1])

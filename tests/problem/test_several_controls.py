@@ -170,6 +170,7 @@ def test_every_control_is_written(folder):
     assert not list(folder.glob("a_control*"))
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize(
     ("options", "message"),
     [

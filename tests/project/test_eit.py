@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.ndimage
-from cases import WORLD
-from forward.test_blocked import needs_reals
+from cases import WORLD, needs_reals
 from manual import ROOT
 
 sys.path.insert(0, str(ROOT / "demos"))

@@ -79,7 +79,7 @@ def test_a_noise_level_that_no_alpha_reaches(s, level):
     assert not everywhere(s.u).any()
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(0)
 def test_the_corner_of_the_l_curve_is_near_the_noise(s, noisy_sensors, folder):
     curve = tv.l_curve(noisy_sensors)
     assert (np.diff([result.misfit for result in curve.results]) < 0).all()

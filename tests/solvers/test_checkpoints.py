@@ -92,6 +92,7 @@ def replace(**entries):
     return lambda path: np.savez(path, **{**np.load(FORMAT_1), **entries})
 
 
+@pytest.mark.cases_on_ranks("all")
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

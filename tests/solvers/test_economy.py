@@ -35,7 +35,7 @@ def costly_optimum(comm, beta, part, bounds=(None, None), boundary=False):
     return dense.optimum(terms, s.alpha * dense.jump_matrix(s.U, boundary=boundary), bounds)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("options", [{}, {"bounds": (-2, 9)}, {"boundary": True}])
 @pytest.mark.parametrize(
     ("beta", "part"), [(1e-2, False), (1e-4, False), (1e-7, False), (1e-4, True)]
@@ -58,7 +58,7 @@ def test_no_count_of_regions_ends_a_run_with_a_cost(monkeypatch, beta, part, opt
             dense.assert_valid_gap(solve(problem, max_it=max_it), best)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(0)
 def test_a_cost_beside_a_misfit_that_is_not_quadratic():
     s = cases.poisson(cases.crossed(6))
     s.misfit = (ufl.ln(ufl.cosh(s.y - s.data)) + 1e-3 * (s.u**2 + s.u**4 / 50)) * ufl.dx
@@ -67,7 +67,7 @@ def test_a_cost_beside_a_misfit_that_is_not_quadratic():
     assert result.timings["dense"] == 0
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize(
     "spoil",
     [lambda y: 0.2 * y, lambda y: y + np.roll(y, 7, axis=1), lambda y: 1e-9 * y, lambda y: 1e4 * y],
@@ -121,7 +121,7 @@ def survey(msh, nonlinear, count, share=True):
     return tv.TVProblem(maps, misfits, alpha=1e-6 * count)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
     msh, lengths, append = cases.crossed(8), [0], StateBank.append

@@ -87,7 +87,7 @@ def test_ctrl_c_leaves_the_best_iterate(s, method, presses):
     dense.assert_optimal(solver.solve(), OPTIMUM)
 
 
-@pytest.mark.dear
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_second_solve_follows_every_change(method):
     s = cases.poisson(cases.crossed(8))
