@@ -296,3 +296,33 @@ def test_a_release_without_blocks_is_named(monkeypatch):
     p = cases.poisson(crossed(2))
     with pytest.raises(tv.InstallationError, match=r"DOLFINx 0\.9 or later"):
         tv.LinearPDE([[p.a]], [p.L], state=[p.y], control=p.u)
+
+
+@needs_blocks
+@pytest.mark.parametrize("loaded", [(3,), (1,), (0, 3), (0, 2, 3), (0, 1)])
+def test_a_load_keeps_every_part_whichever_it_skips(loaded):
+    msh = crossed(2)
+    s = unknowns(msh, *(space(msh, "Lagrange", 1) for _ in range(4)))
+    a = sum((k + 1) * s.w[k] * s.v[k] for k in range(4)) * dx
+    L = sum(s.u * s.v[k] for k in loaded) * dx
+    s.u.x.array[:] = 12.0
+    loads = [L, ufl.extract_blocks(L)]
+    if len(loads[1]) <= max(loaded):
+        with pytest.raises(tv.InputError, match="drops blocks"):
+            tv.LinearPDE(a, loads.pop(), state=s.y, control=s.u)
+    for load in loads:
+        for k, part in enumerate(tv.LinearPDE(a, load, state=s.y, control=s.u).solve()):
+            assert everywhere(part) == pytest.approx(12 / (k + 1) if k in loaded else 0)
+
+
+@needs_blocks
+def test_a_mass_form_keeps_every_part_whichever_it_skips():
+    """One backward Euler step of y' + y = u, from zero, beside the algebraic equation y = u."""
+    msh = crossed(2)
+    s = unknowns(msh, *(space(msh, "Lagrange", 1) for _ in range(3)))
+    m = (s.w[0] * s.v[0] + s.w[2] * s.v[2]) * dx
+    a, L = sum(w * v for w, v in zip(s.w, s.v, strict=True)) * dx, s.u * sum(s.v) * dx
+    s.u.x.array[:] = 6.0
+    state = tv.TransientPDE(m, a, L, state=s.y, control=s.u, dt=0.5, steps=1).solve()
+    for part, expected in zip(state, [2, 6, 2], strict=True):
+        assert everywhere(part) == pytest.approx(expected)

@@ -7,6 +7,7 @@ one block, and each test or trial function has a `Part` that says to which.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -166,9 +167,12 @@ def read_blocked(backend: Backend, given: Any, order: int, space: BlockSpace, na
             _require_fit(argument, int(argument.part()), space, name)
         if is_blocked(given):  # Another experiment's.
             return given
-        given = ufl.extract_blocks(ufl.algorithms.expand_derivatives(given))
+        blocks, complete = _split(backend, given, order, space), True
+    else:
+        blocks, complete = _entries(given, order, space, name)
+        if not complete:
+            _require_nothing_dropped(backend, blocks, order, space, name)
     labelled = [arguments(backend, space, number) for number in range(order)]
-    blocks, complete = _entries(given, order, space, name)
     forms = []
     for place, block in blocks.items():
         if block is None or isinstance(block, ufl.ZeroBaseForm) or _is_empty(backend, block):
@@ -199,6 +203,41 @@ def _is_empty(backend: Backend, block: Any) -> bool:
     if isinstance(block, backend.ufl.Form):
         return all(isinstance(i.integrand(), backend.ufl.classes.Zero) for i in block.integrals())
     return isinstance(block, int | float) and block == 0
+
+
+def _split(
+    backend: Backend, form: Form, order: int, space: BlockSpace
+) -> dict[tuple[int, ...], Any]:
+    """Every block of a form on a ``MixedFunctionSpace``, by its place.
+
+    ``ufl.extract_blocks`` of UFL 2024.2 counts the parts that occur, and so may drop the last ones.
+    """
+    algorithms = backend.ufl.algorithms
+    expanded = algorithms.expand_derivatives(form)
+    splitter = algorithms.formsplitter.FormSplitter()
+    places = itertools.product(range(len(space.parts)), repeat=order)
+    blocks = {place: splitter.split(expanded, *place) for place in places}
+    return {place: block for place, block in blocks.items() if rank(block) == order}
+
+
+def _require_nothing_dropped(
+    backend: Backend, blocks: dict[tuple[int, ...], Any], order: int, space: BlockSpace, name: str
+) -> None:
+    """Refuse short lists from which this release's ``ufl.extract_blocks`` may have lost a block.
+
+    It loses one only of a form that skips a part, which then has no entry in the lists.
+    """
+    present = {index for place, block in blocks.items() if block is not None for index in place}
+    if len(present) ** order == len(blocks):
+        return
+    ufl, last = backend.ufl, len(space.parts) - 1
+    test = ufl.Argument(space.parts[last], 0, last)
+    probe = test[(0,) * len(test.ufl_shape)] * ufl.dx(domain=space.parts[last].ufl_domain())
+    if len(ufl.extract_blocks(probe)) < len(space.parts):
+        raise InputError(
+            f"{name} has fewer blocks than state has functions, and ufl.extract_blocks of UFL "
+            f"{ufl.__version__} drops blocks from a form that skips a part. Pass the form itself."
+        )
 
 
 def _entries(
