@@ -58,6 +58,9 @@ def inherit_packages(venv: Path) -> None:
         module = ACTIVATION.format(folders=folders, variables=conda_variables(base))
         (packages / "_activate_conda.py").write_text(module)
         lines.append("import _activate_conda")
+        # Legacy FEniCS looks for its headers under sys.prefix.
+        shutil.rmtree(venv / "include")
+        (venv / "include").symlink_to(base / "include")
     (packages / "parent.pth").write_text("\n".join(lines) + "\n")
 
 

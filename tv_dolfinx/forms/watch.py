@@ -32,10 +32,12 @@ class Watch:
     ) -> None:
         self._backend, self._space, self._comm = backend, space, backend.comm(space)
         extract, classes = algorithms(backend).extract_type, backend.ufl.classes
+        # In UFL 2019.1 a constant is a coefficient, and has no class of its own.
+        kinds = [getattr(classes, n) for n in ("Coefficient", "Constant") if hasattr(classes, n)]
         self.data = [
             terminal
             for form in forms
-            for kind in (classes.Coefficient, classes.Constant)
+            for kind in kinds
             for terminal in extract(form, kind)
             if not any(terminal is function for function in blocks.parts(*apart_from))
         ]

@@ -114,7 +114,11 @@ class Dolfin:
             raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")
         for domain in form.ufl_domains()[:1]:
             warn_of_empty_tags(domain.ufl_cargo().mpi_comm(), form, _marks)
-        return dolfin.Form(form, form_compiler_parameters=options.form_compiler_options)
+        # FEniCS 2019.1 finds the spaces only of its own test functions, and not of UFL's.
+        spaces = [argument.ufl_function_space()._cpp_object for argument in form.arguments()]
+        return dolfin.Form(
+            form, form_compiler_parameters=options.form_compiler_options, function_spaces=spaces
+        )
 
     def scalar(self, compiled: CompiledForm) -> float:
         return float(dolfin.assemble(compiled))
