@@ -16,6 +16,16 @@ _NOTICE = (
 )
 
 
+def _is_ours(started: Any) -> bool:
+    """Whether a kernel of this package is being compiled.
+
+    The listener hears of the user's functions too, and one made by ``exec`` has no module.
+    """
+    function = getattr(started.data.get("dispatcher"), "py_func", None)
+    module = str(getattr(function, "__module__", None))
+    return module.partition(".")[0] == __name__.partition(".")[0]
+
+
 class _Compiler(event.Listener):  # type: ignore[misc]
     """Numba compiles under one lock, so its events nest even if they come from threads."""
 
@@ -23,8 +33,7 @@ class _Compiler(event.Listener):  # type: ignore[misc]
         self.seconds, self.depth, self.since, self.announced = 0.0, 0, 0.0, False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(__name__.partition(".")[0])
-        if ours and not self.announced:
+        if not self.announced and _is_ours(started):
             self.announced, mpi = True, sys.modules.get("mpi4py.MPI")
             if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0:
                 print(_NOTICE, file=sys.stderr, flush=True)

@@ -28,7 +28,7 @@ def subtract(
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
         def load(pointer: Any) -> Any:
-            return builder.load(pointer, align=8, typ=_VECTOR)
+            return builder.load(pointer, align=8)
 
         address = partial(_address, target, builder, signature, values)
         first, stride, count = (values[k] for k in (3, 6, 7))
@@ -54,7 +54,7 @@ def copy(context: Any, out: Any, at: Any, rows: Any, first: Any, factor: Any) ->
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
         address = partial(_address, target, builder, signature, values)
-        row = builder.load(address(2, values[3], _VECTOR), align=8, typ=_VECTOR)
+        row = builder.load(address(2, values[3], _VECTOR), align=8)
         product = builder.fmul(_spread(builder, values[4]), row)
         builder.store(product, address(0, values[1], _VECTOR), align=8)
 
