@@ -176,3 +176,13 @@ def test_a_chart_is_where_its_returned_path_says(folder):
     for name, start in [("a", b"\x89PNG"), ("b.1.PDF", b"%PDF"), ("link.png", b"\x89PNG")]:
         assert output.chart(WORLD, folder / name, "a", line).read_bytes().startswith(start)
     assert sorted(os.listdir(folder)) == ["a.png", "b.1.PDF", "link.png", "linked.png"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("vtk", "advice"), [((9, 3, 1), "xvfb-run"), ((9, 4, 0), "libegl1")])
+def test_the_advice_for_a_missing_display_fits_vtk(folder, monkeypatch, vtk, advice):
+    (folder / "pyvista.py").write_text(f"vtk_version_info = {vtk}")  # One that cannot draw.
+    monkeypatch.setenv("PYTHONPATH", str(folder))
+    u = cases.function(tv.control_space(cases.crossed(2)))
+    with pytest.raises(tv.InstallationError, match=advice):
+        tv.plot.control(u, folder / "a.png")

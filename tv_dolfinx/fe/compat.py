@@ -115,6 +115,11 @@ def is_real(space: Space) -> bool:
     return bool(getattr(space.ufl_element(), "is_real", False))
 
 
+def family_name(element: Any) -> str:
+    """The name of a UFL or Basix element's family."""
+    return str(element.family_name if hasattr(element, "family_name") else element.family())
+
+
 def with_shared_tags(form: Form) -> Form:
     """The form with the same subdomain data in all integrals of one type.
 

@@ -64,8 +64,7 @@ def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) ->
 
 def is_quadrature(element: Any) -> bool:
     """Whether an element, or a part of it, has values at its quadrature points only."""
-    parts, family = element.sub_elements, getattr(element, "family", str)
-    own = getattr(element, "is_quadrature", False) or family() == "Quadrature"
+    parts, own = element.sub_elements, compat.family_name(element).lower() == "quadrature"
     return own or any(map(is_quadrature, parts() if callable(parts) else parts))
 
 

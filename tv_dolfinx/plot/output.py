@@ -90,11 +90,27 @@ def _run_scene(task: str, *arguments: Any) -> Any:
         child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if child.returncode:
             raise InstallationError(
-                "PyVista could not render. Without a display it needs EGL or OSMesa (on Debian: "
-                f"apt install libegl1 libgl1 libgl1-mesa-dri). It said:\n"
+                f"PyVista could not render. {_advice_without_display()} It said:\n"
                 f"{child.stderr.decode(errors='replace')[-1500:]}"
             )
         return pickle.loads(exchange.read_bytes())
+
+
+def _advice_without_display() -> str:
+    """What the installed VTK needs. It is asked in a process of its own, as `scene` explains."""
+    code = "import pyvista; print(pyvista.vtk_version_info < (9, 4))"
+    child = subprocess.run(
+        [sys.executable, "-c", code], stdin=subprocess.DEVNULL, capture_output=True
+    )
+    if child.stdout.split()[-1:] == [b"True"]:
+        return (
+            "The usual builds of VTK before 9.4 need a display: run under `xvfb-run -a` (on "
+            "Debian: apt install xvfb xauth), or upgrade to PyVista 0.45 and VTK 9.4 or later."
+        )
+    return (
+        "Without a display it needs EGL or OSMesa (on Debian: apt install libegl1 libgl1 "
+        "libgl1-mesa-dri)."
+    )
 
 
 def _figure(given: Figure | None, target: Path | None, size: tuple[float, float]) -> Figure:
