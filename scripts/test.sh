@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Usage: test.sh PYTHON [FOLDER [short|long]]
+# Usage: test.sh PYTHON [FOLDER [short|long|versions]]
 # Runs pytest serially, shared between two processes, and then on three ranks, each with a
 # time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
 # The short part leaves the scripts, and all but one case of each test on ranks, to the long part.
+# The part named versions has only the tests with that marker.
 set -euo pipefail
 python=$1 tests=${2:-tests} part=${3:-}
 cd "$(dirname "$0")/.."
@@ -22,10 +23,11 @@ logs=$(mktemp -d)
 trap 'rm -r "$logs"' EXIT
 limit=(timeout --kill-after 10 1800)
 pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
-markers="" cases=()
+markers="" on_ranks=()
 case $part in
-  short) markers="not scripts" cases=(--first-case) ;;
+  short) markers="not scripts" on_ranks=(--first-case) ;;
   long) markers=scripts ;;
+  versions) markers=versions on_ranks=(-m versions) ;;
 esac
 
 echo "== $tests, serially"
@@ -38,8 +40,10 @@ cat "$logs/second"
 
 echo "== $tests, on three ranks"
 # After a failure the ranks may be out of step, so the first one ends the run.
+# shellcheck disable=SC2016  # Each rank's own shell expands these.
 "${limit[@]}" mpiexec -n 3 bash -c \
   'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$logs" \
-  "${pytest[@]}" "${cases[@]}" || status=$?
-if [ $status -eq 0 ]; then cat "$(ls "$logs"/rank-* | head -1)"; else tail -n 80 "$logs"/rank-*; fi
+  "${pytest[@]}" "${on_ranks[@]}" || status=$?
+ranks=("$logs"/rank-*)
+if [ $status -eq 0 ]; then cat "${ranks[0]}"; else tail -n 80 "${ranks[@]}"; fi
 exit $status

@@ -212,3 +212,9 @@ def test_the_cache_of_a_read_only_installation_that_ranks_fill_at_once(launch, f
     assert launch("-c", code, folder / "cache", cwd=folder).stdout.strip() == "1"
     nowhere = folder / "tv_dolfinx" / "py.typed" / "cache"
     assert launch("-c", code, nowhere, cwd=folder).stdout.strip() == "0"
+
+
+def test_no_test_module_imports_another():
+    for path in Path(__file__).parents[1].rglob("*.py"):
+        imports = re.findall(r"^\s*(?:from|import) .*\btest_\w+", path.read_text(), re.MULTILINE)
+        assert not imports, path
