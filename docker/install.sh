@@ -15,7 +15,7 @@ pins=$(mktemp)
 trap 'rm "$pins"' EXIT
 state >"$pins"
 extra=${1:-demos}
-python3 -m pip install --quiet --no-cache-dir --constraint "$pins" "$checkout[$extra]"
+python3 -m pip install --quiet --no-cache-dir --constraint "$pins" "${checkout}[$extra]"
 state | diff "$pins" -
 cd /
 python3 -c 'import pyvista, tv_dolfinx; tv_dolfinx.LinearPDE; print("tv_dolfinx", tv_dolfinx.__version__)'
