@@ -99,7 +99,7 @@ def test_a_wrong_block_solve_is_noticed_after_each_factorisation(monkeypatch, wr
     matrix, loads = two_fields("plain")[0], np.random.default_rng(0).normal(size=(2, 2 * N))
     solver, honest = solver_for(matrix, {}), Backsolver.run_block
     solver.solve(loads[:, MINE])
-    monkeypatch.setattr(Backsolver, "run_block", lambda *a: (wrong(honest(*a)[0]), False))
+    monkeypatch.setattr(Backsolver, "run_block", lambda *a: wrong(honest(*a)))
     solver.factorise(scipy.sparse.csr_matrix(2 * matrix[MINE]))
     exact = np.linalg.solve(2 * matrix, loads.T).T
     np.testing.assert_allclose(solver.solve(loads[:, MINE]), exact[:, MINE], atol=1e-13)

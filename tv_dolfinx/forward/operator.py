@@ -18,7 +18,7 @@ from ..forms.backend import Backend, FormOptions
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Mask
 from ..handles import KSP, Form, Function, Mat, Options, Space, Span
-from ..linalg.entries import Rows, read_rows
+from ..linalg.entries import Rows, read_rows, with_diagonal
 from ..linalg.ksp_options import Settings, options_in_database
 from ..linalg.linear_solver import LinearSolver
 from ..linalg.matrix import Matrix
@@ -100,10 +100,12 @@ class Operator:
         The KSP stays the same object, and keeps its analysis of an unchanged sparsity pattern.
         """
         comm, self._ready = self.comm, False
-        fixed = (self._fixed_dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        matrix.zeroRowsColumns(fixed, diag=1.0)
+        start = matrix.getOwnershipRange()[0]
+        # PETSc cannot set a diagonal that is not stored, as outside the cells of dx(1).
+        matrix.zeroRowsColumns((self._fixed_dofs + start).astype(PETSc.IntType), diag=0.0)
         rows, block_size = read_rows(matrix), matrix.getBlockSize()
         matrix.destroy()
+        rows = with_diagonal(rows, start, self._fixed_dofs, 1.0)
         require_finite(comm, rows.data, "The operator a")
         if self.nullspace is not None:
             rows = self.nullspace.pin(rows)
@@ -111,7 +113,7 @@ class Operator:
             rows = _without_zeros(comm, rows)
         layout = Layout(comm, rows.shape[0])
         self.magnitudes = Matrix(abs(rows), layout)
-        self.diagonal: Floats = rows.diagonal(int(layout.starts[comm.rank]))
+        self.diagonal: Floats = rows.diagonal(start)
         if self._solver is None:
             self._solver = self._new_solver(rows, block_size)
         self._solver.factorise(rows)

@@ -11,7 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
-from ..graph.arrays import Floats
+from ..graph.arrays import Floats, Ints
 from ..handles import Mat
 from ..parallel.sharing import Layout, anywhere
 from .matrix import Matrix
@@ -36,6 +36,37 @@ def to_petsc(rows: Rows, across: Layout, down: Layout) -> Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=across.comm)
 
 
+def transposed_rows(matrix: Matrix) -> Rows:
+    """This rank's rows of the transpose of a square matrix. Collective."""
+    rows, layout = matrix.global_rows(), matrix.columns
+    if layout.comm.size == 1:
+        return rows.T.tocsr()
+    petsc = to_petsc(rows, layout, layout)
+    transpose = petsc.transpose(PETSc.Mat())
+    rows = read_rows(transpose)
+    petsc.destroy()
+    transpose.destroy()
+    return rows
+
+
+def with_diagonal(rows: Rows, start: int, dofs: Ints, values: Floats | float) -> Rows:
+    """The matrix with its whole diagonal stored, and ``values`` added to it at some ``dofs``.
+
+    ``start`` is the global index of this rank's first row. ``rows`` may be overwritten.
+    """
+    own = np.arange(rows.shape[0], dtype=rows.indices.dtype)
+    numbers = np.repeat(own, np.diff(rows.indptr))
+    stored = np.flatnonzero(rows.indices == numbers + start)
+    if len(stored) == len(own):
+        rows.data[stored[dofs]] += values
+        return rows
+    added = np.zeros(len(own))
+    added[dofs] = values
+    # SciPy's sum would drop the stored zeros, and with them the diagonal of a saddle point.
+    places = np.append(numbers, own), np.append(rows.indices, own + start)
+    return Rows((np.append(rows.data, added), places), shape=rows.shape)
+
+
 def largest(comm: MPI.Comm, values: Floats) -> float:
     """The maximum norm, in which NaN counts as infinite. Collective."""
     local = np.abs(values).max(initial=0.0)
@@ -48,20 +79,22 @@ class Entries:
     Attributes that are pairs hold one item for the operator and one for its transpose.
 
     Attributes:
+        matrix: A copy of the operator that no library has access to.
         diagonal: The diagonal entries.
         sums: The sum of the magnitudes in each row. A pair.
         hollow: Whether some row or column is zero.
         lone: The dofs that are coupled to no other, such as those of Dirichlet conditions.
         even: Whether all rows are alike in size, and no diagonal and no link between parts is weak.
-            Only then does one trial solve speak for every load.
         units: A natural size for each unknown, which undoes the units of components. A pair.
         sizes: The size of each row, for unknowns of that size. A pair.
     """
 
     def __init__(self, comm: MPI.Comm, rows: Rows) -> None:
         self._comm, layout = comm, Layout(comm, rows.shape[0])
-        magnitudes = Rows((np.abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
-        self._magnitudes = Matrix(magnitudes, layout)
+        self.matrix = Matrix(
+            Rows((rows.data.copy(), rows.indices, rows.indptr), rows.shape), layout
+        )
+        self._magnitudes = self.matrix.absolute()
         start, ones = int(layout.starts[comm.rank]), np.ones(rows.shape[0])
         self.diagonal: Floats = rows.diagonal(start)
         self.sums = across, down = self.bound(ones, False), self.bound(ones, True)
@@ -74,7 +107,7 @@ class Entries:
         contrast = largest(comm, coupled) * largest(comm, 1 / coupled)
         faint = ((self.diagonal != 0) & (np.abs(self.diagonal) < _WEAK * across)).any()
         self.even = not anywhere(
-            comm, contrast > _CONTRAST or faint or _weakly_joined(magnitudes, across, start)
+            comm, contrast > _CONTRAST or faint or _weakly_joined(rows, across, start)
         )
         if not self.even:
             self._equilibrate()
@@ -105,18 +138,18 @@ class Entries:
                 break
 
 
-def _weakly_joined(magnitudes: Rows, sums: Floats, start: int) -> bool:
+def _weakly_joined(matrix: Rows, sums: Floats, start: int) -> bool:
     """Whether some weak entry joins dofs that do not reach each other through strong ones.
 
     Rounding leaves weak entries within a field. Contrasts and units leave them between fields.
     """
-    data, count = magnitudes.data, len(sums)
-    strong = data > np.repeat(_WEAK * sums, np.diff(magnitudes.indptr))
+    data, count = np.abs(matrix.data), len(sums)
+    strong = data > np.repeat(_WEAK * sums, np.diff(matrix.indptr))
     weak = ~strong & (data > 0)
     if not weak.any():
         return False
-    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(magnitudes.indptr))
-    columns = magnitudes.indices - start
+    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(matrix.indptr))
+    columns = matrix.indices - start
     foreign = (columns < 0) | (columns >= count)
     ghosts, places = np.unique(columns[foreign], return_inverse=True)
     columns[foreign] = count + places

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..graph.arrays import Floats
 from ..handles import Mat, Mesh, Options, Vec
-from ..parallel.sharing import shared_errors
+from ..parallel.sharing import anywhere, shared_errors
 from .entries import Rows
 from .ksp_options import Settings, options_set
 from .lifetime import Holdings
@@ -26,6 +26,9 @@ _SINGULAR = (-6, -10)
 _MEMORY = (-5, -7, -13, -19)
 _THRESHOLD, _STRICT = "mat_mumps_cntl_1", 0.01  # How small a pivot may be, and its default.
 _PIVOTING = ("mumps", "umfpack", "superlu", "superlu_dist")
+# Those that solve blocks of any width. SuperLU_DIST overruns the buffers of its first block.
+_BLOCKWISE = ("mumps", "petsc", "cholmod", "superlu")
+_TOO_LONG, _SHORTER = PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH, 2.0**-24
 
 
 class _KSP(PETSc.KSP):  # type: ignore[misc]
@@ -61,6 +64,7 @@ class Backsolver:
         self._remedies: Options = {}
         self._defaults: Options = {}
         self._started = self._warm = False
+        self._gain = 1.0  # By which loads are scaled for the KSP.
         self.matrix: Mat = None
         self._x: Vec = None
         self._b: Vec = None
@@ -81,12 +85,14 @@ class Backsolver:
         if self._warm:
             matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
+            self.ksp.setOperators(self.matrix)  # A KSP that scales its matrix has to do so again.
             return
         if self.matrix is not None:
             self._holdings.release(self.matrix, self._x, self._b)
         self.matrix = self._holdings.keep(matrix)
         self._x, self._b = map(self._holdings.keep, matrix.createVecs())
         self._defaults, self._remedies, self._started = defaults, {}, False
+        self._gain = 1.0
         if self._settings.near_nullspace is not None:
             self._attach(self._settings.near_nullspace)
 
@@ -120,42 +126,42 @@ class Backsolver:
         return self._remedy(pc_factor_shift_type="nonzero")
 
     def run(self, load: Floats, transposed: bool) -> Floats:
-        self._b.array_w[:] = load
-        self._x.set(0.0)
-        try:
-            with _translated():
-                (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
-        except SolverError:  # PETSc leaves the vectors locked.
-            self._holdings.release(self._x, self._b)
-            self._x, self._b = map(self._holdings.keep, self.matrix.createVecs())
-            raise
-        if self.ksp.getConvergedReason() == -11:  # The preconditioner failed.
-            return np.full(len(load), np.nan)
-        return np.array(self._x.array_r)
+        solution = self._run(self._gain * load, transposed) / self._gain
+        # MINRES gives up on a solution that is longer than a fixed number, whatever its unit.
+        while self.ksp.getConvergedReason() == _TOO_LONG and self._gain > _SHORTER**8:
+            self._gain *= _SHORTER
+            solution = self._run(self._gain * load, transposed) / self._gain
+        return solution
 
     @contextmanager
     def tolerance(self, rtol: float) -> Iterator[None]:
-        """Let a Krylov method stop at this reduction of the residual, if that is sooner."""
-        given = self.ksp.getTolerances()[0]
-        self.ksp.setTolerances(rtol=max(given, min(rtol, 0.1)))
+        """Let a Krylov method stop at this reduction of the residual, if that is sooner.
+
+        It does not stop at an absolute tolerance, which would depend on the units.
+        """
+        given, atol = self.ksp.getTolerances()[:2]
+        self.ksp.setTolerances(rtol=max(given, min(rtol, 0.1)), atol=min(atol, 1e-150))
         try:
             yield
         finally:
-            self.ksp.setTolerances(rtol=given)
+            self.ksp.setTolerances(rtol=given, atol=atol)
 
-    def run_block(self, block: Floats) -> tuple[Floats, bool]:
-        """Apply the factors to each row of ``block``; and say whether it went as a sparse one."""
+    def takes_blocks(self) -> bool:
+        """Whether `run_block` may be called."""
+        return self.is_direct() and self._package() in _BLOCKWISE
+
+    def run_block(self, block: Floats) -> Floats:
+        """Apply the factors to each row of ``block``."""
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
         with ExitStack() as cleanup, _translated():
-            sparse = self._sparse(block, cleanup)
-            loads = sparse or self._dense(block, cleanup)
+            loads = self._sparse(block, cleanup) or self._dense(block, cleanup)
             self._factor().matSolve(loads, self._dense(solutions, cleanup))
-            return solutions, sparse is not None
+            return solutions
 
-    def multiply(self, vector: Floats, transposed: bool) -> Floats:
-        self._x.array_w[:] = vector
-        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._x, self._b)
-        return np.array(self._b.array_r)
+    def has_diagonal(self, diagonal: Floats) -> bool:
+        """Whether the KSP's matrix still has it: ``ksp_diagonal_scale`` scales that in place."""
+        self.matrix.getDiagonal(self._x)
+        return not anywhere(self._comm, (self._x.array_r != diagonal).any())
 
     def factorises(self) -> bool:
         return self._started and self.ksp.getPC().getType() in ("lu", "cholesky")
@@ -182,6 +188,20 @@ class Backsolver:
             f"The KSP ({self.ksp.getType()} with {self.ksp.getPC().getType()}) ends with reason "
             f"{' or '.join(names)} ({code}) after {self.ksp.getIterationNumber()} iterations"
         )
+
+    def _run(self, load: Floats, transposed: bool) -> Floats:
+        self._b.array_w[:] = load
+        self._x.set(0.0)
+        try:
+            with _translated():
+                (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
+        except SolverError:  # PETSc leaves the vectors locked.
+            self._holdings.release(self._x, self._b)
+            self._x, self._b = map(self._holdings.keep, self.matrix.createVecs())
+            raise
+        if self.ksp.getConvergedReason() == -11:  # The preconditioner failed.
+            return np.full(len(load), np.nan)
+        return np.array(self._x.array_r)
 
     def _start(self) -> None:
         """Give the KSP a new preconditioner, so that nothing is left of the last matrix."""

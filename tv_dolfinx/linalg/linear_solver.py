@@ -1,27 +1,27 @@
 """Solves, plain, transposed and in blocks, that are either accurate to rounding or an error.
 
 The measure is the backward error of each row at its own scale, ``|b - A x| / (|A| |x| + |b|)``,
-which depends on no unit and no contrast. A factorisation of an even operator is trusted once a
-trial solve of each kind has passed. Every other solve is measured, and refined if it falls short.
+which depends on no unit and no contrast. Every solve is measured, with a copy of the matrix that
+PETSc never sees, and is refined if it falls short.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..errors import SingularOperatorError, SolverError
-from ..graph.arrays import Floats
-from ..handles import Expression, Mat, Mesh
+from ..graph.arrays import Floats, Mask
+from ..handles import Mesh
 from ..parallel.sharing import anywhere
-from .entries import Entries, Rows, largest, read_rows
+from .entries import Entries, Rows, largest, transposed_rows
 from .ksp import Backsolver
 from .ksp_options import Settings, default_options
+from .matrix import Matrix
 from .multigrid import BlockMultigrid
 from .planar import PlanarBacksolver
 from .recent import RecentSolves
@@ -38,6 +38,13 @@ _SINGULAR = (
     "The operator a is singular{}. Pass the Dirichlet conditions as bcs=[...], or, for a pure "
     "Neumann problem, its null space as nullspace=[...]."
 )
+
+
+class _Route(NamedTuple):
+    """Who solves with the operator or its transpose, and whether by its own transposed solve."""
+
+    solver: Backsolver
+    flip: bool
 
 
 class LinearSolver:
@@ -79,33 +86,19 @@ class LinearSolver:
         if entries.hollow:
             raise SingularOperatorError(_SINGULAR.format(": some of its rows or columns are zero"))
         self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
+        self._examine()
+        self._transpose: Matrix | None = None
         csr, matrix = (rows.indptr, rows.indices), self._plain.new_matrix(rows, self._block_size)
-        try:
-            self._examine(matrix)
-        except SolverError:
-            matrix.destroy()
-            raise
         same = pattern is not None and all(map(np.array_equal, pattern, csr))
         self._plain.take(matrix, self._defaults, same_pattern=not anywhere(comm, not same))
-        # For the operator and its transpose: who solves, whether by its transposed solve, and
-        # whether the answers can go unmeasured.
-        self._routes = {False: (self._plain, False, self._set_up(self._plain, False))}
-        self._blocks_work, self._blocks_tried = self._plain.is_direct(), set[bool]()
+        self._begin()
         self._pattern = csr
-        self._multigrid = None
-        self._multigrid_works = self.symmetric and BlockMultigrid.suits(self.ksp)
-        self._recent = [RecentSolves(comm, sizes) for sizes in entries.sizes]
 
     def solve(self, block: Floats) -> Floats:
         """Solve for each row of ``block``."""
         if len(block) > 1 and self._blocks_work:
             with suppress(SolverError):
-                solutions, kind = self._plain.run_block(block)
-                if kind in self._blocks_tried or self._passes(block, solutions, kind):
-                    if not self._routes[False][2]:
-                        for load, solution in zip(block, solutions, strict=True):
-                            solution[:] = self._refine(self._plain, False, False, load, solution)
-                    return solutions
+                return self._solve_block(block)
             self._blocks_work = False
         return np.stack([self._solve(load, False) for load in block])
 
@@ -127,8 +120,6 @@ class LinearSolver:
             return np.stack([self._step(self._plain, False, False, load) for load in block])
 
     def solve_transposed(self, load: Floats) -> Floats:
-        if True not in self._routes:
-            self._routes[True] = self._transposed_route()
         return self._solve(load, True)
 
     def solve_transposed_block(self, block: Floats) -> Floats:
@@ -137,23 +128,15 @@ class LinearSolver:
         return np.stack([self.solve_transposed(load) for load in block])
 
     def multiply(self, vector: Floats, transposed: bool) -> Floats:
-        return self._plain.multiply(vector, transposed)
+        matrix = self._entries.matrix
+        return matrix.transposed_dot(vector) if transposed else matrix.dot(vector)
 
-    def _examine(self, matrix: Mat) -> None:
+    def _examine(self) -> None:
         """Find plain singularity, and choose the default options."""
-        entries, (x, b) = self._entries, matrix.createVecs()
-
-        def image(vector: Floats, product: Expression) -> Floats:
-            x.array_w[:] = vector
-            product(x, b)
-            return np.array(b.array_r)
-
-        ones = np.ones_like(self._probe)
+        entries = self._entries
         sums = entries.sums[False]
-        constants = image(ones, matrix.mult)
-        asymmetry = image(self._probe, matrix.mult) - image(self._probe, matrix.multTranspose)
-        x.destroy()
-        b.destroy()
+        constants = self.multiply(np.ones_like(self._probe), False)
+        asymmetry = self.multiply(self._probe, False) - self.multiply(self._probe, True)
         if self._norm(constants / sums) < 1e-14:
             raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
         # Asymmetry can hide in weak entries. But then the operator is not even, and each solve is
@@ -164,8 +147,22 @@ class LinearSolver:
             self._settings.options, self.symmetric, positive, self._dimension
         )
 
-    def _set_up(self, solver: Backsolver, transposed: bool) -> bool:
-        """Make ``solver`` pass a trial solve, and say whether its answers can go unmeasured."""
+    def _begin(self) -> None:
+        """Set the KSP up, and forget what was known of its last factors or preconditioner."""
+        plain, entries = self._plain, self._entries
+        self._set_up(plain, False)
+        self._routes = {False: _Route(plain, False)}
+        self._blocks_work = plain.takes_blocks()
+        self._multigrid = None
+        self._multigrid_works = (
+            self.symmetric
+            and BlockMultigrid.suits(self.ksp)
+            and plain.has_diagonal(entries.diagonal)
+        )
+        self._recent = [RecentSolves(self._comm, sizes) for sizes in entries.sizes]
+
+    def _set_up(self, solver: Backsolver, transposed: bool) -> None:
+        """Make ``solver`` pass a trial solve."""
         sizes = self._entries.sizes[transposed]
         load = self._probe * sizes
         while True:
@@ -174,9 +171,7 @@ class LinearSolver:
             if solver.is_provisional() and not self._norm(errors) < 1e-11:
                 solver.try_harder()
                 continue
-            stable = solver.is_direct() and not solver.is_lax() and self._entries.even
-            trusted = stable and self._norm(errors) < _DIRECT
-            if not trusted:
+            if not (solver.is_direct() and self._norm(errors) < _DIRECT):
                 try:
                     solution = self._refine(solver, False, transposed, load, solution)
                     residual, _ = self._residual(load, solution, transposed)
@@ -185,55 +180,77 @@ class LinearSolver:
             # A factorisation with a pivot of rounding size answers, but leaves most of the load.
             solved = self._norm(residual / sizes) <= 1e-4
             if solved and failure is None:
-                return trusted
+                return
             if solver.try_harder():
                 continue
             if failure is None or (not solved and solver.pivots()):
                 raise SingularOperatorError(_SINGULAR.format(" to working precision"))
             raise failure
 
-    def _transposed_route(self) -> tuple[Backsolver, bool, bool]:
-        """Find a way to solve with the transpose, and prove it by a trial."""
-        plain, _, trusted = self._routes[False]
+    def _transposed_route(self) -> _Route:
+        """Find a way to solve with the transpose, and try it."""
+        plain = self._plain
         if self.symmetric:
-            return plain, False, trusted
+            return _Route(plain, False)
         # Many preconditioners and Krylov methods refuse to transpose, some on a few ranks only.
         # SuperLU_DIST agrees to, and answers with the plain solve.
         if plain.factorises() and self.ksp.getType() in ("preonly", "gmres"):
             load = self._probe * self._entries.sizes[True]
             with suppress(SolverError):
                 solution = plain.run(load, True)
-                error = self._norm(self._residual(load, solution, True)[1])
-                if error < 1e-8:
+                if self._norm(self._residual(load, solution, True)[1]) < 1e-8:
                     self._refine(plain, True, True, load, solution)
-                    return plain, True, trusted and error < _DIRECT
+                    return _Route(plain, True)
         if self._twin is None:
             self._twin = Backsolver(self._comm, self._mesh, self._settings)
-        transpose = plain.matrix.transpose(PETSc.Mat())
-        rows = read_rows(transpose)
-        transpose.destroy()
+        rows = transposed_rows(self._entries.matrix)
         self._twin.take(self._twin.new_matrix(rows, self._block_size), self._defaults)
-        return self._twin, False, self._set_up(self._twin, True)
+        self._set_up(self._twin, True)
+        return _Route(self._twin, False)
 
-    def _passes(self, block: Floats, solutions: Floats, kind: bool) -> bool:
-        """Try the first block of each kind by a mixture of its rows, which costs no solve."""
-        peaks = np.maximum(solutions.max(axis=1, initial=0.0), -solutions.min(axis=1, initial=0.0))
-        peaks = np.nan_to_num(peaks, nan=np.inf, posinf=np.inf)
-        self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-        if not np.isfinite(peaks).all():
-            return False
-        weights = np.random.default_rng(0).uniform(0.5, 1.5, len(block))
-        weights /= np.where(peaks > 0, peaks, peaks.max() or 1.0)
-        load, solution = weights @ block, weights @ solutions
-        if peaks.any():
-            self._blocks_tried.add(kind)
-        errors = self._residual(load, solution, False, tail=1.0)[1]
-        return self._norm(errors) <= (_ACCEPTABLE if self._routes[False][2] else 1e-6)
+    def _exact(self, loads: Floats, solutions: Floats, transposed: bool) -> Mask:
+        """Which rows of a factorisation's answer can be left alone. It costs about one product."""
+        matrix = self._entries.matrix
+        if transposed:
+            self._transpose = self._transpose or Matrix(transposed_rows(matrix), matrix.columns)
+            matrix = self._transpose
+        return matrix.solved_by(loads, solutions, _DIRECT)
+
+    def _solve_block(self, block: Floats) -> Floats:
+        solutions = self._plain.run_block(block)
+        for row in np.flatnonzero(~self._exact(block, solutions, False)):
+            errors = self._residual(block[row], solutions[row], False, tail=1.0)[1]
+            if not self._norm(errors) <= 1e-6:
+                raise SolverError("The solver's answer to a block is wrong.")
+            solutions[row] = self._refine(self._plain, False, False, block[row], solutions[row])
+        return solutions
 
     def _solve(self, load: Floats, transposed: bool) -> Floats:
-        solver, flip, trusted = self._routes[transposed]
-        if trusted:
-            return solver.run(load, flip)
+        """One solve. Factors that took small pivots give way to safer ones if they fail at it."""
+        while True:
+            if transposed not in self._routes:
+                self._routes[transposed] = self._transposed_route()
+            route = self._routes[transposed]
+            solver = route.solver
+            try:
+                return self._solve_by(route, load, transposed)
+            except SolverError:
+                finite = self._norm(load) < np.inf
+                if not (finite and (solver.is_provisional() or solver.is_lax())):
+                    raise
+            solver.try_harder()
+            if solver is self._plain:
+                self._begin()
+            else:
+                self._set_up(solver, True)
+
+    def _solve_by(self, route: _Route, load: Floats, transposed: bool) -> Floats:
+        solver, flip = route
+        if solver.is_direct():
+            solution = solver.run(load, flip)
+            if self._exact(load[None], solution[None], transposed)[0]:
+                return solution
+            return self._refine(solver, flip, transposed, load, solution)
         if solver.factorises():
             start = self._step(solver, flip, transposed, load)
             return self._refine(solver, flip, transposed, load, start)
@@ -291,7 +308,7 @@ class LinearSolver:
         """The residual, and the backward error of each row."""
         entries = self._entries
         with np.errstate(all="ignore"):  # What is not finite counts as an infinite error.
-            residual = load - self._plain.multiply(solution, transposed)
+            residual = load - self.multiply(solution, transposed)
             scales = entries.bound(solution, transposed) + np.abs(load)
             scales += tail * entries.ceiling(solution, transposed) + 1e-290
             return residual, np.abs(residual) / scales

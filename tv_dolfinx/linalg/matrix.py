@@ -13,15 +13,16 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
-from ..graph.arrays import Floats, Ints
+from ..graph.arrays import Floats, Ints, Mask
 from ..graph.jit import kernel
 from ..graph.threads import run_ranges
 from ..parallel.machine import spare_threads
-from ..parallel.sharing import Layout, require_finite
+from ..parallel.sharing import Layout, require_finite, total
 from .lanes import LANES, subtract
 from .lanes import copy as copy_lanes
 
 _WORTH_THREADS = 1e6  # Multiplications.
+_UNDERFLOW = 1e-303  # A residual below this has too few digits to be judged.
 
 
 class Matrix:
@@ -70,6 +71,13 @@ class Matrix:
     def scale(self, factor: float) -> None:
         self._rows.data *= factor
 
+    def absolute(self) -> Matrix:
+        """The matrix of the entries' magnitudes. Not collective."""
+        rows, other = self._rows, copy.copy(self)
+        parts = np.abs(rows.data), rows.indices, rows.indptr
+        vars(other)["_rows"] = scipy.sparse.csr_matrix(parts, shape=rows.shape)
+        return other
+
     def global_rows(self) -> scipy.sparse.csr_matrix:
         """This rank's rows, with global column indices."""
         own = self.columns.starts[self._comm.rank] + np.arange(self._owned)
@@ -84,6 +92,17 @@ class Matrix:
         operands = rows.indptr, rows.indices, rows.data, np.ascontiguousarray(extended), images
         run_ranges(_multiply, operands, self.num_rows, self._threads(len(extended)))
         return images if block.ndim == 2 else images[0]
+
+    def solved_by(self, loads: Floats, solutions: Floats, tolerance: float) -> Mask:
+        """For each row of the blocks, whether ``|b - A x| <= tolerance * (|A| |x| + |b|)``.
+
+        That has to hold in every equation, with finite numbers.
+        """
+        rows, extended = self._rows, np.ascontiguousarray(self._with_ghosts(solutions))
+        blocks = np.ascontiguousarray(loads), extended
+        operands = rows.indptr, rows.indices, rows.data, *blocks, tolerance
+        parts = run_ranges(_count_misses, operands, self.num_rows, self._threads(2 * len(loads)))
+        return np.asarray(total(self._comm, sum(parts)) == 0)
 
     def subtract_lanes(
         self, loads: Floats | None, x: Floats, out: Floats, gains: Floats | None = None
@@ -171,6 +190,41 @@ def _multiply(
                 for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
                     a += data[entry] * block[k, np.uint32(indices[entry])]
                 images[k, row] = a
+
+
+@kernel
+def _count_misses(
+    indptr: Ints, indices: Ints, data: Floats, loads: Floats, block: Floats, tolerance: float,
+    first: int, last: int,
+) -> Floats:  # fmt: skip
+    # The loops are those of `_multiply`. Nothing is stored, so a check costs about one product.
+    misses, fours = np.zeros(len(block)), len(block) // 4 * 4
+    for top in range(first, last, 2048):
+        for k in range(0, fours, 4):
+            for row in range(np.uint32(top), np.uint32(min(last, top + 2048))):
+                a, b = loads[k, row], loads[k + 1, row]
+                c, d = loads[k + 2, row], loads[k + 3, row]
+                size_a, size_b, size_c, size_d = abs(a), abs(b), abs(c), abs(d)
+                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
+                    value, column = data[entry], np.uint32(indices[entry])
+                    p, q = value * block[k, column], value * block[k + 1, column]
+                    r, s = value * block[k + 2, column], value * block[k + 3, column]
+                    a, b, c, d = a - p, b - q, c - r, d - s
+                    size_a, size_b = size_a + abs(p), size_b + abs(q)
+                    size_c, size_d = size_c + abs(r), size_d + abs(s)
+                for lane, pair in enumerate(((a, size_a), (b, size_b), (c, size_c), (d, size_d))):
+                    if not abs(pair[0]) - tolerance * pair[1] <= _UNDERFLOW:
+                        misses[k + lane] += 1
+        for k in range(fours, len(block)):
+            for row in range(np.uint32(top), np.uint32(min(last, top + 2048))):
+                a = loads[k, row]
+                size_a = abs(a)
+                for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint32(1)])):
+                    p = data[entry] * block[k, np.uint32(indices[entry])]
+                    a, size_a = a - p, size_a + abs(p)
+                if not abs(a) - tolerance * size_a <= _UNDERFLOW:
+                    misses[k] += 1
+    return misses
 
 
 @kernel

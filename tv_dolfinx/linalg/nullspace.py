@@ -11,8 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..graph.arrays import Floats
 from ..parallel.sharing import Layout, anywhere, total
-from .entries import Entries, Rows
-from .matrix import Matrix
+from .entries import Entries, Rows, with_diagonal
 
 
 class NullSpace:
@@ -44,7 +43,7 @@ class NullSpace:
         """Check that the vectors are null, and make a matrix regular by a few entries."""
         comm, layout = self._comm, Layout(self._comm, rows.shape[0])
         entries = Entries(comm, rows)
-        for vector, image in zip(self._given, Matrix(rows, layout).dot(self._given), strict=True):
+        for vector, image in zip(self._given, entries.matrix.dot(self._given), strict=True):
             if anywhere(comm, (np.abs(image) > 1e-11 * entries.ceiling(vector, False)).any()):
                 raise InputError("nullspace has a vector that the operator a does not map to zero.")
         stiffness = entries.sizes[False] / entries.units[False]
@@ -52,11 +51,8 @@ class NullSpace:
         # A stiff part that hung on a pin in a soft one would be all but free.
         self._pins = _pivots(comm, self._right * np.sqrt(stiffness), 0.0)
         dofs = np.flatnonzero(self._pins.any(axis=0))
-        # SciPy's sum would drop the stored zeros, and with them the diagonal of a saddle point.
-        old, start = rows.tocoo(), layout.starts[comm.rank]
-        places = np.append(old.row, dofs), np.append(old.col, start + dofs)
         added = np.copysign(stiffness[dofs], entries.diagonal[dofs] + 0.0)
-        return Rows((np.append(old.data, added), places), shape=rows.shape)
+        return with_diagonal(rows.copy(), int(layout.starts[comm.rank]), dofs, added)
 
     def find_left(self, solve_transposed: Callable[[Floats], Floats]) -> None:
         """The null vectors of the transpose are the pinned operator's answers to its pins."""

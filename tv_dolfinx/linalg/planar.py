@@ -64,10 +64,13 @@ class PlanarBacksolver(Backsolver):
             return super().run(load, transposed)
         return np.asarray(self._factors.solve(load[None], transposed)[0])
 
-    def run_block(self, block: Floats) -> tuple[Floats, bool]:
+    def takes_blocks(self) -> bool:
+        return self._factors is not None or super().takes_blocks()
+
+    def run_block(self, block: Floats) -> Floats:
         if self._factors is None:
             return super().run_block(block)
-        return self._factors.solve(block), False
+        return self._factors.solve(block)
 
     def is_provisional(self) -> bool:
         return self._factors is not None
