@@ -62,9 +62,6 @@ def draw(seed):
         for name in ("k", "gain", "trust", "data", "weight")
         if random.random() < 0.2
     }
-    where, size, _ = c.contrasts.get("k", ("", 1.0, None))
-    # A user's map is taken as it computes, so it must not carry the rounding of a stiff inclusion.
-    c.own = c.own and not (where == "within" and abs(np.log10(size)) > 4)
     c.alpha = 10 ** pick(random.uniform(-4, -1), random.uniform(-4, -1), random.uniform(-1, 9))
     c.phase, c.source = random.normal(size=2)
     c.sensors = random.uniform(-1, 1, (6, 2)) + [[3.0 * (k % c.bodies), 0] for k in range(6)]

@@ -33,6 +33,7 @@ from . import blocked, compat, facets, submeshes
 from .blocked import CompiledBlocks, main_part
 from .blocked import num_owned as num_owned
 from .compat import fem
+from .fields import field_labels
 
 
 def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
@@ -109,6 +110,9 @@ class Dolfinx:
 
     def sizes(self, space: Space) -> list[int]:
         return blocked.owned_sizes(space)
+
+    def fields(self, space: Space) -> Ints:
+        return field_labels(space)
 
     def new(self, like: Function) -> Function:
         if isinstance(like, BlockFunction):

@@ -68,6 +68,9 @@ class Backend(Protocol):
     def sizes(self, space: Space) -> list[int]:
         """How many dofs this rank owns of each part."""
 
+    def fields(self, space: Space) -> Ints:
+        """For each owned dof, the number of its scalar field: a part, or a component of one."""
+
     def new(self, like: Function) -> Function:
         """A zero function with the space and the name of another."""
 

@@ -46,6 +46,8 @@ class StateMap(ABC):
 
     options: FormOptions | None = None
     is_identity = False
+    #: Whether `rounding` goes by its last solve, since its outputs are not a PDE's solutions.
+    hides_solutions = False
     #: Whether it is declared to be affine in the control. If not, it brings its own `Batch`.
     affine = True
 

@@ -25,6 +25,7 @@ from ..linalg.matrix import Matrix
 from ..linalg.nullspace import NullSpace, orthonormal
 from ..linalg.replicated import ReplicatedSolver, worth_replicating
 from ..parallel.sharing import Layout, anywhere, require_finite, total
+from . import inner_solves
 
 _SERIAL_NUMBERS = itertools.count()
 
@@ -145,6 +146,7 @@ class Operator:
             else self.nullspace.solve(solve, block, transposed)
         )
         solutions[:, self._fixed_dofs] = 0.0
+        inner_solves.note(self, solutions)
         return solutions
 
     def multiply(self, vector: Floats, transposed: bool = False) -> Floats:

@@ -1,16 +1,22 @@
-"""Solving a nonlinear state equation to rounding, with a factorised Jacobian at its answer."""
+"""Solving a nonlinear state equation to rounding, with a factorised Jacobian at its answer.
+
+SNES judges all fields by one norm, in which a small field does not show. So its answer is only the
+start for Newton steps that judge each field, and each equation, at its own scale.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import SolverError, TVError
-from ..graph.arrays import Floats
+from ..graph.arrays import Floats, Mask
 from ..handles import Options
 from ..linalg.entries import largest
+from ..linalg.fields import Fields
 from ..linalg.snes import find_root
 from ..parallel.sharing import anywhere, require_finite, total
 from .operator import Operator
@@ -18,9 +24,14 @@ from .residual import Residual
 
 # While each step leaves less than this share of the residual, the old Jacobian serves the next.
 _FAST = 0.1
-# A Jacobian counts as that of a state which is this near, relatively, to where it was assembled.
-_NEAR = 1e-11
-_POLISHES = 30
+# A Jacobian counts as that of a state which is this near to where it was assembled, against the
+# spread of each field and against the terms of each equation.
+_NEAR, _NEAR_IN_ROWS = 1e-11, 1e-8
+_ROUNDING = 1e-14  # A step against its field, or a residual against the terms of its equation.
+_NOISE = 1e-6  # The largest step, against its field, that cancellation within F may account for.
+_VANISHED = 1e-10  # A field that has shrunk by this much may be on its way to zero.
+_TAIL = 1e-24  # A field that decays to nothing is followed down to this part of its peak.
+_POLISHES = 50
 _DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-12, "snes_max_it": 100}
 
 
@@ -34,12 +45,15 @@ class Jacobian(Operator):
     constant_in_state = False
     _where: tuple[Floats, Floats] | None = None
 
+    @cached_property
+    def fields(self) -> Fields:
+        """Those of the state. Collective."""
+        return Fields(self.comm, self._backend.fields(self._space))
+
     def hold(self, residual: Residual, state: Floats, control: Floats) -> None:
         """Factorise the derivative by the state there, unless that is what it holds. Collective."""
-        if self._where is not None and not anywhere(self.comm, (control != self._where[1]).any()):
-            distance = 0.0 if self.constant_in_state else largest(self.comm, state - self._where[0])
-            if distance <= _NEAR * largest(self.comm, state):
-                return
+        if self._holds(state, control):
+            return
         self.forget()
         self.factorise(residual.at(y=state, u=control).assemble("y"))
         self._where = state.copy(), control
@@ -47,6 +61,36 @@ class Jacobian(Operator):
     def forget(self) -> None:
         """The data have changed."""
         self._where = None
+
+    def sizes(self, state: Floats) -> Floats:
+        """The magnitude of each dof, raised where it is lost in rounding. Collective.
+
+        That happens in a field's far tail, and where the terms of other fields cancel, as for
+        the velocity of a fluid at rest.
+        """
+        tails = _TAIL * self.fields.peaks(state)[self.fields.labels]
+        return np.asarray(np.abs(state) + tails + _NOISE * self._balances(state))
+
+    def terms(self, sizes: Floats) -> Floats:
+        """The sum of the terms in each equation, for dofs of these sizes. Collective."""
+        return self.magnitudes.dot(sizes) + 1e-290
+
+    def _balances(self, state: Floats) -> Floats:
+        """How large each dof would have to be to match all terms of its own equation."""
+        pivots = np.where(self.diagonal == 0, np.inf, np.abs(self.diagonal))
+        return np.asarray(np.maximum(self.magnitudes.dot(np.abs(state)) / pivots, np.abs(state)))
+
+    def _holds(self, state: Floats, control: Floats) -> bool:
+        if self._where is None or anywhere(self.comm, (control != self._where[1]).any()):
+            return False
+        if self.constant_in_state or not anywhere(self.comm, (state != self._where[0]).any()):
+            return True
+        fields, distance = self.fields, np.abs(state - self._where[0])
+        allowed = _NEAR * fields.spreads(state) + _ROUNDING * fields.peaks(self._balances(state))
+        if not (fields.peaks(distance) <= allowed).all():
+            return False
+        shares = self.magnitudes.dot(distance) / self.terms(self.sizes(state))
+        return largest(self.comm, shares) <= _NEAR_IN_ROWS
 
 
 class StateEquation:
@@ -67,7 +111,7 @@ class StateEquation:
         """The state and what remains of the residual. If ``warm``, the Jacobian held is a near one.
 
         Raises:
-            SolverError: If SNES does not converge.
+            SolverError: If no solution is found.
         """
         jacobian, options = self._jacobian, self._jacobian.snes_options
         if jacobian.nullspace is not None:
@@ -78,8 +122,11 @@ class StateEquation:
             defaults["snes_atol"] = 1e-15 * np.sqrt(total(self._comm, sizes @ sizes))
         for self._may_lag in (True, False) if warm and not options else (False,):
             state, failure = find_root(self._comm, self, start, defaults | options)
-            if not failure or self._is_root(state):
-                return self._polish(state)
+            if not failure or self._is_near_root(state):
+                return self._polish(state, start)
+        if jacobian.fields.count > 1 and not options:  # The units may have misled the line search.
+            with suppress(TVError):
+                return self._polish(start, start)
         raise SolverError(f"{failure}.")
 
     def residual(self, point: Floats) -> Floats:
@@ -105,8 +152,8 @@ class StateEquation:
     def solve(self, load: Floats) -> Floats:
         return np.asarray(self._solve(load[None].copy())[0])
 
-    def _is_root(self, state: Floats) -> bool:
-        """Whether SNES gave up only because it had started at, or come to, a root to rounding."""
+    def _is_near_root(self, state: Floats) -> bool:
+        """Whether SNES may have given up only because its norm of the residual was rounding."""
         with suppress(TVError):
             remainder = self.residual(state)
             require_finite(self._comm, remainder, "F")
@@ -114,16 +161,62 @@ class StateEquation:
             return largest(self._comm, self.solve(remainder)) <= 1e-10 * largest(self._comm, state)
         return False
 
-    def _polish(self, state: Floats) -> tuple[Floats, Floats]:
+    def _polish(self, state: Floats, start: Floats) -> tuple[Floats, Floats]:
         """Newton steps to rounding: whatever SNES's tolerance, the proof needs exact states."""
-        last = np.inf
+        jacobian, fields = self._jacobian, self._jacobian.fields
+        shortest, negligible = np.full(fields.count, np.inf), _VANISHED * fields.peaks(start)
         for _ in range(_POLISHES):
-            self._jacobian.hold(self._residual, state, self._control)
+            # No number of steps reaches a field that is zero. If it is not, the next one finds it.
+            vanished = fields.peaks(state) < negligible
+            state = np.where(vanished[fields.labels] & ~jacobian.fixed, 0.0, state)
+            negligible[vanished] = 0.0
+            jacobian.hold(self._residual, state, self._control)
             remainder = self.residual(state)
             require_finite(self._comm, remainder, "The residual F")
-            step = self.solve(remainder)
-            size, scale = largest(self._comm, step), largest(self._comm, state)
-            if size <= 1e-14 * scale or (size > last / 2 and size <= 1e-6 * scale):
-                break
-            state, last = state - step, size
-        return state, remainder
+            step, sizes = self.solve(remainder), jacobian.sizes(state)
+            lengths, peaks, terms = fields.peaks(step), fields.peaks(sizes), jacobian.terms(sizes)
+            with np.errstate(over="ignore"):
+                errors = fields.peaks(remainder / terms)
+            far = (errors > _ROUNDING) & (lengths > _NOISE * peaks)
+            least = _ROUNDING * fields.spreads(state) + np.spacing(peaks)
+            settled = (lengths <= least) | (lengths > shortest / 2)
+            if settled.all() and not far.any() and self._is_noise(state, step, terms, errors):
+                return state, remainder
+            shortest = np.minimum(shortest, np.where(far, np.inf, lengths))
+            state = self._damped(state, step, far) if far.any() else state - step
+        raise SolverError(
+            f"Newton's method does not converge: after SNES and {_POLISHES} more steps, the "
+            f"residual of some equation is still {min(errors.max(), 1.0):.1e} of its terms."
+        )
+
+    def _is_noise(self, state: Floats, step: Floats, terms: Floats, errors: Floats) -> bool:
+        """Whether the residual is rounding, or comes from cancellation as in ``exp(y) - 1``.
+
+        A true residual falls by a thousandth along a thousandth of Newton's step. Noise does not.
+        """
+        if (errors <= _ROUNDING).all():
+            return True
+        share = 1e-3
+        surprise = self._assemble(state - share * step) - (1 - share) * self.residual(state)
+        noise = self._jacobian.fields.peaks(surprise / terms)
+        return bool((errors <= np.maximum(_ROUNDING, 10 * noise / share)).all())
+
+    def _damped(self, state: Floats, step: Floats, far: Mask) -> Floats:
+        """The next iterate, by Deuflhard's natural monotonicity test on the ``far`` fields.
+
+        That compares Newton steps, not residuals, so the units of the equations do not enter.
+        """
+        fields = self._jacobian.fields
+        sizes = fields.peaks(step)[far]
+        scales = np.maximum(fields.spreads(state)[far], sizes)
+        for length in 0.5 ** np.arange(40):
+            trial = state - length * step
+            remainder = self.residual(trial)
+            if largest(self._comm, remainder) < 1e150:
+                following = fields.peaks(self.solve(remainder))[far]
+                if (following / scales).max() <= (1 - length / 4) * (sizes / scales).max():
+                    return trial
+        raise SolverError(
+            "Newton's method does not converge: no step lowers the residual F. It may have no "
+            "root, or have terms that cancel, as those of exp(y) - 1 do for a tiny y."
+        )

@@ -10,7 +10,8 @@ from ..errors import InputError, SolverError
 from ..forms.backend import Backend
 from ..graph.arrays import Floats, Ints
 from ..handles import Function
-from ..parallel.sharing import shared_errors, total
+from ..parallel.sharing import anywhere, shared_errors, total
+from . import inner_solves
 from .contract import StateMap
 from .protocols import ForwardMap
 
@@ -28,6 +29,7 @@ class UserMap(StateMap):
         self._user, self.is_identity = user, is_identity
         super().__init__(backend, user.state, user.control)
         self._sizes = len(backend.read(self.control)), len(backend.read(self.state))
+        self._notes: dict[str, inner_solves.Notes] = {"apply": {}, "adjoint": {}}
 
     def errors(self) -> tuple[float, float, Floats]:
         """The relative errors in the dot-product identity and in affinity, and a sample of K."""
@@ -63,6 +65,7 @@ class UserMap(StateMap):
 
     def refresh(self) -> object:
         dot, affinity, sample = self.errors()
+        self.hides_solutions = anywhere(self.comm, self._notes["apply"])
         if not affinity <= self.TOLERANCE:
             raise InputError(
                 f"The forward map is not affine in the control (relative defect {affinity:.1e}), "
@@ -84,6 +87,9 @@ class UserMap(StateMap):
     def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         return self._call("adjoint", loads[0], self.control)
 
+    def rounding(self, states: list[Floats]) -> float:
+        return inner_solves.rounding(self._notes["apply"], self._notes["adjoint"])
+
     def _linear(self, control: Floats) -> Floats:
         return (self._apply(self.scale * control) - self._offset) / self.scale
 
@@ -92,8 +98,10 @@ class UserMap(StateMap):
 
     def _call(self, method: str, argument: Floats, like: Function) -> Floats:
         self.num_solves += 1
-        with shared_errors(self.comm, SolverError, f"The forward map's {method}"):
+        source = f"The forward map's {method}"
+        with shared_errors(self.comm, SolverError, source), inner_solves.noting() as notes:
             values = getattr(self._user, method)(argument.copy())
+        self._notes[method] = notes
         return self.checked(values, like, f"What the forward map's {method} returns")
 
     def _norm(self, values: Floats) -> float:

@@ -78,6 +78,17 @@ class Dolfin:
         first, last = space.dofmap().ownership_range()
         return [last - first]
 
+    def fields(self, space: Space) -> Ints:
+        first, last = space.dofmap().ownership_range()
+        labels, waiting, count = np.zeros(last - first, dtype=np.int64), [space], 0
+        while waiting:
+            part = waiting.pop()
+            waiting += [part.sub(index) for index in range(part.num_sub_spaces())]
+            if not part.num_sub_spaces():
+                labels[np.array(part.dofmap().dofs(), dtype=np.int64) - first] = count
+                count += 1
+        return labels
+
     def new(self, like: Function) -> Function:
         return dolfin.Function(like.function_space(), name=like.name())
 

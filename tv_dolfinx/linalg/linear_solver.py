@@ -71,6 +71,7 @@ class LinearSolver:
         self._plain = (PlanarBacksolver if planar else Backsolver)(comm, mesh, settings)
         self._twin: Backsolver | None = None  # For the transposed matrix, if that is needed.
         self._pattern: tuple[Any, ...] | None = None
+        self._blocks_work = self._multigrid_works = False
         self.ksp = self._plain.ksp
 
     def close(self) -> None:

@@ -69,6 +69,10 @@ class Stack:
     def convex(self) -> bool:
         return all(batch.convex for batch, _ in self._batches)
 
+    @property
+    def hides_solutions(self) -> bool:
+        return self.sampled or any(slot.forward.hides_solutions for slot in self._slots)
+
     def gains_from(self, roughness: float) -> bool:
         return not self.sampled and any(b.first.gains_from(roughness) for b, _ in self._batches)
 

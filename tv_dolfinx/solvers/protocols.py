@@ -32,6 +32,10 @@ class ControlToState(Protocol):
         """Whether the state holds only samples of some PDE's solution."""
 
     @property
+    def hides_solutions(self) -> bool:
+        """Whether `rounding` goes by the last solve, since the state is not a PDE's solution."""
+
+    @property
     def control_slice(self) -> slice | None:
         """Where the state holds the control itself, if it does."""
 

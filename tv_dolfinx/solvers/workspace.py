@@ -154,7 +154,7 @@ class Workspace(Member):
 
     def rounding(self, control: Floats) -> float:
         """By how much F would change with the equations' rounding, right after an evaluation."""
-        if self.model.forward.sampled and self.model.affine:
+        if self.model.forward.hides_solutions and self.model.affine:
             self.misfit_of_control(control)  # Samples do not tell how large the solution is.
         return self._rounding()
 

@@ -1,0 +1,37 @@
+"""Which scalar field of a blocked, mixed or vector space each dof belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..forms import blocks
+from ..graph.arrays import Ints
+from ..handles import Space
+from . import blocked, compat
+
+
+def field_labels(space: Space) -> Ints:
+    """For each owned dof, the number of its field, which is the same on every rank."""
+    labels, count = [], 0
+    for part, size in zip(blocks.spaces(space), blocked.owned_sizes(space), strict=True):
+        block_size = part.dofmap.index_map_bs
+        if block_size > 1 or not part.num_sub_spaces:
+            own = count + np.arange(size) % block_size
+            count += block_size
+        else:
+            own = np.full(size, count)
+            for leaf in _leaves(part):
+                dofs = compat.cell_dofs(leaf).ravel()
+                own[dofs[dofs < size]] = count
+                count += 1
+        labels.append(own)
+    return np.concatenate(labels)
+
+
+def _leaves(space: Space) -> Iterator[Space]:
+    if not space.num_sub_spaces:
+        yield space
+    for index in range(space.num_sub_spaces):
+        yield from _leaves(space.sub(index))
