@@ -45,10 +45,11 @@ class Batch(ABC):
     collective. If the maps are not affine, K is their derivative at the last accepted control.
 
     Attributes:
-        convex: Whether the maps are known to be affine in the control.
+        convex: Whether the maps are known to be affine in the control. The proof relies on this,
+            so it has no default.
     """
 
-    convex = True
+    convex: bool
 
     def __init__(self, slots: Sequence[Slot]) -> None:
         self.slots, self.first = list(slots), slots[0].forward
@@ -133,6 +134,7 @@ class Single(Batch):
 
     def __init__(self, slots: Sequence[Slot]) -> None:
         super().__init__(slots)
+        self.convex = self.first.affine
         self._which = sorted({slot.output for slot in slots})
         self._adjoints: list[Floats] | None = None
         self._last: list[Floats] = []

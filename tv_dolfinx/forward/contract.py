@@ -48,8 +48,9 @@ class StateMap(ABC):
     is_identity = False
     #: Whether `rounding` goes by its last solve, since its outputs are not a PDE's solutions.
     hides_solutions = False
-    #: Whether it is declared to be affine in the control. If not, it brings its own `Batch`.
-    affine = True
+    #: Whether it is affine in the control. If not, it brings its own `Batch`. The proof relies on
+    #: this, so it has no default.
+    affine: bool
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
         if state is control and not self.is_identity:

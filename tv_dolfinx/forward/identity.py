@@ -13,7 +13,7 @@ from .contract import AffineBuiltInMap, StateMap
 class IdentityMap(StateMap):
     """The control as its own state."""
 
-    is_identity = True
+    is_identity = affine = True
 
     def __init__(self, backend: Backend, control: Function) -> None:
         super().__init__(backend, control, control)

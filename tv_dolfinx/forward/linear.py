@@ -27,6 +27,8 @@ _PDE = TypeVar("_PDE", bound="LinearPDE")
 class LinearMap(LinearFormsMap):
     """See `LinearPDE`. ``shared`` is another experiment's operator, or how to solve with ``a``."""
 
+    affine = True
+
     def __init__(
         self,
         backend: Backend,
@@ -100,6 +102,8 @@ class LinearMap(LinearFormsMap):
 
 class LinearExperiments(Experiments):
     """Several `LinearMap`s. Their loads may depend on each other otherwise than their couplings."""
+
+    convex = True
 
     def __init__(self, slots: Sequence[Slot], operator: Operator) -> None:
         super().__init__(slots, operator)

@@ -62,6 +62,8 @@ class Level(NamedTuple):
 class TransientMap(LinearFormsMap):
     """See `TransientPDE`. Its outputs are the final state and the snapshots."""
 
+    affine = True
+
     def __init__(
         self, backend: Backend, m: Form, a: Form, L: Form | None, state: Function,
         control: Function, bcs: Sequence[DirichletBC] | None, options: FormOptions,

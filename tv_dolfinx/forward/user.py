@@ -24,6 +24,7 @@ class UserMap(StateMap):
     """
 
     TOLERANCE: ClassVar[float] = 1e-9
+    affine = True
 
     def __init__(self, backend: Backend, user: ForwardMap, is_identity: bool = False) -> None:
         self._user, self.is_identity = user, is_identity

@@ -109,8 +109,6 @@ class UserNonlinearMap(StateMap):
 class _Batch(Single):
     """Tests the derivative where a run starts, and where it ends."""
 
-    convex = False
-
     def __init__(self, slots: Sequence[Slot]) -> None:
         super().__init__(slots)
         self._map = cast(UserNonlinearMap, self.first)

@@ -18,14 +18,18 @@ Parts = list[Floats]
 
 
 class Term(ABC):
-    """A convex function of some functions' values. Methods are collective."""
+    """A convex function of some functions' values. Methods are collective.
+
+    The proof relies on ``quadratic``, ``local`` and ``sum_of_squares``, so they have no defaults.
+    """
 
     functions: list[Function]
-    quadratic = True
+    #: Whether its Hessian is constant.
+    quadratic: bool
     #: Whether the term is a sum over cells if its only function is piecewise constant.
-    local = True
+    local: bool
     #: Whether it is known not to be negative for any values, admissible or not.
-    sum_of_squares = True
+    sum_of_squares: bool
     #: If the term sees only linear samples of its functions: the matrix that takes each one's,
     probes: list[Matrix] | None = None
     #: and the same term with those samples as its parts.

@@ -29,6 +29,7 @@ class SampleTerm(Term):
         readings: The data.
     """
 
+    quadratic = sum_of_squares = True
     local = False
 
     def __init__(
@@ -120,6 +121,7 @@ class MeasuredTerm(Term):
         watches: The data in the instruments, which must not be unknowns of the problem.
     """
 
+    quadratic = sum_of_squares = True
     probes: list[Matrix]
 
     def __init__(self, combination: Combination, readings: Readings, local: bool = False) -> None:

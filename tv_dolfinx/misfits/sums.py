@@ -81,7 +81,7 @@ class ScaledTerm(Term):
     def __init__(self, comm: MPI.Comm, term: Term, factors: list[Expression | float]) -> None:
         self._comm, self._term, self._factors = comm, term, factors
         self.functions, self.quadratic = term.functions, term.quadratic
-        self.local = term.local
+        self.local, self.sum_of_squares = term.local, term.sum_of_squares
         self._factor = self._read_factor()
         self._revision, self._seen = 0, object()
 
