@@ -66,4 +66,5 @@ def clarabel_qp(e: Experiment, time_limit: float) -> dict[str, Any]:
         "objective": solution.obj_val + constant,
         "iterations": solution.iterations,
         "status": str(solution.status),
+        "converged": solution.status == clarabel.SolverStatus.Solved,
     }

@@ -57,10 +57,11 @@ def attempt(Q, c, D, lower=None, upper=None, roots=None, logs=None):
     for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # The tightest that it can reach.
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         solution = clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve()
-        if "Solved" in str(solution.status):
+        solved = solution.status == clarabel.SolverStatus.Solved  # Not AlmostSolved.
+        if solved:
             break
     # The value of a feasible point is never below the minimum, whatever the solver's tolerance.
     u = np.clip(solution.x[:n], lower, upper)
     value = u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum()
     rest = np.sqrt(delta**2 + (R @ u + r) ** 2) if logs is None else -np.log(u)
-    return value + weights @ rest, u, "Solved" in str(solution.status)
+    return value + weights @ rest, u, solved

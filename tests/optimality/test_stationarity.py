@@ -115,7 +115,7 @@ def descent(seed, comm, places, values):
         Q, c, offset = Q + K.T @ H @ K, c + K.T @ H @ r, offset + r @ H @ r / 2
     weight = 1.0 if s.options["weight"] is None else s.options["weight"]
     D = s.alpha * dense.jump_matrix(s.U, weight, s.options["boundary"])
-    least = conic.attempt(Q, c, D, *s.options["bounds"])[0]
+    least = conic.minimise(Q, c, D, *s.options["bounds"])[0]
     return offset + u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum(), offset + least
 
 

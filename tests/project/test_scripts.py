@@ -93,6 +93,7 @@ def test_the_benchmark_and_its_rivals_agree(launch, folder):
     names = ["castle 16k", "castle 16k clarabel"]
     launch("-m", "benchmarks.run", *names, "--scale", 0.03, "--output", folder, cwd=ROOT)
     ours, theirs = (json.loads((folder / "bench.json").read_text())["runs"][name] for name in names)
+    assert theirs["converged"], theirs["status"]
     assert ours["objective"] == pytest.approx(theirs["objective"], rel=3e-8)
     code = (
         "from mpi4py import MPI; from benchmarks.path_following import *; "
