@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -24,8 +26,17 @@ from ..misfits.readings import Readings, read_matrix, require_none
 from ..misfits.sensing import Combination, Source, joined
 from ..misfits.sums import BuiltInMisfit
 from ..parallel.sharing import shared_errors
-from . import instruments
+from . import instruments, linear_functions
 from .backend import BACKEND
+
+_OPERATORS: dict[np.ufunc, str] = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.negative: "neg",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.matmul: "matmul",
+}
 
 
 class Measurement(Facade[Combination]):
@@ -34,9 +45,10 @@ class Measurement(Facade[Combination]):
     Make one with `at`, `integrals` or `matrix`. It then works like a NumPy array: it can be
     indexed, added to another, multiplied or divided by numbers, and multiplied by a dense or sparse
     matrix with ``@`` on either side. Measurements of different states may be combined.
-    """
 
-    __array_ufunc__ = None  # Makes NumPy's arrays leave their operators to this class.
+    NumPy's linear functions, such as ``mean``, ``sum``, ``diff``, ``flip`` and ``take``, act on it
+    as on an array. All others raise an `InputError`.
+    """
 
     def __init__(self) -> None:
         raise InputError("Make a Measurement with Measurement.at, .integrals or .matrix.")
@@ -150,10 +162,38 @@ class Measurement(Facade[Combination]):
         return f"Measurement(shape={self.shape})"
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> npt.NDArray[Any]:
-        # SciPy leaves `@` to this class only if it is one object to NumPy, and no sequence.
+        # SciPy leaves `@` to this class only if it is one object to NumPy, and no sequence. Any
+        # other caller would take that object for a single number, which is its own mean and sum.
+        caller = sys._getframe(1).f_globals.get("__name__", "")  # noqa: SLF001
+        if self.shape and not caller.startswith("scipy.sparse._"):
+            raise InputError(
+                "A Measurement cannot be converted to an array. sample() gives its numbers, and "
+                "numpy.stack makes one measurement of a list of them."
+            )
         wrapped = np.empty((), dtype=object)
         wrapped[()] = self
         return wrapped
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: Any, args: Any, kwargs: dict[str, Any]
+    ) -> Any:
+        if function in (np.shape, np.ndim, np.size):
+            return function(self._inner.places, *args[1:], **kwargs)
+        return _applied(function, function.__name__, args, kwargs)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method != "__call__":
+            return _applied(getattr(ufunc, method), f"{ufunc.__name__}.{method}", args, kwargs)
+        if ufunc in (np.positive, np.conjugate) and not kwargs:
+            return self
+        operator = _OPERATORS.get(ufunc)
+        if operator is None or kwargs:
+            return _applied(ufunc, ufunc.__name__, args, kwargs)
+        if args[0] is self:
+            return getattr(self, f"__{operator}__")(*args[1:])
+        if ufunc is np.divide:
+            raise linear_functions.not_linear("divide")
+        return getattr(self, f"__r{operator}__")(args[0])
 
     def __len__(self) -> int:
         return len(self._inner.places)
@@ -170,7 +210,7 @@ class Measurement(Facade[Combination]):
         return _measurement(self._inner.picked(places))
 
     def __add__(self, other: Measurement) -> Measurement:
-        if isinstance(other, int) and other == 0:  # As `sum` starts.
+        if isinstance(other, numbers.Real) and other == 0:  # As `sum` starts.
             return self
         pair = _rearranged(lambda p: np.stack(np.broadcast_arrays(*p)), [self, other], "added")
         first, second = inside(pair[0]), inside(pair[1])
@@ -292,6 +332,8 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
 def _measurement(combination: Combination) -> Measurement:
     made = Measurement.__new__(Measurement)
     vars(made)["_inner"] = combination
+    # A masked array looks here to leave its operators to this object. Ufuncs look at the class.
+    vars(made)["__array_ufunc__"] = None
     return made
 
 
@@ -311,6 +353,51 @@ def _joined(measurements: list[Measurement]) -> Combination:
     ):
         raise InputError("The meshes of measurements that are combined must share their ranks.")
     return joined(parts)
+
+
+def _applied(function: Callable[..., Any], name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    """What a NumPy function gives for arguments that have measurements among them."""
+    if function not in linear_functions.LINEAR or kwargs.get("out") is not None:
+        raise linear_functions.not_linear(name)
+    first_argument = args[0] if args else kwargs.get("condition", kwargs.get("x"))
+    if function in linear_functions.BRANCHING and isinstance(first_argument, Measurement):
+        raise linear_functions.not_linear(name)
+    found: list[Measurement] = []
+    _replaced([args, list(kwargs.values())], found.append)
+    whole = _joined(found)
+    ends = np.cumsum([inside(item).matrix.shape[0] for item in found])
+
+    def call(entries: Floats) -> Any:
+        arrays = iter(np.split(entries, ends[:-1]))
+        given, values = _replaced(
+            [args, list(kwargs.values())], lambda item: next(arrays).reshape(item.shape)
+        )
+        return function(*given, **dict(zip(kwargs, values, strict=True)))
+
+    def listed(result: Any) -> list[Any]:
+        return list(result) if isinstance(result, list | tuple) else [result]
+
+    def flat(entries: Floats) -> Floats:
+        parts = [validation.array(part, "The result") for part in listed(call(entries))]
+        return np.concatenate([part.ravel() for part in parts])
+
+    with shared_errors(whole.comm, InputError, f"numpy's {name} of a Measurement"):
+        example = call(np.zeros(ends[-1]))
+        matrix = linear_functions.matrix_of(function, flat, ends[-1]) @ whole.matrix
+    results, first = [], 0
+    for part in listed(example):
+        rows = matrix[first : first + np.size(part)]
+        results.append(_measurement(Combination(whole.sources, rows, np.shape(part))))
+        first += np.size(part)
+    return type(example)(results) if isinstance(example, list | tuple) else results[0]
+
+
+def _replaced(given: Any, replace: Callable[[Measurement], Any]) -> Any:
+    """Nested lists and tuples with what ``replace`` gives in place of each measurement."""
+    if isinstance(given, list | tuple):
+        items = [_replaced(item, replace) for item in given]
+        return items if isinstance(given, list) else tuple(items)
+    return replace(given) if isinstance(given, Measurement) else given
 
 
 def _rearranged(
