@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..forward.protocols import ForwardMap, NonlinearForwardMap
 from ..forward.user import UserMap
-from ..forward.user_nonlinear import UserNonlinearMap
+from ..forward.user_nonlinear import DerivativeTest, UserNonlinearMap
 from ..problem.stack import state_maps
 from .backend import BACKEND
 
@@ -23,7 +23,8 @@ class ForwardCheck:
         affinity_error: The relative defect of ``apply`` from an affine map; NaN if nonlinear.
         taylor_rates: The orders at which the first-order Taylor remainder of half the squared state
             falls as the step is halved: 2 if the adjoint gives its gradient, else about 1.
-            For a nonlinear map, the remainder is that of the state itself.
+            For a nonlinear map, the remainder is that of the state itself, and the steps are
+            made long enough for it to stand clear of the state's rounding.
         passed: Whether the errors are at most 1e-9, and the last rate is above 1.9 or the
             remainder of a nonlinear map is rounding.
     """
@@ -58,9 +59,44 @@ def check_forward(forward: ForwardMap | NonlinearForwardMap) -> ForwardCheck:
 
 
 def _check_nonlinear(adapted: UserNonlinearMap) -> ForwardCheck:
-    steps = 1e-2 / 2 ** np.arange(5)
-    dot, relative = adapted.errors(adapted.states(adapted.point, [0])[0], steps)
-    shares = np.maximum(list(relative), np.finfo(float).tiny)
-    rates = tuple((1 + np.log2(shares[:-1] / shares[1:])).tolist())
-    passed = dot <= adapted.TOLERANCE and (rates[-1] > 1.9 or shares.max() < 1e-8)
-    return ForwardCheck(float(dot), np.nan, rates, bool(passed))
+    test = DerivativeTest(adapted, adapted.states(adapted.point, [0])[0])
+    first = taylor = _taylor(test, 1e-2)
+    # The steps that suit depend on the units and the offsets of the control and the state.
+    for power in range(1, 21):
+        if taylor.passed or not taylor.too_short:
+            break
+        taylor = _taylor(test, 1e-2 * 4.0**power)
+    for power in range(1, 11):
+        if first.too_short or not taylor.too_long:
+            break
+        taylor = _taylor(test, 1e-2 / 16.0**power)
+    if not taylor.passed and taylor.too_short:
+        taylor = first
+    passed = test.dot_product_error <= adapted.TOLERANCE and taylor.passed
+    return ForwardCheck(test.dot_product_error, np.nan, taylor.rates, passed)
+
+
+class _Taylor(NamedTuple):
+    """The outcome of a Taylor test with five steps.
+
+    Attributes:
+        too_short: Whether the last remainder is lost in the error of the states.
+        too_long: Whether it is not, and is more than a hundredth of the first-order change.
+    """
+
+    rates: tuple[float, ...]
+    passed: bool
+    too_short: bool
+    too_long: bool
+
+
+def _taylor(test: DerivativeTest, longest: float) -> _Taylor:
+    steps = longest / 2 ** np.arange(5)
+    remainders = np.maximum([test.remainder(step) for step in steps], np.finfo(float).tiny)
+    shares = remainders / (steps * test.slope if test.slope else steps)
+    rates = -np.diff(np.log2(remainders))
+    too_short = bool(remainders[-1] < 100 * test.noise(steps[-1]))
+    # Where the derivative vanishes, there is no first-order change to compare with.
+    too_long = not (too_short or shares[-1] <= 1e-2) and test.slope > 0
+    passed = shares.max() < 1e-8 or (rates[-1] > 1.9 and not too_short and not too_long)
+    return _Taylor(tuple(rates.tolist()), bool(passed), too_short, too_long)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, cast
 
 import numpy as np
@@ -56,44 +56,6 @@ class UserNonlinearMap(StateMap):
     def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
         return self._call("derivative_adjoint", self.control, self.point, loads[0])
 
-    def errors(self, state: Floats, steps: Iterable[float]) -> tuple[float, Iterator[float]]:
-        """Relative errors at ``point``: of the dot-product identity, and Taylor's for each step.
-
-        The latter is the remainder over the first-order change, NaN where ``apply`` fails.
-        """
-        random = np.random.default_rng(self.comm.rank)
-        # Away from zero, which is where coefficients fail, and by a share of the control's size.
-        direction = random.uniform(0.2, 1.0, len(self.point)) * np.where(self.point < 0, -1, 1)
-        direction *= largest(self.comm, self.point) or 1.0
-        image = self.tangent(direction)
-        load = random.uniform(-1.0, 1.0, len(state)) * largest(self.comm, image) + image
-        left, right = total(self.comm, [image @ load, direction @ self.adjoint([load], [0])])
-        size = max(self._norm(image) * self._norm(load), abs(right)) or 1.0
-
-        def remainder(step: float) -> float:
-            try:
-                change = self.states(self.point + step * direction, [0])[0] - state
-            except SolverError:
-                return np.nan
-            return self._norm(change - step * image) / (abs(step) * self._norm(image) or 1.0)
-
-        return abs(left - right) / size, map(remainder, steps)
-
-    def require_derivative(self, state: Floats) -> None:
-        """Refuse the map unless its derivative and the adjoint are right at ``point``."""
-        sizes = 10.0 ** np.array([-6, -7, -5, -8, -4, -10, -2, -13, 0, 3])
-        dot, remainders = self.errors(state, np.outer(sizes, [1, -1]).ravel())
-        if not dot <= self.TOLERANCE:
-            raise InputError(
-                "The forward map's derivative_adjoint is not the transpose of its derivative: the "
-                f"dot-product test fails by {dot:.1e}. See check_forward."
-            )
-        if not any(remainder < 1e-4 for remainder in remainders):
-            raise InputError(
-                "The forward map's derivative is not that of its apply, or apply is too inexact to "
-                "tell: no difference quotient comes within 1e-4 of it. See check_forward."
-            )
-
     def _call(self, method: str, like: Function, *arguments: Floats) -> Floats:
         self.num_solves += 1
         with shared_errors(self.comm, SolverError, f"The forward map's {method}"):
@@ -102,8 +64,73 @@ class UserNonlinearMap(StateMap):
                 raise FloatingPointError("the state has NaN or inf in it")
         return self.checked(values, like, f"What the forward map's {method} returns")
 
+
+class DerivativeTest:
+    """Tests of a map's derivative at its ``point``, where its state is ``state``. Collective.
+
+    A step is a multiple of one seeded random direction.
+
+    Attributes:
+        dot_product_error: The relative error in the dot-product identity.
+        slope: The norm of the derivative along the direction.
+    """
+
+    def __init__(self, forward: UserNonlinearMap, state: Floats) -> None:
+        self._map, self._state = forward, state
+        comm, point = forward.comm, forward.point
+        random = np.random.default_rng(comm.rank)
+        # Away from zero, which is where coefficients fail, and by a share of the control's size.
+        direction = random.uniform(0.2, 1.0, len(point)) * np.where(point < 0, -1, 1)
+        self._direction = direction * (largest(comm, point) or 1.0)
+        self._image = image = forward.tangent(self._direction)
+        self.slope = self._norm(image)
+        load = random.uniform(-1.0, 1.0, len(state)) * largest(comm, image) + image
+        left, right = total(comm, [image @ load, self._direction @ forward.adjoint([load], [0])])
+        size = max(self.slope * self._norm(load), abs(right)) or 1.0
+        self.dot_product_error = float(abs(left - right) / size)
+
+    def remainder(self, step: float) -> float:
+        """The norm of the first-order Taylor remainder; NaN where ``apply`` fails."""
+        return self._norm(self._remainder(step))
+
+    def noise(self, step: float) -> float:
+        """The error of a computed state, by a second difference far shorter than ``step``."""
+        difference = self._remainder(2e-3 * step) - 2 * self._remainder(1e-3 * step)
+        return self._norm(difference) + 2.0**-53 * self._norm(self._state)
+
+    def require_passed(self) -> None:
+        """Refuse the map unless its derivative and the adjoint are right."""
+        if not self.dot_product_error <= self._map.TOLERANCE:
+            raise InputError(
+                "The forward map's derivative_adjoint is not the transpose of its derivative: the "
+                f"dot-product test fails by {self.dot_product_error:.1e}. See check_forward."
+            )
+        # Which step is neither rounded away nor too long depends on the units and the offsets.
+        powers = [-6, -7, -5, -8, -4, -10, -2, -13, 0, 3, -3, -1, 1, 2, 4, 5, 6, 9, -9, -11, -12]
+        if not any(self._has_close_quotient(10.0**power) for power in powers):
+            raise InputError(
+                "The forward map's derivative is not that of its apply, or apply is too inexact to "
+                "tell: no difference quotient comes within 1e-4 of it. See check_forward."
+            )
+
+    def _has_close_quotient(self, step: float) -> bool:
+        """Whether the forward, the backward or the central quotient is near the derivative."""
+        limit = 1e-4 * (step * self.slope or 1.0)
+        ahead = self._remainder(step)
+        if self._norm(ahead) < limit:
+            return True
+        behind = self._remainder(-step)
+        return self._norm(behind) < limit or self._norm(ahead - behind) < 2 * limit
+
+    def _remainder(self, step: float) -> Floats:
+        try:
+            (moved,) = self._map.states(self._map.point + step * self._direction, [0])
+        except SolverError:
+            return np.full_like(self._state, np.nan)
+        return moved - self._state - step * self._image
+
     def _norm(self, values: Floats) -> float:
-        return float(np.sqrt(total(self.comm, values @ values)))
+        return float(np.sqrt(total(self._map.comm, values @ values)))
 
 
 class _Batch(Single):
@@ -122,7 +149,7 @@ class _Batch(Single):
         starting, (self._map.point, self._state) = self._state is None, self._trial
         self._adjoints, self._spent = None, 0
         if starting:
-            self._map.require_derivative(self._trial[1])
+            DerivativeTest(self._map, self._trial[1]).require_passed()
 
     def states(self, control: Floats | None) -> list[Floats]:
         assert self._state is not None
@@ -134,4 +161,4 @@ class _Batch(Single):
 
     def verify(self) -> None:
         if self._state is not None:
-            self._map.require_derivative(self._state)
+            DerivativeTest(self._map, self._state).require_passed()
