@@ -146,6 +146,9 @@ class Dolfinx:
         pairs = itertools.product(blocks.parts(terminal), blocks.parts(function))
         return any(np.may_share_memory(first.x.array, second.x.array) for first, second in pairs)
 
+    def imposes_degree(self, options: FormOptions) -> bool:
+        return False  # FFCx takes the degree from the measure alone, and ignores such an option.
+
     def compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if blocks.is_blocked(form) or len({i.ufl_domain() for i in form.integrals()}) > 1:
             return CompiledBlocks(blocks.pieces(self, form), lambda f: self._compile(f, options))
@@ -190,6 +193,8 @@ class Dolfinx:
                     raise InputError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
                 if not compat.cpp_object(space).contains(compat.cpp_object(bc.function_space)):
                     raise InputError("bcs must be conditions on the state's space or a part of it.")
+                if compat.storage(bc).dtype != np.float64:
+                    raise InputError("The values in bcs must be real, with the dtype float64.")
                 fixed[compat.cpp_object(bc).dof_indices()[0]] = True
         values[:] = 0.0
         compat.set_bcs(values, bcs)

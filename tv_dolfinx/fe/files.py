@@ -104,6 +104,10 @@ def at_nodes(function: Function) -> Function:
     msh = function.function_space.mesh
     degree = compat.coordinate_element(msh).degree
     nodal = compat.fem.Function(compat.function_space(msh, "Lagrange", degree, function.ufl_shape))
+    if 1 < function.function_space.dofmap.bs < nodal.function_space.dofmap.bs:
+        # DOLFINx interpolates a symmetric tensor, which has fewer dofs, only as an expression.
+        points = nodal.function_space.element.interpolation_points
+        function = compat.fem.Expression(function, points() if callable(points) else points)
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     return nodal

@@ -13,6 +13,7 @@ import ufl
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import FormOptions
+from ..forms.quadrature import with_fixed_quadrature
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Mask
 from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
@@ -60,6 +61,7 @@ def at_points(expression: Expression, functions: list[Function], points: Floats)
     """Each function's part in an expression at points, of which NaN gives zero. Collective."""
     msh, plain = functions[0].function_space.mesh, expression is functions[0]
     _require_point_values(expression, msh)
+    dependence.require_real(BACKEND, expression, "expression")
     require_same(msh.comm, points, "points")
     scratch, watch = [BACKEND.new(function) for function in functions], None
     mine, cells = sampling.locate(msh, points)
@@ -90,7 +92,11 @@ def integrals(forms: list[Form], functions: list[Function], options: FormOptions
     """Each function's part in some functionals. Collective."""
     for form in forms:
         _require_linear(form, functions, "Each form")
-    pieces = [(k, piece) for k, f in enumerate(forms) for piece in dependence.by_mesh(BACKEND, f)]
+    pieces = [
+        (k, with_fixed_quadrature(BACKEND, piece, options))
+        for k, form in enumerate(forms)
+        for piece in dependence.by_mesh(BACKEND, form)
+    ]
 
     def source(function: Function) -> Source:
         space, layout = function.function_space, _layout(function)

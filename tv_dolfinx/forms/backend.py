@@ -87,6 +87,9 @@ class Backend(Protocol):
     def aliases(self, terminal: Expression, function: Function) -> bool:
         """Whether a coefficient of a form shares its values with ``function``, on this rank."""
 
+    def imposes_degree(self, options: FormOptions) -> bool:
+        """Whether the compiler is set to one quadrature degree for all integrals that name none."""
+
     def compile(self, form: Form, options: FormOptions) -> CompiledForm: ...
 
     def scalar(self, compiled: CompiledForm) -> float: ...

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import importlib
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
 from mpi4py import MPI
+
+import numpy as np
 
 from ..errors import InputError
 from ..handles import Expression, Form, Function, Space
@@ -26,7 +29,9 @@ _LINEAR = {
 def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) -> Form:
     """A user's linear or bilinear form on the state's space, which may be blocked, checked."""
     if isinstance(space, blocks.BlockSpace):
-        return blocks.read_blocked(backend, given, rank, space, name)
+        form = blocks.read_blocked(backend, given, rank, space, name)
+        require_real(backend, form, name)
+        return form
     parted = isinstance(given, backend.ufl.Form) and any(
         argument.part() is not None for argument in given.arguments()
     )
@@ -41,6 +46,8 @@ def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) 
 
 
 def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
+    if rank and isinstance(form, backend.ufl.Form) and is_zero(backend, form):
+        raise InputError(f"{name} is zero. Look for a factor of zero in it.")
     if not isinstance(form, backend.ufl.Form) or blocks.rank(form) != rank:
         kind = ("functional", "linear form", "bilinear form")[rank]
         raise InputError(
@@ -52,6 +59,47 @@ def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
             f"{name} has measures of several meshes. Write all its integrals on the state's mesh, "
             "with dx(tag) or ds(tag) for a submesh."
         )
+    require_real(backend, form, name)
+
+
+def require_real(backend: Backend, item: Form | Expression, name: str) -> None:
+    """Refuse a form or an expression with numbers in it that are not real doubles."""
+    extract, classes = algorithms(backend).extract_type, backend.ufl.classes
+    data = [*extract(item, classes.Coefficient), *extract(item, classes.Constant)]
+    dtypes = [np.dtype(terminal.dtype) for terminal in data if hasattr(type(terminal), "dtype")]
+    imaginary = extract(item, classes.ComplexValue) or extract(item, classes.Imag)
+    if imaginary or any(dtype.kind == "c" for dtype in dtypes):
+        raise InputError(
+            f"{name} has a complex number in it, but tv_dolfinx works with real numbers. Write the "
+            "real and the imaginary part separately; for a state, as two components of a real one."
+        )
+    if any(dtype != np.float64 for dtype in dtypes):
+        raise InputError(f"The functions and constants in {name} must have the dtype float64.")
+
+
+def is_zero(backend: Backend, given: Any) -> bool:
+    """Whether a user's form, or nested list of forms, is zero as it is written.
+
+    UFL drops the test and trial functions from such a form, so it cannot be assembled.
+    """
+    if isinstance(given, list | tuple):
+        return all(block is None or is_zero(backend, block) for block in given)
+    if isinstance(given, backend.ufl.Form):
+        return not by_mesh(backend, given)
+    if isinstance(given, numbers.Real):
+        return given == 0
+    return isinstance(given, getattr(backend.ufl.classes, "ZeroBaseForm", ()))
+
+
+def zero_form(backend: Backend, space: Space, rank: int) -> Form:
+    """A linear or bilinear form that can be assembled, and gives zero."""
+    ufl, forms = backend.ufl, []
+    tests, trials = (blocks.arguments(backend, space, number) for number in (0, 1))
+    for part, test, trial in zip(blocks.spaces(space), tests, trials, strict=True):
+        entry = test[(0,) * len(test.ufl_shape)]
+        integrand = entry if rank == 1 else ufl.inner(trial, test)
+        forms.append(backend.constant(part, 0.0) * integrand * ufl.dx(domain=backend.mesh(part)))
+    return blocks.summed(backend, forms)
 
 
 def by_mesh(backend: Backend, form: Form) -> list[Form]:
@@ -114,14 +162,20 @@ def derivative(backend: Backend, form: Form, function: Function) -> Form | None:
 
 def degree(backend: Backend, form: Form, functions: Sequence[Function]) -> float:
     """The form's degree as a polynomial in ``functions``; infinite if it is not one."""
+    unknowns = blocks.parts(*functions)
+    return degree_in(backend, form, lambda node: any(node is unknown for unknown in unknowns))
+
+
+def degree_in(backend: Backend, form: Form, is_variable: Callable[[Expression], bool]) -> float:
+    """As `degree`, in the parts of the integrands that ``is_variable`` picks."""
     known: dict[int, float] = {}
-    functions = blocks.parts(*functions)
 
     def visit(node: Expression) -> float:
         if id(node) not in known:
-            is_unknown = any(node is function for function in functions)
-            parts = [] if is_unknown else [visit(operand) for operand in node.ufl_operands]
-            known[id(node)] = 1 if is_unknown else _combine(node, parts)
+            if is_variable(node):
+                known[id(node)] = 1
+            else:
+                known[id(node)] = _combine(node, [visit(operand) for operand in node.ufl_operands])
         return known[id(node)]
 
     expanded = algorithms(backend).expand_derivatives(form)

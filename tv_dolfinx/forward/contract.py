@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy.typing as npt
@@ -42,9 +42,11 @@ class StateMap(ABC):
         outputs: The functions that receive the states; the user's ``state`` is the first.
         options: How its forms are compiled; None if it has none.
         num_solves: The right-hand sides solved for so far.
+        last_solve: What `note_solve` has kept, if anything.
     """
 
     options: FormOptions | None = None
+    last_solve: Any = None
     is_identity = False
     #: Whether `rounding` goes by its last solve, since its outputs are not a PDE's solutions.
     hides_solutions = False
@@ -122,6 +124,10 @@ class StateMap(ABC):
         """Values for an output, with those that any solve would write in place of some."""
         return values
 
+    def note_solve(self, control: Floats, written: Sequence[Function]) -> None:
+        """Hear that the ``written`` functions have been given their states for a control."""
+        return
+
     def checked(self, values: npt.ArrayLike, function: Function, name: str) -> Floats:
         """A user's array of the owned values of a function."""
         size = len(self.backend.read(function))
@@ -163,6 +169,7 @@ class BuiltInMap(Facade[_Map]):
         states = inner.states(control, inner.everything)
         for function, values in zip(inner.outputs, states, strict=True):
             self._backend.write(function, values)
+        inner.note_solve(control, inner.outputs)
         return self.state
 
 

@@ -132,7 +132,7 @@ class NonlinearMap(FactorisedMap[Jacobian]):
 
     def _is_like(self, other: NonlinearMap) -> bool:
         mine, theirs = self.equation.a, other.equation.a
-        if mine is None or theirs is None or not same_form(mine, theirs):
+        if mine is None or theirs is None or not same_form(self.backend, mine, theirs):
             return False
         return not anywhere(self.comm, (self.dirichlet.fixed != other.dirichlet.fixed).any())
 
@@ -209,7 +209,9 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
         """
         first, backend = self._inner, self._backend
         state = blocks.joined(state)
-        if isinstance(F, backend.ufl.Form | list | tuple):
+        if dependence.is_zero(backend, F):
+            F = dependence.zero_form(backend, backend.space(state, "state"), 1)
+        elif isinstance(F, backend.ufl.Form | list | tuple):
             F = dependence.read_form(backend, F, 1, backend.space(state, "state"), "F")
         if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):
             if first.equation.a is None or dependence.contains(F, self.state):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
-from ..forms.quadrature import with_fixed_quadrature
+from ..forms.quadrature import is_exact, with_fixed_quadrature
 from ..forms.watch import Watch
 from ..graph.arrays import Floats
 from ..graph.compilation import compiling
@@ -107,7 +107,7 @@ def read_equation(backend: Backend, F: Form, state: Function, options: FormOptio
     """Take a residual or an equation apart, with the quadrature of the user's own solver."""
     space = backend.space(state, "state")
     if hasattr(F, "lhs") and hasattr(F, "rhs"):
-        left, right = F.lhs, F.rhs if isinstance(F.rhs, backend.ufl.Form) or F.rhs != 0 else None
+        left, right = F.lhs, None if dependence.is_zero(backend, F.rhs) else F.rhs
         if right is not None:
             right = dependence.read_form(backend, right, 1, space, "The right-hand side of F")
         rank = 2 if isinstance(left, backend.ufl.Form) and blocks.rank(left) == 2 else 1
@@ -143,13 +143,23 @@ def _load(backend: Backend, F: Form, state: Function) -> Form:
         return -dependence.substitute(backend, F, (state, backend.new(state)))
 
 
-def same_form(first: Form, second: Form) -> bool:
-    """Whether two forms differ in no more than the names of their indices and their quadrature."""
+def same_form(backend: Backend, first: Form, second: Form) -> bool:
+    """Whether two forms assemble to the same, whatever the values of their data.
+
+    A residual's quadrature degree depends on its load, so those of exact integrals may differ.
+    """
 
     def identity(form: Form) -> tuple[object, ...]:
-        integrals = form.integrals()
-        plain = type(form)([i.reconstruct(metadata={"quadrature_degree": 0}) for i in integrals])
         data = *form.coefficients(), *getattr(form, "constants", tuple)()
-        return plain.signature(), [*map(id, data)], [id(i.subdomain_data()) for i in integrals]
+        places = [(i.ufl_domain(), id(i.subdomain_data())) for i in form.integrals()]
+        return form.signature(), [*map(id, data)], places
 
-    return first is second or identity(first) == identity(second)
+    def without_exact_degrees(form: Form) -> Form:
+        exact = {"quadrature_degree": "exact"}
+        return backend.ufl.Form(
+            [i.reconstruct(metadata=exact) if is_exact(backend, i) else i for i in form.integrals()]
+        )
+
+    if first is second or identity(first) == identity(second):
+        return True
+    return identity(without_exact_degrees(first)) == identity(without_exact_degrees(second))

@@ -13,7 +13,7 @@ from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.watch import Watch, checksum
 from ..graph.arrays import Floats, Ints
-from ..handles import Constant, DirichletBC, Expression, Form, Function, Space
+from ..handles import Constant, DirichletBC, Form, Function
 from ..interface import validation
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import anywhere, require_finite, shared_errors
@@ -21,6 +21,7 @@ from .clock import Clock, Storage
 from .contract import Fingerprint
 from .dirichlet import Dirichlet
 from .factorised import LinearFormsMap
+from .initial import Initial, initial_load
 from .operator import FormOperator, SolverOptions, mass_form
 from .polynomials import ShortSeries
 from .schedule import step_integrals
@@ -34,7 +35,7 @@ class Timing:
     dt: float
     steps: int
     theta: float
-    initial: Expression | Form | None
+    initial: Initial | None
     profile: Callable[[float], float] | None
     schedules: Mapping[Function, Form] | None
     time: Constant | None
@@ -59,10 +60,27 @@ class Level(NamedTuple):
     lifting: Floats
 
 
+class Solve(NamedTuple):
+    """The solve whose states the user's functions hold, on this rank.
+
+    Attributes:
+        control: Its control.
+        steps: The steps whose outputs have been written.
+        refreshes: How often the data had been read by then.
+        fingerprint: That of the data, and of the values in ``state``.
+    """
+
+    control: Floats
+    steps: frozenset[int]
+    refreshes: int
+    fingerprint: object
+
+
 class TransientMap(LinearFormsMap):
     """See `TransientPDE`. Its outputs are the final state and the snapshots."""
 
     affine = True
+    last_solve: Solve | None
 
     def __init__(
         self, backend: Backend, m: Form, a: Form, L: Form | None, state: Function,
@@ -77,14 +95,19 @@ class TransientMap(LinearFormsMap):
             self._steps = [validation.integer(timing.steps, "steps", 1)]
             if not 0 <= theta <= 1:
                 raise InputError(f"theta must be between 0 and 1, not {timing.theta!r}.")
+            if not (timing.profile is None or callable(timing.profile)):
+                raise InputError(f"profile must be a function of the time, not {timing.profile!r}.")
         self._times: Floats = self._dt * np.arange(self._steps[0] + 1.0)
         self._profile, self._roughness = timing.profile, 0.0
+        if dependence.is_zero(backend, a):
+            a = dependence.zero_form(backend, space, 2)
         m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
         self._sources = {}
         self._scheduled = self._read_schedules(timing.schedules)
         self._load = None if L is None else self._source(L, "L")
-        initial = None if timing.initial is None else self._initial_load(timing.initial)
-        self._initial = None if initial is None else self._source(initial, "initial")
+        self._initial = None
+        if timing.initial is not None:
+            self._initial = self._source(initial_load(backend, timing.initial, state), "initial")
         self._sources |= {"L": self._load, "initial": self._initial}
         sources = [source for source in self._sources.values() if source is not None]
         if not (self._scheduled or any(source.matrix for source in sources)):
@@ -102,14 +125,27 @@ class TransientMap(LinearFormsMap):
         # As constants, the step and theta do not cause a compilation for each of their values.
         implicit, explicit = (backend.constant(space, self._dt * c) for c in (theta, theta - 1))
         self._explicit_form = backend.compile(m + explicit * a, options)
-        systems = [(m + implicit * a, wishes)]
-        if initial is not None:
-            systems.append((mass_form(backend, space), replace(wishes, prefix=None)))
-        fixed = self.dirichlet.fixed
-        operators = [FormOperator(backend, f, state, fixed, options, how) for f, how in systems]
+        operators = [self._step_operator(m + implicit * a, wishes)]
+        if self._initial is not None:
+            mass, how = mass_form(backend, space), replace(wishes, prefix=None, nullspace=None)
+            operators.append(FormOperator(backend, mass, state, self.dirichlet.fixed, options, how))
         self.use(*operators)
         self._assembled: object = None  # The fingerprints of the data in the levels.
+        self._refreshes = 0
+        self._reached: tuple[object, int, Floats] | None = None  # See `_state_at`.
         self.refresh()
+
+    def _step_operator(self, form: Form, wishes: SolverOptions) -> FormOperator:
+        fixed = self.dirichlet.fixed
+        try:
+            return FormOperator(self.backend, form, self.state, fixed, self.options, wishes)
+        except InputError as error:
+            if wishes.nullspace is None:
+                raise
+            raise InputError(
+                f"{error} The operator of a time step is m + theta * dt * a, so nullspace is only "
+                "for what neither m nor a sees. Insulated diffusion needs none."
+            ) from None
 
     def _read_schedules(self, given: Any) -> list[tuple[Source, Matrix]]:
         """For each control in time, its load and its integrals over the steps."""
@@ -134,6 +170,8 @@ class TransientMap(LinearFormsMap):
         return found
 
     def _source(self, form: Form, name: str) -> Source:
+        if dependence.is_zero(self.backend, form) or form is None:
+            form = dependence.zero_form(self.backend, self.space, 1)
         form = dependence.read_form(self.backend, form, 1, self.space, name)
         if any(dependence.contains(form, part) for part in self._in_time):
             raise InputError(
@@ -141,29 +179,6 @@ class TransientMap(LinearFormsMap):
                 "its form there, and appears in no form itself."
             )
         return super()._source(form, name)
-
-    def _initial_load(self, initial: Any) -> Any:
-        """The user's initial value as the right-hand side of its projection."""
-        ufl, spaces = self.backend.ufl, blocks.spaces(self.space)
-
-        def load(value: Any, space: Space) -> Form:
-            if value is None or isinstance(value, ufl.Form):
-                return value
-            test = ufl.TestFunction(space)
-            if getattr(value, "ufl_shape", ()) != test.ufl_shape:
-                raise InputError(f"initial must have the state's shape, {test.ufl_shape}.")
-            return ufl.inner(value, test) * ufl.dx(domain=self.backend.mesh(space))
-
-        if isinstance(initial, ufl.Form):
-            return initial
-        if not isinstance(self.space, blocks.BlockSpace):
-            return initial if isinstance(initial, list | tuple) else load(initial, self.space)
-        if not isinstance(initial, list | tuple) or len(initial) != len(spaces):
-            raise InputError(
-                f"state is a list of {len(spaces)} functions, so initial must be a list of as many "
-                "expressions or linear forms, with None for zero."
-            )
-        return list(map(load, initial, spaces))
 
     def at(self, time: float) -> Function:
         position = validation.positive(time, "time", or_zero=True) / self._dt
@@ -176,7 +191,50 @@ class TransientMap(LinearFormsMap):
         if step not in self._steps:
             self._steps.append(step)
             self.outputs.append(self.backend.new(self.state))
-        return self.outputs[self._steps.index(step)]
+        output, last = self.outputs[self._steps.index(step)], self.last_solve
+        if last is None or self._is_superseded(last):
+            self._write_present_state(output, step)
+        elif step not in last.steps:
+            self.backend.write(output, self._state_at(step, last.control))
+            self.last_solve = last._replace(steps=last.steps | {step})
+        return output
+
+    def note_solve(self, control: Floats, written: Sequence[Function]) -> None:
+        ids = set(map(id, written))
+        steps = [step for step, f in zip(self._steps, self.outputs, strict=True) if id(f) in ids]
+        fingerprint = self._solve_fingerprint()
+        self.last_solve = Solve(control.copy(), frozenset(steps), self._refreshes, fingerprint)
+
+    def _solve_fingerprint(self) -> object:
+        return self._assembled, self._samples.tobytes(), checksum(self.backend.read(self.state))
+
+    def _is_superseded(self, solve: Solve) -> bool:
+        """Whether `apply` has since been used with other data, or by a map that writes `state`."""
+        if solve.refreshes == self._refreshes:
+            return False
+        return anywhere(self.comm, solve.fingerprint != self._solve_fingerprint())
+
+    def _write_present_state(self, output: Function, step: int) -> None:
+        """Give an output its state for the present control and data."""
+        control = self.backend.read(self.control)
+        if anywhere(self.comm, self._untimed_fingerprints() != self._untimed):
+            self.refresh()
+        if anywhere(self.comm, not np.isfinite(control).all()):  # A run may yet overwrite it.
+            self.backend.write(output, np.full(len(self.dirichlet.fixed), np.nan))
+        else:
+            self.backend.write(output, self._state_at(step, control))
+
+    def _state_at(self, step: int, control: Floats) -> Floats:
+        """The state after a step. It goes on from the last call, so that rising times are cheap."""
+        key, start = (self._refreshes, control.tobytes()), None
+        if self._reached is not None:
+            known, reached, states = self._reached
+            if reached <= step and not anywhere(self.comm, known != key):
+                start = reached, states
+        which = [self._steps.index(step)]
+        (states,) = self._march(lambda matrix: matrix.dot(control[None]), 1, which, True, start)
+        self._reached = key, step, states
+        return np.asarray(states[0])
 
     def uses(self, control: Function) -> bool:
         return any(control is part for part in self._in_time) or super().uses(control)
@@ -188,9 +246,12 @@ class TransientMap(LinearFormsMap):
 
     def _fingerprints(self) -> object:
         """Those of all data at all times, which take no assembly."""
-        readers = [read for _, read in super().data()]
         with self._clock.running():
-            return [[read() for read in readers] for _ in self._ticks()]
+            return [self._untimed_fingerprints() for _ in self._ticks()]
+
+    def _untimed_fingerprints(self) -> object:
+        """Those of the data as they stand, without moving the clock."""
+        return [read() for _, read in super().data()]
 
     def _ticks(self) -> Iterator[None]:
         """Set each time in turn; only the first if nothing depends on it."""
@@ -199,22 +260,24 @@ class TransientMap(LinearFormsMap):
             yield
 
     def refresh(self) -> object:
+        self._refreshes += 1
+        self._untimed: object = None
         for operator in self.operators:
             operator.refresh()
         if self._watch.stale():
             matrix = self.backend.matrix(self._explicit_form)
             self._explicit = Matrix.consume(self.comm, matrix, "The operator a")
             self._watch.accept()
-        present = self._fingerprints() if self._clock.moves else object()
+        present = self._fingerprints()
         if anywhere(self.comm, present != self._assembled):
             self._assembled = None
             self._read_levels()
             self._assembled = present
         with shared_errors(self.comm, InputError, "profile"):
-            profile = self._profile or (lambda t: 1.0)
+            profile = (lambda t: 1.0) if self._profile is None else self._profile
             samples = np.array([validation.number(profile(t), "Its value") for t in self._times])
         require_finite(self.comm, samples, "profile")
-        self._samples = samples
+        self._samples, self._untimed = samples, self._untimed_fingerprints()
         parts: list[FormOperator | Source] = [*self.operators]
         parts += filter(None, self._sources.values())
         return [part.revision for part in parts], samples.tobytes(), self._scheduled_sums
@@ -272,22 +335,31 @@ class TransientMap(LinearFormsMap):
             )
         return self.operators[operator].solve(block, transposed)
 
-    def _march(
-        self, image: Callable[[Matrix], Floats], count: int, which: list[int], affine: bool
-    ) -> list[Floats]:
-        """Step a block of controls, given by its ``image`` under a matrix, through time."""
+    def _initial_states(
+        self, image: Callable[[Matrix], Floats], count: int, affine: bool
+    ) -> Floats:
         states = np.zeros((count, len(self.dirichlet.fixed)))
         if self._initial:
             states += image(self._initial.matrix) if self._initial.matrix else 0.0
-            states = self._solve(1, states + affine * self._initial_constant)
-        states = states + affine * self._levels[0].boundary
+            states = self._solve(1, states + self._initial_constant if affine else states)
+        return states + self._levels[0].boundary if affine else states
+
+    def _march(
+        self, image: Callable[[Matrix], Floats], count: int, which: list[int], affine: bool,
+        start: tuple[int, Floats] | None = None,
+    ) -> list[Floats]:  # fmt: skip
+        """Step a block of controls, given by its ``image`` under a matrix, through time.
+
+        ``start`` is a step and its states, if those are known.
+        """
+        first, states = (0, self._initial_states(image, count, affine)) if start is None else start
         integrals = [image(matrix) for _, matrix in self._scheduled]
         wanted = [self._steps[output] for output in which]
-        kept = {0: states} if 0 in wanted else {}
+        kept = {first: states} if first in wanted else {}
         images: dict[Matrix, Floats] = {}
         forced: dict[Matrix, float] = {}
         forcing: Floats | float = 0.0
-        for step in range(1, max(wanted) + 1):
+        for step in range(first + 1, max(wanted) + 1):
             level, loads = self._levels[step], self._explicit.dot(states)
             amounts = self._couplings(step)
             if amounts != forced:

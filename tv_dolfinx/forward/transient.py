@@ -10,7 +10,6 @@ from ..handles import (
     Constant,
     DirichletBC,
     EntityMaps,
-    Expression,
     Form,
     Function,
     Options,
@@ -19,6 +18,7 @@ from ..handles import (
 from .clock import Storage
 from .contract import AffineBuiltInMap
 from .factorised import BuiltInPDE
+from .initial import Initial
 from .operator import SolverOptions
 from .stepping import Timing, TransientMap
 
@@ -39,11 +39,14 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         dt: The time step.
         steps: The number of steps.
         theta: 1 for implicit Euler, 0.5 for Crank-Nicolson, 0 for explicit Euler.
-        initial: A UFL expression that is affine in the control, such as ``u`` or a function;
-            zero by default. It is L2-projected onto the state's space, with ``bcs``. For a
-            list of functions it is a list too, with None for zero.
+        initial: A UFL expression that is affine in the control, such as ``u``, a function or a
+            number; a Python function of the position, which is interpolated once; or an array of
+            the owned dofs. It is L2-projected onto the state's space, with ``bcs``. For a list
+            of functions it is a list too, with None for zero. By default all free dofs are zero.
         profile: A function of time that multiplies the control in ``L``; one by default.
         bcs: The Dirichlet conditions.
+        nullspace: As for `LinearPDE`, for what neither ``m`` nor ``a`` sees, such as the constant
+            pressure of an enclosed flow.
         petsc_options: As for `LinearPDE`.
         petsc_options_prefix: As for `LinearPDE`.
         form_compiler_options: As for `LinearPDE`.
@@ -74,9 +77,10 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         dt: float,
         steps: int,
         theta: float = 1.0,
-        initial: Expression | Form | None = None,
+        initial: Initial | None = None,
         profile: Callable[[float], float] | None = None,
         bcs: Sequence[DirichletBC] | None = None,
+        nullspace: Span | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Options | None = None,
@@ -90,7 +94,7 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
     ) -> None:
         options = FormOptions(form_compiler_options, jit_options, entity_maps)
         wishes = SolverOptions(
-            petsc_options, petsc_options_prefix, None, near_nullspace, configure_ksp
+            petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
         )
         timing = Timing(dt, steps, theta, initial, profile, schedules, time, update)
         inner = TransientMap(
@@ -111,6 +115,8 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
     def at(self, time: float) -> Function:
         """The function that stands for the state at ``time``, a multiple of ``dt``. Collective.
 
-        Use it in the misfit. Like ``state``, it receives its values from a solve.
+        Use it in the misfit, or read it. Like ``state``, it holds the solution of the last solve
+        or run, even if the control has been changed since. Before the first, it holds that of the
+        control's present values. A time that was not stored is computed now.
         """
         return self._inner.at(time)

@@ -89,6 +89,22 @@ def array(given: Any, name: str) -> Floats:
     return data
 
 
+def is_list(given: Any) -> bool:
+    """Whether this is a list, a tuple, or an array with at least one axis."""
+    return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+
+
+def owned_values(given: Any, count: int, entity: str, name: str) -> Floats:
+    """A copy of an array with a value for each of this rank's ``count`` cells or dofs."""
+    values = array(given, name)
+    if values.shape != (count,):
+        raise InputError(
+            f"{name} must have one value for each {entity} that the rank owns, without ghosts: "
+            f"the shape ({count},), not {values.shape}. A function will do too."
+        )
+    return values
+
+
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     converted = number(value, name)
     if not (math.isfinite(converted) and (converted > 0 or (or_zero and converted == 0))):

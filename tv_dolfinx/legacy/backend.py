@@ -120,6 +120,11 @@ class Dolfin:
             and terminal.vector().id() == function.vector().id()
         )
 
+    def imposes_degree(self, options: FormOptions) -> bool:
+        default = dolfin.parameters["form_compiler"]["quadrature_degree"]
+        degree = (options.form_compiler_options or {}).get("quadrature_degree", default)
+        return degree not in (None, -1, "auto")
+
     def compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if options.entity_maps or options.jit_options:
             raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")

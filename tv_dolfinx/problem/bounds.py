@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..forms.backend import Backend
-from ..forms.dependence import algorithms
+from ..forms.dependence import algorithms, require_real
 from ..forms.watch import Watch
 from ..graph.arrays import Floats
 from ..handles import Expression, Function, Space
@@ -53,6 +53,7 @@ class Bounds:
             pair = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
             expressions = [bound for bound in pair if isinstance(bound, backend.ufl.classes.Expr)]
             for expression in expressions:
+                require_real(backend, expression, "bounds")
                 self._require_data(expression, [control, *states])
         self._readers = [self._reader(bound, sample) for bound in pair]
         self._watch = Watch(backend, self._space, expressions)
@@ -90,8 +91,8 @@ class Bounds:
         backend, space, name = self._backend, self._space, "Each of the bounds"
         if not isinstance(bound, backend.ufl.classes.Expr):
             with shared_errors(self._comm):
-                number = validation.number(bound, name)
-            return lambda: number
+                fixed = self._fixed(bound, name)
+            return lambda: fixed
         if not anywhere(self._comm, not _is_number(bound)):
             return lambda: validation.number(bound, name)
         own = _space_of(backend, bound)
@@ -105,6 +106,17 @@ class Bounds:
                 "control's mesh. Interpolate it into the control's space."
             )
         return sample(space, bound)
+
+    def _fixed(self, bound: Any, name: str) -> Floats | float:
+        """A bound that is a number, or a copy of one that is an array of this rank's cells."""
+        if callable(bound):
+            raise InputError(
+                f"{name} must be a number, an array, or a finite element function or expression. "
+                "Interpolate a Python function into the control's space."
+            )
+        if not validation.is_list(bound):
+            return validation.number(bound, name)
+        return validation.owned_values(bound, self._size, "cell", "An array in bounds")
 
     def _require_room(self, lower: Floats, upper: Floats) -> None:
         wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..forms.backend import Backend
+from ..forms.dependence import require_real
 from ..forms.dual_graph import GatheredGraph, cell_volumes
 from ..forms.watch import Watch
 from ..graph.arrays import Floats, Ints
 from ..handles import Expression, Function
 from ..interface import validation
-from ..parallel.sharing import shared_errors
+from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.checkpoint import label_cells
 from .bounds import Bounds, Sampler
 
@@ -55,19 +56,35 @@ class ControlCost:
     ) -> None:
         self._backend, self._space = backend, backend.space(control, "control")
         self.components, self.sparsity = backend.components(self._space), terms.sparsity
+        size = len(backend.read(control))
         self._bounds = [
-            Bounds(backend, control, unknowns, _component(terms.bounds, control, k), sample)
+            Bounds(backend, control, unknowns, _component(terms.bounds, control, size, k), sample)
             for k in range(self.components)
         ]
         weight, boundary = terms.weight, terms.boundary
+        if anywhere(backend.comm(self._space), validation.is_list(weight)):
+            weight = self._as_function(weight, control)
         self.weights = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
         with shared_errors(backend.comm(self._space)):
-            if not (weight is None or self.weights):
+            if self.weights:
+                require_real(backend, weight, "weight")
+            elif weight is not None:
                 weight = validation.positive(weight, "weight")
             if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")
         self._weight, self.boundary = weight, bool(boundary)
         self._watch, self._revision = Watch(backend, self._space, self.weights), 0
+
+    def _as_function(self, weight: Any, control: Function) -> Function:
+        """The DG0 function with the user's array of weights as its values."""
+        function = self._backend.new(control)
+        size = len(self._backend.read(function))
+        with shared_errors(self._backend.comm(self._space)):
+            if control.ufl_shape:
+                raise InputError("For a vector control, weight must be a number or a function.")
+            values = validation.owned_values(weight, size, "cell", "An array as weight")
+        self._backend.write(function, values)
+        return function
 
     def refresh(self) -> int:
         """Read the data if they are new. The number changes if they were."""
@@ -94,8 +111,16 @@ class ControlCost:
         return gather(backend.midpoints(self._space)), gather(labels)
 
 
-def _component(bounds: Any, control: Function, index: int) -> Any:
+def _component(bounds: Any, control: Function, num_dofs: int, index: int) -> Any:
     """A vector control's bounds on one component. Scalar ones hold for each."""
-    if not (control.ufl_shape and isinstance(bounds, list | tuple)):
+    shape = control.ufl_shape
+    if not (shape and isinstance(bounds, list | tuple)):
         return bounds
-    return [b[index] if getattr(b, "ufl_shape", ()) == control.ufl_shape else b for b in bounds]
+
+    def component(bound: Any) -> Any:
+        by_dof = (num_dofs,), (num_dofs // shape[0], *shape)
+        if isinstance(bound, np.ndarray) and bound.shape in by_dof:
+            return bound.reshape(-1, *shape)[:, index]
+        return bound[index] if getattr(bound, "ufl_shape", ()) == shape else bound
+
+    return list(map(component, bounds))

@@ -10,8 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
+from ..graph.arrays import Floats
 from ..handles import Expression
 from ..interface import validation
+from ..interface.validation import is_list
 from ..misfits.sums import Misfits
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.protocols import Problem
@@ -22,7 +24,8 @@ from .model import FormModel
 from .penalty import Penalty
 from .stack import Forwards, state_maps
 
-Pair: TypeAlias = "tuple[Expression | float | None, Expression | float | None]"
+Bound: TypeAlias = "Expression | Floats | float | None"
+Pair: TypeAlias = "tuple[Bound, Bound]"
 
 
 class TVProblem(Problem):
@@ -38,11 +41,12 @@ class TVProblem(Problem):
             these. It must be differentiable, convex and not negative for admissible controls. It
             may contain the control too.
         alpha: The regularisation weight. It may be changed between solves.
-        bounds: The least and the greatest value of the control. Each is None, a number, or a
-            function or UFL expression on the control's mesh, which is taken at the midpoints of
-            the cells. Such bounds may be infinite in some cells, and equal in some.
-        weight: A positive number, function or UFL expression on the control's mesh that weights
-            the jumps. Where it jumps itself, its two sides are averaged.
+        bounds: The least and the greatest value of the control. Each is None, a number, an array
+            with a value for each cell that the rank owns, or a function or UFL expression on the
+            control's mesh, which is taken at the midpoints of the cells. Bounds that vary may be
+            infinite in some cells, and equal in some.
+        weight: A positive number, such an array, or a function or UFL expression on the control's
+            mesh that weights the jumps. Where it jumps itself, its two sides are averaged.
         boundary: Whether TV includes the integral of ``weight * abs(u)`` over the boundary, as if
             the control were zero outside.
         sparsity: The weight of the integral of ``abs(u)``, which makes the control exactly zero
@@ -62,17 +66,17 @@ class TVProblem(Problem):
         *,
         alpha: Alpha,
         bounds: Pair | Sequence[Pair | None] | None = None,
-        weight: Expression | float | None = None,
+        weight: Expression | Floats | float | None = None,
         boundary: bool | Sequence[bool] = False,
         sparsity: float | Sequence[float] = 0.0,
     ) -> None:
         maps = state_maps(self._backend, forward)
         self._control, self._comm = maps[0].control, maps[0].comm
-        alphas = self._numbers(alpha, "alpha")
+        self._numbers(alpha, "alpha")  # Refused before anything is built.
         each = (
-            self._for_each(bounds, "bounds", _is_list_of_pairs(bounds, len(alphas))),
-            self._for_each(weight, "weight", _is_list(weight)),
-            self._for_each(boundary, "boundary", _is_list(boundary)),
+            self._for_each(bounds, "bounds", self._has_pair_for_each(bounds)),
+            self._for_each(weight, "weight", is_list(weight)),
+            self._for_each(boundary, "boundary", is_list(boundary)),
             self._numbers(sparsity, "sparsity", or_zero=True),
         )
         states = [function for state_map in maps for function in state_map.outputs]
@@ -93,19 +97,17 @@ class TVProblem(Problem):
     @alpha.setter
     def alpha(self, value: Alpha) -> None:
         alphas = self._numbers(value, "alpha")
-        self._alphas = (
-            tuple(alphas) if _is_list(value) and blocks.is_listed(self._control) else None
-        )
+        self._alphas = tuple(alphas) if is_list(value) and blocks.is_listed(self._control) else None
         shares = tuple(alpha / alphas[0] for alpha in alphas)
         # Ratios that differ by rounding alone keep the graph, and with it the solver's states.
         if not np.allclose(shares, self._penalty.shares, rtol=1e-15, atol=0.0):
             self._penalty.shares = shares
         self._penalty.alpha = alphas[0]
 
-    def _for_each(self, given: Any, name: str, is_list: bool) -> list[Any]:
+    def _for_each(self, given: Any, name: str, one_each: bool) -> list[Any]:
         """One value for each control."""
         count = len(blocks.parts(self._control))
-        if not (is_list and blocks.is_listed(self._control)):
+        if not (one_each and blocks.is_listed(self._control)):
             return [given] * count
         if len(given) != count:
             raise InputError(
@@ -114,10 +116,20 @@ class TVProblem(Problem):
             )
         return list(given)
 
+    def _has_pair_for_each(self, bounds: Any) -> bool:
+        """Whether ``bounds`` has a pair, or None, for each control; and is not itself a pair."""
+        entries = list(bounds) if is_list(bounds) else []
+        arrays = [entry for entry in entries if isinstance(entry, np.ndarray) and entry.ndim]
+        if anywhere(self._comm, any(len(array) != 2 for array in arrays)):  # Values in cells.
+            return False
+        count = len(blocks.parts(self._control))
+        all_none = len(entries) == count and all(entry is None for entry in entries)
+        return all_none or any(map(is_list, entries))
+
     def _numbers(self, given: Any, name: str, *, or_zero: bool = False) -> list[float]:
         with shared_errors(self._comm):
-            values = self._for_each(given, name, _is_list(given))
-            listed = _is_list(given) and blocks.is_listed(self._control)
+            values = self._for_each(given, name, is_list(given))
+            listed = is_list(given) and blocks.is_listed(self._control)
             numbers = [
                 validation.positive(value, f"{name}[{k}]" if listed else name, or_zero=or_zero)
                 for k, value in enumerate(values)
@@ -125,14 +137,3 @@ class TVProblem(Problem):
         if anywhere(self._comm, self._comm.bcast(numbers) != numbers):
             raise InputError(f"{name} must be the same on all ranks.")
         return numbers
-
-
-def _is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
-
-
-def _is_list_of_pairs(bounds: Any, count: int) -> bool:
-    """Whether ``bounds`` has a pair, or None, for each control; and is not itself a pair."""
-    if not _is_list(bounds):
-        return False
-    return any(map(_is_list, bounds)) or (len(bounds) == count and all(b is None for b in bounds))

@@ -102,18 +102,22 @@ class FormModel:
     def show(self, control: Floats, state: Floats) -> None:
         self._backend.write(self._control, control)
         stack = self.forward
-        for function, values in (
-            stack.outputs(control)[0] if stack.sampled else stack.whole_outputs(state)
-        ):
+        outputs = stack.outputs(control)[0] if stack.sampled else stack.whole_outputs(state)
+        for function, values in outputs:
             self._backend.write(function, values)
+        for forward in self._maps:
+            forward.note_solve(control, [function for function, _ in outputs])
 
     def backup(self) -> Callable[[], None]:
         functions = [self._control, *(f for forward in self._maps for f in forward.outputs)]
         saved = [self._backend.read(function) for function in functions]
+        solves = [forward.last_solve for forward in self._maps]
 
         def restore() -> None:
             for function, values in zip(functions, saved, strict=True):
                 self._backend.write(function, values)
+            for forward, solve in zip(self._maps, solves, strict=True):
+                forward.last_solve = solve
 
         return restore
 
@@ -125,6 +129,8 @@ class FormModel:
         require_finite(self._comm, misfit, "The misfit")
         for function in [self._control, *(f for forward in self._maps for f in forward.outputs)]:
             backend.write(function, values[id(function)])
+        for forward in self._maps:
+            forward.note_solve(control, forward.outputs)
         copies = []
         for function in [self._control, *(forward.state for forward in self._maps)]:
             copies.append(backend.new(function))
