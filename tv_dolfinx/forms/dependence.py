@@ -65,8 +65,8 @@ def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
 def require_real(backend: Backend, item: Form | Expression, name: str) -> None:
     """Refuse a form or an expression with numbers in it that are not real doubles."""
     extract, classes = algorithms(backend).extract_type, backend.ufl.classes
-    data = [*extract(item, classes.Coefficient), *extract(item, classes.Constant)]
-    dtypes = [np.dtype(terminal.dtype) for terminal in data if hasattr(type(terminal), "dtype")]
+    terminals = extract(item, classes.Terminal)
+    dtypes = [np.dtype(node.dtype) for node in terminals if hasattr(type(node), "dtype")]
     imaginary = extract(item, classes.ComplexValue) or extract(item, classes.Imag)
     if imaginary or any(dtype.kind == "c" for dtype in dtypes):
         raise InputError(
@@ -91,14 +91,12 @@ def is_zero(backend: Backend, given: Any) -> bool:
     return isinstance(given, getattr(backend.ufl.classes, "ZeroBaseForm", ()))
 
 
-def zero_form(backend: Backend, space: Space, rank: int) -> Form:
-    """A linear or bilinear form that can be assembled, and gives zero."""
-    ufl, forms = backend.ufl, []
-    tests, trials = (blocks.arguments(backend, space, number) for number in (0, 1))
-    for part, test, trial in zip(blocks.spaces(space), tests, trials, strict=True):
-        entry = test[(0,) * len(test.ufl_shape)]
-        integrand = entry if rank == 1 else ufl.inner(trial, test)
-        forms.append(backend.constant(part, 0.0) * integrand * ufl.dx(domain=backend.mesh(part)))
+def zero_load(backend: Backend, space: Space) -> Form:
+    """A linear form that can be assembled, and gives zero."""
+    forms = []
+    for part, test in zip(blocks.spaces(space), blocks.arguments(backend, space, 0), strict=True):
+        entry, dx = test[(0,) * len(test.ufl_shape)], backend.ufl.dx(domain=backend.mesh(part))
+        forms.append(backend.constant(part, 0.0) * entry * dx)
     return blocks.summed(backend, forms)
 
 

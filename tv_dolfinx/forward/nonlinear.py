@@ -210,7 +210,7 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
         first, backend = self._inner, self._backend
         state = blocks.joined(state)
         if dependence.is_zero(backend, F):
-            F = dependence.zero_form(backend, backend.space(state, "state"), 1)
+            F = dependence.zero_load(backend, backend.space(state, "state"))
         elif isinstance(F, backend.ufl.Form | list | tuple):
             F = dependence.read_form(backend, F, 1, backend.space(state, "state"), "F")
         if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):

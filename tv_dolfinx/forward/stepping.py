@@ -99,9 +99,10 @@ class TransientMap(LinearFormsMap):
                 raise InputError(f"profile must be a function of the time, not {timing.profile!r}.")
         self._times: Floats = self._dt * np.arange(self._steps[0] + 1.0)
         self._profile, self._roughness = timing.profile, 0.0
+        m = self._bilinear(m, "m")
         if dependence.is_zero(backend, a):
-            a = dependence.zero_form(backend, space, 2)
-        m, a = self._bilinear(m, "m"), self._bilinear(a, "a")
+            a = backend.constant(space, 0.0) * m
+        a = self._bilinear(a, "a")
         self._sources = {}
         self._scheduled = self._read_schedules(timing.schedules)
         self._load = None if L is None else self._source(L, "L")
@@ -171,7 +172,7 @@ class TransientMap(LinearFormsMap):
 
     def _source(self, form: Form, name: str) -> Source:
         if dependence.is_zero(self.backend, form) or form is None:
-            form = dependence.zero_form(self.backend, self.space, 1)
+            form = dependence.zero_load(self.backend, self.space)
         form = dependence.read_form(self.backend, form, 1, self.space, name)
         if any(dependence.contains(form, part) for part in self._in_time):
             raise InputError(
