@@ -66,7 +66,7 @@ def training_set(picture: Path) -> None:
     """Print the score of every target at every level, and draw the levels 1, 4 and 7."""
     from matplotlib.figure import Figure
 
-    say, panel = _demo().say, importlib.import_module("eit_tank").panel
+    say, panel = _demo().say, importlib.import_module("tomography.tank").panel
     figure = Figure(figsize=(10, 10), layout="constrained")
     rows = figure.subplots(4, 4)
     for level in range(1, 8):

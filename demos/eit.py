@@ -17,16 +17,16 @@ from mpi4py import MPI
 
 import basix
 import dolfinx
-import eit_simulation
 import numpy as np
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from eit_files import FileError, Scan, read_scan, read_truth
-from eit_instrument import calibrate, covariance
-from eit_score import score, segment
-from eit_tank import ELECTRODES, Pixels, draw, tank, visibility
 from support import flags, say
+from tomography import simulation
+from tomography.files import FileError, Scan, read_scan, read_truth
+from tomography.instrument import calibrate, covariance
+from tomography.score import score, segment
+from tomography.tank import ELECTRODES, Pixels, draw, tank, visibility
 
 import tv_dolfinx as tv
 
@@ -150,11 +150,11 @@ def _settled(fall: float) -> Callable[[tv.Iteration], bool]:
 def simulate(comm: MPI.Comm, cells: int, seed: int) -> tuple[Scan, np.ndarray]:
     """A scan of three random objects, and their picture. It has a finer mesh of its own."""
     random = np.random.default_rng(seed)
-    truth, (currents, pairs) = eit_simulation.random_objects(random, 3), eit_simulation.protocol()
+    truth, (currents, pairs) = simulation.random_objects(random, 3), simulation.protocol()
     model = Model(*tank(comm, 3 * cells, per_electrode=6), currents)
     empty = model.solve()
     model.pixels.paint(model.u, np.array([random.uniform(0, 0.03), -1.0, 1.0])[truth])
-    voltages = eit_simulation.recorded(random, currents, pairs, [empty, model.solve()])
+    voltages = simulation.recorded(random, currents, pairs, [empty, model.solve()])
     return Scan(currents, pairs, *voltages), truth
 
 

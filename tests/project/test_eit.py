@@ -12,17 +12,17 @@ from manual import ROOT
 
 sys.path.insert(0, str(ROOT / "demos"))
 import eit
-import eit_files
-import eit_instrument
-import eit_simulation
-import eit_tank
+import tomography.files
+import tomography.instrument
+import tomography.simulation
+import tomography.tank
 
-CURRENTS, PAIRS = eit_simulation.protocol()
-RADII = np.hypot(eit_tank.X, eit_tank.Y)
+CURRENTS, PAIRS = tomography.simulation.protocol()
+RADII = np.hypot(tomography.tank.X, tomography.tank.Y)
 
 
 def disc(x, y, radius):
-    return np.hypot(eit_tank.X - x, eit_tank.Y - y) < radius
+    return np.hypot(tomography.tank.X - x, tomography.tank.Y - y) < radius
 
 
 TRUTH = np.uint8(disc(-0.4, -0.3, 0.3) + 2 * disc(0.4, -0.1, 0.25))
@@ -30,7 +30,7 @@ TRUTH = np.uint8(disc(-0.4, -0.3, 0.3) + 2 * disc(0.4, -0.1, 0.25))
 
 @pytest.fixture(scope="module")
 def model():
-    return eit.Model(*eit_tank.tank(WORLD, 2500), CURRENTS)
+    return eit.Model(*tomography.tank.tank(WORLD, 2500), CURRENTS)
 
 
 def potentials(model, picture):
@@ -45,8 +45,8 @@ def ideal(model):
 
 @pytest.fixture(scope="module")
 def scan(ideal):
-    voltages = eit_simulation.recorded(np.random.default_rng(0), CURRENTS, PAIRS, ideal)
-    return eit_files.Scan(CURRENTS, PAIRS, *voltages)
+    voltages = tomography.simulation.recorded(np.random.default_rng(0), CURRENTS, PAIRS, ideal)
+    return tomography.files.Scan(CURRENTS, PAIRS, *voltages)
 
 
 @needs_reals
@@ -63,8 +63,8 @@ def test_with_poor_contacts_a_centred_disc_has_the_potentials_of_a_fourier_serie
     model.impedance.value = 10.0
     found = potentials(model, share * (RADII < 0.5))
     model.impedance.value = eit.IMPEDANCE
-    n, angles = np.arange(1, 2000)[:, None, None], eit_tank.PITCH * np.arange(32)
-    reflected, width = eit.CONTRAST * share * 0.25**n, eit_tank.PITCH / 2
+    n, angles = np.arange(1, 2000)[:, None, None], tomography.tank.PITCH * np.arange(32)
+    reflected, width = eit.CONTRAST * share * 0.25**n, tomography.tank.PITCH / 2
     modes = (1 - reflected) / (1 + reflected) * np.sinc(n * width / (2 * np.pi)) ** 2 / n
     transfer = (modes * np.cos(n * (angles - angles[:, None]))).sum(axis=0) / (np.pi * eit.WATER)
     exact, idle = CURRENTS @ transfer, CURRENTS == 0
@@ -78,12 +78,14 @@ def test_with_poor_contacts_a_centred_disc_has_the_potentials_of_a_fourier_serie
 def test_calibration_finds_gains_and_currents_and_violations_a_faulty_channel(ideal):
     random = np.random.default_rng(1)
     strengths = random.normal(1, 0.03, 32)[CURRENTS.argmax(axis=1)]
-    true = eit_instrument.Instrument(CURRENTS, PAIRS, random.normal(1.1, 0.02, 32), strengths)
-    found = eit_instrument.calibrate(CURRENTS, PAIRS, ideal[0], true.record(ideal[0]))
+    true = tomography.instrument.Instrument(
+        CURRENTS, PAIRS, random.normal(1.1, 0.02, 32), strengths
+    )
+    found = tomography.instrument.calibrate(CURRENTS, PAIRS, ideal[0], true.record(ideal[0]))
     np.testing.assert_allclose(found.record(ideal[1]), true.record(ideal[1]), atol=1e-3)
     change = ideal[1] - ideal[0]
     change[45, 30] += 0.1
-    misses = eit_instrument.violations(found, true.record(change))
+    misses = tomography.instrument.violations(found, true.record(change))
     assert misses[45, 30] == pytest.approx(0.1 * strengths[45], rel=0.05)
     assert np.sort(misses.ravel())[-2] < 1e-3
 
@@ -95,9 +97,9 @@ def test_at_each_level_the_truth_fits_within_the_errors_and_water_does_not(ideal
     voltages, lost = scan.at_level(level).voltages, 2 * (level - 1)
     known = np.isfinite(voltages)
     assert known.sum() == (31 - lost) * (np.abs(CURRENTS[:, :lost]).sum(axis=1) == 0).sum()
-    instrument = eit_instrument.calibrate(CURRENTS, PAIRS, ideal[0], scan.empty)
+    instrument = tomography.instrument.calibrate(CURRENTS, PAIRS, ideal[0], scan.empty)
     change = voltages - scan.empty
-    covariance = eit_instrument.covariance(instrument, voltages, change)
+    covariance = tomography.instrument.covariance(instrument, voltages, change)
     residuals = np.array([change - instrument.record(ideal[1] - ideal[0]), change])[:, known]
     weighted = np.linalg.solve(covariance[np.ix_(known.ravel(), known.ravel())], residuals.T)
     of_truth, of_water = np.diag(residuals @ weighted) / known.sum()
@@ -135,7 +137,7 @@ def write(folder, scan, **changes):
     return folder / "data.mat", folder / "ref.mat"
 
 
-FLAT = eit_files.Scan(CURRENTS, PAIRS, np.ones((76, 31)), np.ones((76, 31)))
+FLAT = tomography.files.Scan(CURRENTS, PAIRS, np.ones((76, 31)), np.ones((76, 31)))
 
 
 @pytest.mark.serial
@@ -154,8 +156,8 @@ FLAT = eit_files.Scan(CURRENTS, PAIRS, np.ones((76, 31)), np.ones((76, 31)))
     ],
 )
 def test_a_file_of_another_shape_is_named(folder, change, words):
-    with pytest.raises(eit_files.FileError, match=rf"data\.mat.*{words}"):
-        eit_files.read_scan(*write(folder, FLAT, **change))
+    with pytest.raises(tomography.files.FileError, match=rf"data\.mat.*{words}"):
+        tomography.files.read_scan(*write(folder, FLAT, **change))
 
 
 @pytest.mark.serial
@@ -164,16 +166,16 @@ def test_a_missing_damaged_or_mistaken_file_is_named(folder):
     whole = reference.read_bytes()
     for content in (b"", b"no MATLAB" * 30, whole[:200], whole[:150] + bytes(40) + whole[190:]):
         (folder / "bad.mat").write_bytes(content)
-        with pytest.raises(eit_files.FileError, match=r"bad\.mat"):
-            eit_files.read_scan(data, folder / "bad.mat")
-    with pytest.raises(eit_files.FileError, match=r"none\.mat.*No such file"):
-        eit_files.read_scan(folder / "none.mat", reference)
-    with pytest.raises(eit_files.FileError, match=r"true\.mat has no variable Uel"):
-        eit_files.read_scan(folder / "true.mat", reference)
-    with pytest.raises(eit_files.FileError, match=r"data\.mat has no variable truth"):
-        eit_files.read_truth(data)
-    with pytest.raises(eit_files.FileError, match=r"ref\.mat.*one source"):
-        eit_files.read_scan(*write(folder, FLAT._replace(currents=np.abs(CURRENTS))))
+        with pytest.raises(tomography.files.FileError, match=r"bad\.mat"):
+            tomography.files.read_scan(data, folder / "bad.mat")
+    with pytest.raises(tomography.files.FileError, match=r"none\.mat.*No such file"):
+        tomography.files.read_scan(folder / "none.mat", reference)
+    with pytest.raises(tomography.files.FileError, match=r"true\.mat has no variable Uel"):
+        tomography.files.read_scan(folder / "true.mat", reference)
+    with pytest.raises(tomography.files.FileError, match=r"data\.mat has no variable truth"):
+        tomography.files.read_truth(data)
+    with pytest.raises(tomography.files.FileError, match=r"ref\.mat.*one source"):
+        tomography.files.read_scan(*write(folder, FLAT._replace(currents=np.abs(CURRENTS))))
 
 
 @needs_reals

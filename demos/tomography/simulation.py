@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.ndimage
-from eit_instrument import Instrument
-from eit_tank import ELECTRODES, METAL, PIXELS, PLASTIC, X, Y
+
+from .instrument import Instrument
+from .tank import ELECTRODES, METAL, PIXELS, PLASTIC, X, Y
 
 
 def protocol() -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.io
-from eit_tank import ELECTRODES, PIXELS
+
+from .tank import ELECTRODES, PIXELS
 
 PATTERNS, PAIRS = 76, 31
 

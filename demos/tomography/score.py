@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.ndimage
-from eit_tank import METAL, PIXELS, PLASTIC
+
+from .tank import METAL, PIXELS, PLASTIC
 
 FAINT, SPECK = 0.12, 300  # The least share that counts, and the least area of an object in pixels.
 
