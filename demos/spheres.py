@@ -10,11 +10,19 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from support import cube_mesh, functionspace, paper_flags, say, zero_on
+from support import cube_mesh, flags, functionspace, say, zero_on
 
 import tv_dolfinx as tv
 
-args = paper_flags(__doc__, alpha=1e-5)
+parser = flags(__doc__, 16_000)
+parser.add_argument("--alpha", type=float, default=1e-5, help="weight of the total variation")
+parser.add_argument("--method", default="regions", choices=["regions", "dinkelbach", "one-cut"])
+parser.add_argument("--dim", type=int, default=2, choices=[2, 3])
+parser.add_argument("--mesh", default="crossed", choices=["crossed", "unstructured"])
+parser.add_argument("--paper", action="store_true", help="500,000 cells in 2D, 850,000 in 3D")
+args = parser.parse_args()
+if args.paper:
+    args.size = 500_000 if args.dim == 2 else 850_000
 
 msh = cube_mesh(MPI.COMM_WORLD, args.mesh, args.dim, args.size)
 V = functionspace(msh, ("Lagrange", 1))

@@ -122,17 +122,3 @@ def _generate(draw: Callable[[Any], object], dim: int, size: Any) -> tuple[np.nd
     order = np.argsort(tags)
     cells = np.searchsorted(tags[order], nodes).reshape(-1, dim + 1)
     return cells, np.ascontiguousarray(points.reshape(-1, 3)[order, :dim])
-
-
-def paper_flags(description: str, alpha: float) -> argparse.Namespace:
-    """The command line of the paper's two experiments."""
-    parser = flags(description, 16_000)
-    parser.add_argument("--alpha", type=float, default=alpha, help="weight of the total variation")
-    parser.add_argument("--method", default="regions", choices=["regions", "dinkelbach", "one-cut"])
-    parser.add_argument("--dim", type=int, default=2, choices=[2, 3])
-    parser.add_argument("--mesh", default="crossed", choices=["crossed", "unstructured"])
-    parser.add_argument("--paper", action="store_true", help="500,000 cells in 2D, 850,000 in 3D")
-    args = parser.parse_args()
-    if args.paper:
-        args.size = 500_000 if args.dim == 2 else 850_000
-    return args
