@@ -5,6 +5,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
 def examples(page, legacy=False):
@@ -13,10 +14,10 @@ def examples(page, legacy=False):
 
 
 def run_all():
-    """Each page continues the README's script, whose picture is drawn once."""
+    """Each page but the tutorial continues the README's script, whose picture is drawn once."""
     script = examples(PAGES[0])
     for page in PAGES[1:]:
-        if examples(page):
+        if examples(page) and page != TUTORIAL:
             print("==", page.name, flush=True)
             exec(compile(script + "\n" + examples(page), page.name, "exec"), {})
             script = re.sub(r"(?m)^tv\.plot.*", "", script)

@@ -2,11 +2,12 @@
 
 import json
 import re
+import shutil
 
 import numpy as np
 import pytest
 from cases import compat
-from manual import ROOT
+from manual import ROOT, TUTORIAL, examples
 
 pytestmark = [pytest.mark.serial, pytest.mark.scripts]
 needs_new_dolfinx = pytest.mark.skipif(
@@ -15,6 +16,7 @@ needs_new_dolfinx = pytest.mark.skipif(
 
 DEMOS = {
     "castle": ["--size", 1024, "--method", "one-cut"],
+    "tikhonov": ["--size", 1024],
     "spheres": ["--size", 1000, "--dim", 3, "--mesh", "unstructured"],
     "denoise": ["--size", 2000],
     "mesh_anisotropy": ["--size", 1000],
@@ -37,24 +39,31 @@ def test_every_demo_is_run():
         "support",
         "pictures",
         "legacy_castle",
-        "eit",  # With its modules, in test_eit.py.
-        *(f"eit_{part}" for part in ("files", "instrument", "score", "simulation", "tank")),
+        "eit",  # With the folder `tomography`, in test_eit.py.
     }
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks"),
-    [("castle", 1)]
-    + [pytest.param(name, 2, marks=[needs_new_dolfinx] * (name == "heater")) for name in DEMOS],
+    "name",
+    [pytest.param(name, marks=needs_new_dolfinx) if name == "heater" else name for name in DEMOS],
 )
-def test_a_demo_converges_and_draws(launch, folder, name, ranks):
-    done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=ranks)
+def test_a_demo_converges_and_draws(launch, folder, name):
+    done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=2)
     assert "Not converged" not in done.stderr
     assert (folder / f"{name}.png").stat().st_size > 5000
     assert name != "castle" or "7.6071838" in done.stdout
+    if name == "tikhonov":
+        misfits, errors = np.float64(re.findall(r"misfit (\S+), error (\S+)%", done.stdout)).T
+        assert misfits[1] == pytest.approx(misfits[0], rel=1e-3) and errors[0] < errors[1]
     if name in PLANTED:
         found = re.search(r"found a[st] \[(.*?)\]", done.stdout)[1].split()
         np.testing.assert_allclose(np.float64(found), PLANTED[name][0], atol=PLANTED[name][1])
+
+
+def test_a_copy_of_the_first_demo_runs_alone(launch, folder):
+    copy = shutil.copy(ROOT / "demos" / "castle.py", folder)
+    assert "7.6071838" in launch(copy, "--size", 1024, cwd=folder).stdout
+    assert (folder / "out" / "castle.png").stat().st_size > 5000
 
 
 def test_the_permeability_converges_with_far_more_regions_than_wells(launch, folder):
@@ -80,6 +89,28 @@ def test_every_example_in_the_readme_and_the_docs(launch, folder):
         "-W", "error::RuntimeWarning", "-c", "import manual; manual.run_all()", cwd=folder
     )
     assert "Result: converged" in done.stdout
+
+
+@needs_new_dolfinx
+def test_the_tutorial_runs_alone_and_prints_what_it_shows(launch, folder):
+    def figures(text):
+        """The lines, without the counts, times and last digits that depend on the machine."""
+        text = re.sub(r"\d\.\d{10}e\S\d+", lambda number: f"{float(number[0]):.5g}", text)
+        return re.sub(r"(after|at most|  work|  time) .*", "", text).splitlines()
+
+    shown = re.findall(r"^```text\n(.*?)^```", TUTORIAL.read_text(), re.DOTALL | re.MULTILINE)
+    printed = launch("-c", examples(TUTORIAL), cwd=folder).stdout
+    assert figures(printed) == figures("".join(shown))
+    assert (folder / "heaters.png").stat().st_size > 5000
+
+
+def test_the_contents_and_the_sidebar_have_every_page_in_one_order():
+    index = (ROOT / "docs" / "index.md").read_text()
+    contents = re.findall(r"^\| \[.*?\]\((\w+)\.", index, re.MULTILINE)
+    sidebar = "".join(re.findall(r":hidden:\n(.*?)```", index, re.DOTALL)).split()
+    pages = [path.stem for path in (ROOT / "docs").iterdir() if path.suffix in (".md", ".rst")]
+    assert contents == sidebar
+    assert sorted([*contents, "index"]) == sorted(pages)
 
 
 def test_the_site_builds_without_warnings(launch, folder):
