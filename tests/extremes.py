@@ -5,6 +5,7 @@ range of seeds.
 """
 
 import collections
+import functools
 import sys
 import warnings
 from types import SimpleNamespace
@@ -311,6 +312,7 @@ def disturb(c, s, solver):
     solver.problem.alpha = s.alpha
 
 
+@functools.cache
 def check(seed):
     """Assert that no run claims too much, and say how the whole run ended."""
     c = draw(seed)
@@ -326,8 +328,8 @@ def check(seed):
         except (tv.SolverError, tv.InputError) as error:
             # An iterative solver, or the tests of a user's map, may give up on a contrast.
             refusable = c.contrasts and (c.own or c.options or "k" in c.contrasts)
-            # PETSc's ILU and MINRES have absolute thresholds, whatever the units.
-            refusable = refusable or "PCSETUP_FAILED" in str(error) or "minres" in str(error)
+            # PETSc's ILU has an absolute threshold, whatever the units.
+            refusable = refusable or "PCSETUP_FAILED" in str(error)
             # A source that the null space removes leaves its rounding in the test of affinity.
             refusable = refusable or (c.own and c.neumann and "not affine" in str(error))
             assert refusable and not isinstance(error, tv.MisfitError), error
@@ -354,6 +356,17 @@ def check(seed):
     return result.reason
 
 
+def assert_few_give_up(endings):
+    """A refusal or an unconverged run claims nothing, so a package that always gave up would pass.
+
+    About 1% of the seeds are refused, and 3% do not converge.
+    """
+    count, refused = endings.total(), endings["refused"]
+    unconverged = count - refused - endings["tolerance"] - endings["zero objective"]
+    assert refused <= 1 + 0.03 * count, endings
+    assert unconverged <= 2 + 0.05 * count, endings
+
+
 if __name__ == "__main__":
     endings = collections.Counter()
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
@@ -363,4 +376,5 @@ if __name__ == "__main__":
             endings["FAILED"] += 1
             print(seed, repr(failure)[:400], flush=True)
     print(dict(endings))
+    assert_few_give_up(endings)
     sys.exit(endings["FAILED"] > 0)

@@ -1,5 +1,7 @@
 """The gap holds at every scale, for any past, and with only what it may assume of the misfit."""
 
+import collections
+
 import cases
 import dense
 import extremes
@@ -11,12 +13,18 @@ from cases import METHODS, WORLD, constant, everywhere, function, serially, solv
 import tv_dolfinx as tv
 
 methods = pytest.mark.parametrize("method", METHODS)
+SEEDS = range(40)
 
 
 @pytest.mark.cases_on_ranks(14)
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_run_claims_too_much_at_any_scale(seed):
     extremes.check(seed)
+
+
+@pytest.mark.serial
+def test_few_runs_are_refused_or_unconverged():
+    extremes.assert_few_give_up(collections.Counter(map(extremes.check, SEEDS)))
 
 
 def bodies(comm, contrast=1.0):
