@@ -58,6 +58,16 @@ def test_a_small_field_beside_a_large_one(kind, large, small, offset):
         )
 
 
+def test_a_field_that_another_drives_is_damped_too():
+    """At the start c's equation holds, and a full step would take c to 200, not to log(201)."""
+    msh = cases.mesh.create_unit_interval(WORLD, 6)
+    y, (p, c), (q, v), field = two_fields("vector", msh)
+    u = function(tv.control_space(msh), lambda x: 200 + 0 * x[0])
+    F = ((p - u) * q + (ufl.exp(c) - 1 - p) * v) * ufl.dx
+    tv.NonlinearPDE(F, state=y, control=u, petsc_options={"snes_atol": 1e9}).solve()
+    np.testing.assert_allclose(everywhere(field(1)), np.log(201), rtol=1e-13)
+
+
 def test_the_derivative_of_a_small_field_is_taken_at_its_state():
     """c = 1e-12 u^(1/3) beside p = 1e6, from a start in which only c is wrong."""
     msh = cases.mesh.create_unit_interval(WORLD, 6)

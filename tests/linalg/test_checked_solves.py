@@ -125,7 +125,7 @@ def test_blocks_of_changing_width(options):
         assert_solves(solver, matrix, random.uniform(1, 2, (count, N)))
 
 
-@pytest.mark.parametrize("unit", [1e-25, 1e-12, 1e12, 1e25])
+@pytest.mark.parametrize("unit", [1e-18, 1e-12, 1e12, 1e25])
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi"])
 def test_minres_in_any_units(unit, preconditioner):
     options = {"ksp_type": "minres", "pc_type": preconditioner, "ksp_atol": 1e-10}

@@ -202,19 +202,22 @@ class StateEquation:
         return bool((errors <= np.maximum(_ROUNDING, 10 * noise / share)).all())
 
     def _damped(self, state: Floats, step: Floats, far: Mask) -> Floats:
-        """The next iterate, by Deuflhard's natural monotonicity test on the ``far`` fields.
+        """The next iterate, by Deuflhard's natural monotonicity test on the fields that move.
 
         That compares Newton steps, not residuals, so the units of the equations do not enter.
         """
         fields = self._jacobian.fields
-        sizes = fields.peaks(step)[far]
-        scales = np.maximum(fields.spreads(state)[far], sizes)
-        for length in 0.5 ** np.arange(40):
-            trial = state - length * step
+        # A field whose equations hold now may still be carried far by the others.
+        lengths, peaks = fields.peaks(step), fields.peaks(self._jacobian.sizes(state - step))
+        moving = far | (lengths > _NOISE * peaks)
+        lengths = lengths[moving]
+        scales = np.maximum(fields.spreads(state)[moving], lengths)
+        for share in 0.5 ** np.arange(40):
+            trial = state - share * step
             remainder = self.residual(trial)
             if largest(self._comm, remainder) < 1e150:
-                following = fields.peaks(self.solve(remainder))[far]
-                if (following / scales).max() <= (1 - length / 4) * (sizes / scales).max():
+                following = fields.peaks(self.solve(remainder))[moving]
+                if (following / scales).max() <= (1 - share / 4) * (lengths / scales).max():
                     return trial
         raise SolverError(
             "Newton's method does not converge: no step lowers the residual F. It may have no "
