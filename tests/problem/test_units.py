@@ -89,7 +89,7 @@ def plain_answer(kind, misfit):
     return answer(kind, misfit, PLAIN)
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(60))
 def test_the_answer_does_not_depend_on_units_and_offsets(seed):
     kinds = MAPS[seed % 4], MISFITS[seed % 3]
     expected, found = plain_answer(*kinds), answer(*kinds, units(seed))

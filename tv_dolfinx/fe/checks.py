@@ -24,7 +24,7 @@ class ForwardCheck:
         taylor_rates: The orders at which the first-order Taylor remainder of half the squared state
             falls as the step is halved: 2 if the adjoint gives its gradient, else about 1.
             For a nonlinear map, the remainder is that of the state itself, and the steps are
-            made long enough for it to stand clear of the state's rounding.
+            chosen so that it is small, but stands clear of the state's rounding.
         passed: Whether the errors are at most 1e-9, and the last rate is above 1.9 or the
             remainder of a nonlinear map is rounding.
     """
@@ -62,15 +62,12 @@ def _check_nonlinear(adapted: UserNonlinearMap) -> ForwardCheck:
     test = DerivativeTest(adapted, adapted.states(adapted.point, [0])[0])
     first = taylor = _taylor(test, 1e-2)
     # The steps that suit depend on the units and the offsets of the control and the state.
+    factor = 4.0 if first.too_short else 1 / 8
     for power in range(1, 21):
-        if taylor.passed or not taylor.too_short:
+        if taylor.passed or taylor.too_short != first.too_short:
             break
-        taylor = _taylor(test, 1e-2 * 4.0**power)
-    for power in range(1, 11):
-        if first.too_short or not taylor.too_long:
-            break
-        taylor = _taylor(test, 1e-2 / 16.0**power)
-    if not taylor.passed and taylor.too_short:
+        taylor = _taylor(test, 1e-2 * factor**power)
+    if taylor.too_short and not taylor.passed:
         taylor = first
     passed = test.dot_product_error <= adapted.TOLERANCE and taylor.passed
     return ForwardCheck(test.dot_product_error, np.nan, taylor.rates, passed)
@@ -81,13 +78,11 @@ class _Taylor(NamedTuple):
 
     Attributes:
         too_short: Whether the last remainder is lost in the error of the states.
-        too_long: Whether it is not, and is more than a hundredth of the first-order change.
     """
 
     rates: tuple[float, ...]
     passed: bool
     too_short: bool
-    too_long: bool
 
 
 def _taylor(test: DerivativeTest, longest: float) -> _Taylor:
@@ -97,6 +92,6 @@ def _taylor(test: DerivativeTest, longest: float) -> _Taylor:
     rates = -np.diff(np.log2(remainders))
     too_short = bool(remainders[-1] < 100 * test.noise(steps[-1]))
     # Where the derivative vanishes, there is no first-order change to compare with.
-    too_long = not (too_short or shares[-1] <= 1e-2) and test.slope > 0
+    too_long = shares[-1] > 1e-2 and test.slope > 0
     passed = shares.max() < 1e-8 or (rates[-1] > 1.9 and not too_short and not too_long)
-    return _Taylor(tuple(rates.tolist()), bool(passed), too_short, too_long)
+    return _Taylor(tuple(rates.tolist()), bool(passed), too_short)
