@@ -7,12 +7,12 @@ import ufl
 from cases import WORLD, OwnMap, function, solve
 
 import tv_dolfinx as tv
-from tv_dolfinx.solvers.bank import StateBank
+from tv_dolfinx.solvers.basis import StateStore
 
 
 def test_only_the_observed_times_are_stored(monkeypatch):
-    lengths, append = set(), StateBank.append
-    monkeypatch.setattr(StateBank, "append", lambda b, x: lengths.add(x.shape[1]) or append(b, x))
+    lengths, append = set(), StateStore.append
+    monkeypatch.setattr(StateStore, "append", lambda b, x: lengths.add(x.shape[1]) or append(b, x))
     s = cases.poisson(cases.crossed(4))
     heat = tv.TransientPDE(s.w * s.v * ufl.dx, s.a, s.L, state=s.y, control=s.u, dt=0.01, steps=50)
     early, unobserved = heat.at(0.1), heat.at(0.3)

@@ -6,7 +6,7 @@ pytestmark = pytest.mark.serial
 
 SCRIPT = """
 import numba
-from tv_dolfinx.graph import jit
+from tv_dolfinx.core import jit
 
 for module in {modules}:
     def cube(x):
@@ -24,5 +24,5 @@ def test_the_users_functions_compile_without_a_notice(launch):
 
 
 def test_our_kernels_are_announced_once(launch):
-    done = launch("-c", SCRIPT.format(modules=["tv_dolfinx.graph.jit"] * 2))
+    done = launch("-c", SCRIPT.format(modules=["tv_dolfinx.core.jit"] * 2))
     assert done.stderr.count("compiling its kernels") == 1

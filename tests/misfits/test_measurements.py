@@ -233,7 +233,9 @@ def test_experiments_share_a_probe_of_as_few_rows_as_will_do():
     at = Measurement.at(s.y, POINTS)
     many = Measurement.stack(at.of(function(s.V))[[k % 4, 3]] for k in range(76))
     for measurement, rows in [(many, 4), (sum(at), 1)]:
-        (probe,) = set(inside(tv.MeasurementMisfit(measurement, measurement.sample())).probes)
+        (probe,) = set(
+            inside(tv.MeasurementMisfit(measurement, measurement.sample())).sensor_matrices
+        )
         assert WORLD.allreduce(probe.num_rows) == rows
 
 

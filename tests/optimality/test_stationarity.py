@@ -14,7 +14,7 @@ from cases import WORLD, compat, constant, everywhere, function, serially, solve
 
 import tv_dolfinx as tv
 from tv_dolfinx.interface.facade import inside
-from tv_dolfinx.solvers.trials import Trials
+from tv_dolfinx.solvers import curvature
 from tv_dolfinx.solvers.workspace import Workspace
 
 KINDS = ["coefficient", "with load", "semilinear", "robin", "neumann", "p-laplace"]
@@ -142,16 +142,16 @@ def test_taylor_remainders_of_the_gradient_and_the_hessian(seed):
     model = inside(build(s))
     model.refresh()
     work = Workspace(model)
-    trials, size = Trials(work), model.layout.size
+    size = model.layout.size
     origin, direction = np.random.default_rng(0).normal(0, 0.3, (2, 5))
     labels = np.arange(size) % 5
 
     def remainders():
-        trials.attempt(origin[labels], True)
-        point, _ = trials.accept()
-        hessian, slope = sum(trials.hessians(labels, 5)), point.gradient @ direction[labels]
-        steps = np.array([0.02, 0.01])
-        rises = [trials.attempt((origin + t * direction)[labels]) - point.misfit for t in steps]
+        point = work.evaluate(origin[labels])
+        slope = point.tangent.gradient @ direction[labels]
+        hessian, steps = sum(curvature.on_regions(point, labels, 5, 0.0)), np.array([0.02, 0.01])
+        moved = [work.evaluate((origin + t * direction)[labels], point) for t in steps]
+        rises = [other.misfit - point.misfit for other in moved]
         first = rises - steps * slope
         return first, first - steps**2 / 2 * (direction @ hessian @ direction)
 

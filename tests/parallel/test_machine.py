@@ -5,7 +5,7 @@ import os
 import numba
 import pytest
 
-from tv_dolfinx.graph import jit, quotas
+from tv_dolfinx.core import jit, quotas
 from tv_dolfinx.parallel.machine import memory_limit
 
 MIB, HOST = 2**20, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from cases import WORLD
 
-from tv_dolfinx.graph.threads import run_all
+from tv_dolfinx.core.threads import run_all
 from tv_dolfinx.linalg import matrix
 from tv_dolfinx.parallel import products
 from tv_dolfinx.parallel.sharing import Layout

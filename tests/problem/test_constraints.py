@@ -216,7 +216,7 @@ def test_bounds_that_make_too_many_regions(s, monkeypatch):
     floor = function(s.U, lambda x: x[0] + x[1] / np.pi)
     problem = problem_of(s, bounds=(floor, floor + 0.1))
     best = solve(problem).objective
-    monkeypatch.setattr("tv_dolfinx.solvers.methods.cut_pursuit.MAX_REGIONS", 50)
+    monkeypatch.setattr("tv_dolfinx.solvers.steps.cut_pursuit.MAX_REGIONS", 50)
     with pytest.warns(tv.ConvergenceWarning, match="too many regions"):
         dense.assert_valid_gap(solve(problem), best)
 

@@ -23,6 +23,7 @@ PACKAGE = Path(tv.__file__).parent
 # What each layer may import, of the package's layers and of the libraries that define them.
 FENICS = {"dolfinx", "basix", "dolfin", "ufl", "petsc4py", "mpi4py", "pyvista"}
 LAYERS = {  # From the bottom up.
+    "core": set(),
     "graph": set(),
     "parallel": {"mpi4py"},
     "interface": set(),

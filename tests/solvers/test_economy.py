@@ -13,11 +13,11 @@ from reference import VALUES
 import tv_dolfinx as tv
 from tv_dolfinx.linalg.dependent import spanning_rows
 from tv_dolfinx.linalg.linear_solver import LinearSolver
-from tv_dolfinx.solvers.bank import StateBank
-from tv_dolfinx.solvers.methods.secants import Secants
+from tv_dolfinx.solvers.basis import StateStore
 from tv_dolfinx.solvers.monitor import Monitor
+from tv_dolfinx.solvers.steps.secants import Secants
 
-METHODS = "tv_dolfinx.solvers.methods"
+METHODS = "tv_dolfinx.solvers.steps"
 
 
 def costly(comm, beta, part=False):
@@ -41,8 +41,8 @@ def costly_optimum(comm, beta, part, bounds=(None, None), boundary=False):
     ("beta", "part"), [(1e-2, False), (1e-4, False), (1e-7, False), (1e-4, True)]
 )
 def test_no_count_of_regions_ends_a_run_with_a_cost(monkeypatch, beta, part, options):
-    monkeypatch.setattr(f"{METHODS}.stateless._FEW_REGIONS", 5)
-    monkeypatch.setattr(f"{METHODS}.stateless.MAX_REGIONS", 5)
+    monkeypatch.setattr(f"{METHODS}.matrix_free._FEW_REGIONS", 5)
+    monkeypatch.setattr(f"{METHODS}.matrix_free.MAX_REGIONS", 5)
     s, best = (
         costly(WORLD, beta, part),
         serially(lambda c: costly_optimum(c, beta, part, **options)),
@@ -124,10 +124,10 @@ def survey(msh, nonlinear, count, share=True):
 @pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
-    msh, lengths, append = cases.crossed(8), [0], StateBank.append
+    msh, lengths, append = cases.crossed(8), [0], StateStore.append
     alone = solve(survey(msh, nonlinear, 12, share=False))
     monkeypatch.setattr(
-        StateBank, "append", lambda b, x: lengths.append(x.shape[1]) or append(b, x)
+        StateStore, "append", lambda b, x: lengths.append(x.shape[1]) or append(b, x)
     )
     result = solve(survey(msh, nonlinear, 12))
     assert result.converged and result.objective == pytest.approx(alone.objective, rel=2e-8)

@@ -136,6 +136,6 @@ def test_a_start_is_moved_within_the_bounds(s):
 
 
 def test_too_many_regions_end_the_run_honestly(s, monkeypatch):
-    monkeypatch.setattr("tv_dolfinx.solvers.methods.cut_pursuit.MAX_REGIONS", 10)
+    monkeypatch.setattr("tv_dolfinx.solvers.steps.cut_pursuit.MAX_REGIONS", 10)
     with pytest.warns(tv.ConvergenceWarning, match="too many regions"):
         dense.assert_valid_gap(solve(cases.problem_of(s)), OPTIMUM)

@@ -7,9 +7,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy.spatial import KDTree
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms.dual_graph import GatheredGraph
-from ..graph.arrays import Floats, Ints
 from ..graph.periodic import cell_formula
 from ..graph.weighted import Graph
 from ..handles import Mesh

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import FormOptions, require_real_double
 from ..forms.blocks import BlockFunction
 from ..forms.tags import warn_of_empty_tags
-from ..graph.arrays import Floats, Ints, Mask
 from ..handles import (
     CompiledForm,
     Constant,

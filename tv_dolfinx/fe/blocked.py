@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.blocks import BlockFunction, BlockSpace
-from ..graph.arrays import Floats
 from ..handles import CompiledForm, DirichletBC, Form, Mat, Space
 from ..linalg.entries import to_petsc
 from ..parallel.numbering import Numbering

@@ -10,6 +10,7 @@ import numpy as np
 from ..forward.protocols import ForwardMap, NonlinearForwardMap
 from ..forward.user import UserMap
 from ..forward.user_nonlinear import DerivativeTest, UserNonlinearMap
+from ..optimality.tolerances import USER_MAP_ERROR
 from ..problem.stack import state_maps
 from .backend import BACKEND
 
@@ -54,12 +55,12 @@ def check_forward(forward: ForwardMap | NonlinearForwardMap) -> ForwardCheck:
     dot, affinity, _ = adapted.errors()
     remainders = np.maximum(adapted.taylor_remainders(), np.finfo(float).tiny)
     rates = tuple(np.log2(remainders[:-1] / remainders[1:]).tolist())
-    passed = max(dot, affinity) <= adapted.TOLERANCE and rates[-1] > 1.9
+    passed = max(dot, affinity) <= USER_MAP_ERROR and rates[-1] > 1.9
     return ForwardCheck(float(dot), affinity, rates, bool(passed))
 
 
 def _check_nonlinear(adapted: UserNonlinearMap) -> ForwardCheck:
-    test = DerivativeTest(adapted, adapted.states(adapted.point, [0])[0])
+    test = DerivativeTest(adapted.linearise(BACKEND.read(adapted.control)))
     first = taylor = _taylor(test, 1e-2)
     # The steps that suit depend on the units and the offsets of the control and the state.
     factor = 4.0 if first.too_short else 1 / 8
@@ -69,7 +70,7 @@ def _check_nonlinear(adapted: UserNonlinearMap) -> ForwardCheck:
         taylor = _taylor(test, 1e-2 * factor**power)
     if taylor.too_short and not taylor.passed:
         taylor = first
-    passed = test.dot_product_error <= adapted.TOLERANCE and taylor.passed
+    passed = test.dot_product_error <= USER_MAP_ERROR and taylor.passed
     return ForwardCheck(test.dot_product_error, np.nan, taylor.rates, passed)
 
 

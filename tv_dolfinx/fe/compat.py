@@ -15,9 +15,9 @@ import dolfinx.io
 import numpy as np
 import ufl
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError, InstallationError
 from ..forms.backend import FormOptions
-from ..graph.arrays import Floats, Ints
 from ..handles import (
     CompiledForm,
     DirichletBC,
@@ -157,7 +157,8 @@ def assemble_matrix(compiled: CompiledForm, like: Mat | None = None) -> Mat:
     if like is None:
         matrix = fem.petsc.assemble_matrix(compiled)
     else:
-        fem.petsc.assemble_matrix(matrix := like.duplicate(), compiled)
+        matrix = like.duplicate()
+        fem.petsc.assemble_matrix(matrix, compiled)
     matrix.assemble()
     return matrix
 

@@ -8,9 +8,9 @@ import basix
 import numpy as np
 import ufl
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms.dual_graph import edge_lengths, simplex_facet_measures
-from ..graph.arrays import Floats, Ints
 from ..handles import Expression, Mesh, Space
 from ..interface import validation
 from . import compat

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..core.arrays import Ints
 from ..forms import blocks
-from ..graph.arrays import Ints
 from ..handles import Space
 from . import blocked, compat
 

@@ -14,8 +14,8 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
+from ..core.arrays import Floats, Ints, one_by
 from ..errors import InputError
-from ..graph.arrays import Floats, Ints, one_by
 from ..handles import Function, Mesh
 from . import compat, facets
 from .backend import BACKEND

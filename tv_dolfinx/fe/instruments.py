@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse
 import ufl
 
+from ..core.arrays import Floats, Mask
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import FormOptions
+from ..forms.checksums import Checksums
 from ..forms.quadrature import with_fixed_quadrature
-from ..forms.watch import Watch
-from ..graph.arrays import Floats, Mask
 from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
 from ..interface import validation
 from ..misfits.readings import read_matrix, require_same
-from ..misfits.sensing import Instrument, Source
+from ..misfits.sensing import Instrument, Sampled
 from ..parallel.sharing import Layout, anywhere, shared_errors
 from . import compat, sampling
 from .backend import BACKEND, num_owned
@@ -57,13 +57,13 @@ def measured_functions(items: Sequence[Expression | Form], state: Any, name: str
     return functions
 
 
-def at_points(expression: Expression, functions: list[Function], points: Floats) -> list[Source]:
+def at_points(expression: Expression, functions: list[Function], points: Floats) -> list[Sampled]:
     """Each function's part in an expression at points, of which NaN gives zero. Collective."""
     msh, plain = functions[0].function_space.mesh, expression is functions[0]
     _require_point_values(expression, msh)
     dependence.require_real(BACKEND, expression, "expression")
     require_same(msh.comm, points, "points")
-    scratch, watch = [BACKEND.new(function) for function in functions], None
+    scratch, checksums = [BACKEND.new(function) for function in functions], None
     mine, cells = sampling.locate(msh, points)
     evaluate: sampling.Evaluator
     if plain:
@@ -74,7 +74,9 @@ def at_points(expression: Expression, functions: list[Function], points: Floats)
             _require_linear(entry * ufl.dx(domain=msh), functions, "expression")
         private = ufl.replace(expression, dict(zip(functions, scratch, strict=True)))
         evaluate = sampling.expression_evaluator(private, msh, points[mine], cells)
-        watch = partial(Watch, BACKEND, functions[0].function_space, [expression], functions)
+        checksums = partial(
+            Checksums, BACKEND, functions[0].function_space, [expression], functions
+        )
     width = int(np.prod(expression.ufl_shape))
     rows = (mine[:, None] * width + np.arange(width)).ravel()
     placing = scipy.sparse.identity(len(points) * width, format="csc")[:, rows]
@@ -83,12 +85,14 @@ def at_points(expression: Expression, functions: list[Function], points: Floats)
         return placing @ sampling.sampling_rows(function, cells, width, evaluate)
 
     return [
-        Source(f, Instrument(_layout(f), partial(assemble, own), watch() if watch else None))
+        Sampled(
+            f, Instrument(_layout(f), partial(assemble, own), checksums() if checksums else None)
+        )
         for f, own in zip(functions, scratch, strict=True)
     ]
 
 
-def integrals(forms: list[Form], functions: list[Function], options: FormOptions) -> list[Source]:
+def integrals(forms: list[Form], functions: list[Function], options: FormOptions) -> list[Sampled]:
     """Each function's part in some functionals. Collective."""
     for form in forms:
         _require_linear(form, functions, "Each form")
@@ -98,7 +102,7 @@ def integrals(forms: list[Form], functions: list[Function], options: FormOptions
         for piece in dependence.by_mesh(BACKEND, form)
     ]
 
-    def source(function: Function) -> Source:
+    def source(function: Function) -> Sampled:
         space, layout = function.function_space, _layout(function)
         loads = [(k, dependence.derivative(BACKEND, piece, function)) for k, piece in pieces]
         compiled = [
@@ -107,14 +111,14 @@ def integrals(forms: list[Form], functions: list[Function], options: FormOptions
             if load is not None
         ]
         assemble = partial(_assembled, compiled, len(forms), layout)
-        return Source(
-            function, Instrument(layout, assemble, Watch(BACKEND, space, forms, functions))
+        return Sampled(
+            function, Instrument(layout, assemble, Checksums(BACKEND, space, forms, functions))
         )
 
     return [source(function) for function in functions]
 
 
-def from_matrix(matrix: Any, function: Function) -> Source:
+def from_matrix(matrix: Any, function: Function) -> Sampled:
     """The user's matrix, of which each rank has the columns of its own dofs. Collective."""
     space = BACKEND.space(function, "state")
     layout = _layout(function)
@@ -141,7 +145,7 @@ def from_matrix(matrix: Any, function: Function) -> Source:
     if anywhere(comm, comm.bcast(rows.shape[0]) != rows.shape[0]):
         raise InputError("matrix must have all its rows on every rank, and that rank's columns.")
     share = _with_global_columns(rows, layout)
-    return Source(function, Instrument(layout, lambda: share))
+    return Sampled(function, Instrument(layout, lambda: share))
 
 
 def _layout(function: Function) -> Layout:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats
 from ..errors import InputError
-from ..graph.arrays import Floats
 
 
 def _named(names: str, module: Any = np) -> set[Any]:

@@ -14,16 +14,17 @@ import numpy.typing as npt
 import scipy.sparse
 import ufl
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import FormOptions
-from ..graph.arrays import Floats, Ints
 from ..handles import EntityMaps, Expression, Form, Function
 from ..interface import validation
 from ..interface.facade import Facade, inside
+from ..misfits.losses import Loss, SquaredLoss
 from ..misfits.measured import MeasuredTerm
 from ..misfits.readings import Readings, read_matrix, require_none
-from ..misfits.sensing import Combination, Source, joined
+from ..misfits.sensing import Combination, Sampled, joined
 from ..misfits.sums import BuiltInMisfit
 from ..parallel.sharing import shared_errors
 from . import instruments, linear_functions
@@ -150,7 +151,7 @@ class Measurement(Facade[Combination]):
         for key, function in new.items():
             if BACKEND.space(function, "state") != old[key].function_space:
                 raise InputError("state must be in the space of the function that it replaces.")
-        sources = [Source(new.get(id(f), f), own) for f, own in self._inner.sources]
+        sources = [Sampled(new.get(id(f), f), own) for f, own in self._inner.sources]
         merged = joined([self._inner._replace(sources=sources)])
         return _measurement(merged._replace(shape=self.shape))
 
@@ -304,6 +305,7 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
 
     _settable = ("values",)
     _read_only = ("measurement",)
+    _loss: Loss = SquaredLoss()
 
     def __init__(
         self,
@@ -322,7 +324,7 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
         if not combination.places.size:
             raise InputError(f"measurement has no entries: its shape is {measurement.shape}.")
         readings = Readings(combination.comm, measurement.shape, values, weights, std, covariance)
-        self._inner = MeasuredTerm(combination, readings)
+        self._inner = MeasuredTerm(combination, readings, self._loss)
         self.measurement, self.values = measurement, readings.values
 
     def _pass_on(self, name: str, value: object) -> None:

@@ -8,8 +8,8 @@ import basix
 import numpy as np
 import ufl
 
+from ..core.arrays import Floats
 from ..errors import InputError
-from ..graph.arrays import Floats
 from ..handles import Expression, Space
 from . import compat, facets
 from .backend import BACKEND

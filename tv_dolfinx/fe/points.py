@@ -9,12 +9,13 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from ..core.arrays import Floats, Mask
 from ..errors import InputError
-from ..graph.arrays import Floats, Mask
 from ..handles import Function
+from ..misfits.losses import Loss, SquaredLoss
 from ..misfits.measured import MeasuredTerm
 from ..misfits.readings import NOT_FINITE, Readings, require_none
-from ..misfits.sensing import Combination, Source
+from ..misfits.sensing import Combination, Sampled
 from ..misfits.sums import BuiltInMisfit
 from ..parallel.sharing import shared_errors
 from .backend import BACKEND
@@ -75,6 +76,7 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
     """
 
     _settable = ("values",)
+    _loss: Loss = SquaredLoss()
 
     def __init__(
         self,
@@ -96,7 +98,8 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         self._unplaced = absent | unknown
         padded[self._unplaced] = np.nan
         (self._source,) = at_points(y, [y], padded)
-        self._inner = MeasuredTerm(Combination.of([self._source], table.weights.shape), table, True)
+        combination = Combination.of([self._source], table.weights.shape)
+        self._inner = MeasuredTerm(combination, table, self._loss, local=True)
         self.values = table.values
 
     def _pass_on(self, name: str, value: object) -> None:
@@ -110,6 +113,8 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         if BACKEND.space(function, "function") != self._source.function.function_space:
             raise InputError("function must be in the state's space.")
         shape = self._inner.readings.weights.shape
-        samples = Combination.of([Source(function, self._source.instrument)], shape).sample(BACKEND)
+        samples = Combination.of([Sampled(function, self._source.instrument)], shape).sample(
+            BACKEND
+        )
         samples[self._unplaced] = np.nan
         return samples.reshape(self._inner.readings.given()[0].shape)

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 
 
 def write_numbers(values: Floats, path: Path) -> None:

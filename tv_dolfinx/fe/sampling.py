@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats, Ints, best_by
 from ..errors import InputError
-from ..graph.arrays import Floats, Ints, best_by
 from ..handles import Expression, Function, Mesh
 from ..parallel.sharing import Layout
 from . import compat

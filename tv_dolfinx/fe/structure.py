@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..forms.dual_graph import cell_volumes, gathered_values
-from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..graph.levels import simple_sets
 from ..graph.weighted import Graph
 from ..handles import Function, MeshTags

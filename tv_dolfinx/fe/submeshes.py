@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import ufl
 
+from ..core.arrays import Ints
 from ..errors import InputError
-from ..graph.arrays import Ints
 from ..handles import EntityMaps, Form, Integral, Mesh
 from ..parallel.sharing import anywhere
 from . import compat

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError, InstallationError
-from ..graph.arrays import Floats, Ints, Mask
 from ..handles import (
     CompiledForm,
     Constant,

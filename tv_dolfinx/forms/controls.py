@@ -12,7 +12,7 @@ from ..parallel.sharing import anywhere
 from . import blocks
 from .backend import Backend
 from .blocks import Controls
-from .watch import checksum
+from .checksums import checksum
 
 
 def read_control(backend: Backend, given: Any, state: Space | None) -> Function:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints, sum_by
+from ..core.jit import kernel
 from ..errors import InputError
-from ..graph.arrays import Floats, Ints, sum_by
-from ..graph.jit import kernel
 from ..graph.weighted import Graph
 from ..handles import Expression, Function, Space
 from ..parallel.sharing import Layout, require_finite, shared_errors

@@ -20,7 +20,8 @@ def with_fixed_quadrature(backend: Backend, form: Form, options: FormOptions) ->
     """
     if backend.imposes_degree(options):
         return form
-    if len(pieces := blocks.pieces(backend, form)) > 1:
+    pieces = blocks.pieces(backend, form)
+    if len(pieces) > 1:
         return blocks.summed(backend, (with_fixed_quadrature(backend, p, options) for p in pieces))
     groups: dict[str, list[Any]] = {}
     for integral in form.integrals():

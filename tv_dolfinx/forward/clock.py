@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
-from ..graph.arrays import Floats
 from ..handles import Constant
 from ..parallel.sharing import anywhere, shared_errors
 

@@ -1,26 +1,24 @@
-"""What a problem needs of a forward map, and the public face of the package's own maps.
-
-A new kind of map is a `StateMap`, and a `BuiltInMap` that builds it from the user's arguments.
-"""
+"""What ties a `Map` to the user's functions and data, and the public face of the package's maps."""
 
 from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import numpy.typing as npt
 
-from ..errors import InputError
+from ..core.arrays import Floats
+from ..core.linearisation import Linearisation, Map
+from ..errors import InputError, SolverError
 from ..forms import blocks
 from ..forms.backend import Backend, FormOptions
 from ..forms.controls import read_control
-from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..interface import validation
 from ..interface.facade import Facade
-from ..linalg.entries import largest
 from ..parallel.sharing import require_finite, shared_errors
 
 _Map = TypeVar("_Map", bound="StateMap")
@@ -30,29 +28,44 @@ Fingerprint = Callable[[], object]
 _SAME = "state and control must be two functions; or use Identity(u)."
 
 
+class Output(NamedTuple):
+    """One of the ``outputs`` of a map."""
+
+    owner: StateMap
+    number: int
+
+    @property
+    def function(self) -> Function:
+        return self.owner.outputs[self.number]
+
+
+class CountsSolves(Protocol):
+    """Whatever knows how many right-hand sides it has solved for."""
+
+    num_solves: int
+
+
 class StateMap(ABC):
-    """A map from the control to one or more outputs, of which a problem observes some.
+    """The user's functions and data of one forward map. `map_to` gives its mathematics.
 
     Arrays hold this rank's entries. Every method is collective.
 
     Attributes:
+        affine: Whether this kind of map is affine in the control. The gap relies on this, so it
+            has no default.
         state: The user's function, or their list as one `BlockFunction`.
         space: Its space.
         control: The user's function, or `Controls`.
         outputs: The functions that receive the states; the user's ``state`` is the first.
         options: How its forms are compiled; None if it has none.
-        num_solves: The right-hand sides solved for so far.
+        hides_solutions: Whether it solves PDEs whose solutions are not its outputs.
         last_solve: What `note_solve` has kept, if anything.
     """
 
+    affine: bool
     options: FormOptions | None = None
     last_solve: Any = None
-    is_identity = False
-    #: Whether `rounding` goes by its last solve, since its outputs are not a PDE's solutions.
-    hides_solutions = False
-    #: Whether it is affine in the control. If not, it brings its own `Batch`. The proof relies on
-    #: this, so it has no default.
-    affine: bool
+    is_identity = hides_solutions = False
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
         if state is control and not self.is_identity:
@@ -66,51 +79,36 @@ class StateMap(ABC):
         if len(set(map(id, parts))) < len(parts) and not self.is_identity:
             raise InputError(_SAME)
         self.state, self.control, self.outputs = state, control, [state]
-        self.num_solves = 0
-
-    @property
-    def everything(self) -> list[int]:
-        """The indices of all outputs."""
-        return list(range(len(self.outputs)))
 
     @abstractmethod
     def refresh(self) -> object:
-        """Read the user's data anew. The returned value changes if K did."""
+        """Read the user's data anew. The returned value changes if the derivative K did."""
 
     @abstractmethod
-    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        """The chosen outputs for a control; None is the zero control."""
+    def map_to(self, outputs: Sequence[Output]) -> Map:
+        """The map from the control to some outputs of this map's `family`."""
 
-    @abstractmethod
-    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        """For each chosen output, K times the indicators of the labels, as a block."""
+    @property
+    def family(self) -> object:
+        """What it shares with the maps that are best solved together with it."""
+        return self
 
-    @abstractmethod
-    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        """The transpose of K, applied to a load on each chosen output."""
+    def counters(self) -> Sequence[CountsSolves]:
+        """Those who solve for it. They may solve for other maps too."""
+        return ()
 
-    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
-        """For each chosen output, K times a direction. A map may know a cheaper way."""
-        offsets, scale = self.states(None, which), 1.0
-        base = max(largest(self.comm, offset) for offset in offsets)
-        while True:  # The direction is scaled up until its effect stands clear of y0.
-            states = self.states(scale * direction, which)
-            images = [state - offset for state, offset in zip(states, offsets, strict=True)]
-            if max(largest(self.comm, image) for image in images) >= 0.01 * base or scale > 1e30:
-                return [image / scale for image in images]
-            scale *= 1e4
+    def linearise_all(self, control: Floats) -> Linearisation:
+        """The linearisation of all its outputs."""
+        outputs = [Output(self, number) for number in range(len(self.outputs))]
+        return self.map_to(outputs).linearise(control)
 
-    def rounding(self, states: list[Floats]) -> float:
-        """This rank's share of what a rounded operator does to the last adjoint's loads' work."""
-        return 0.0
+    def transposed(self, load: Floats) -> Floats:
+        """For an affine map, the transpose of K times a load on ``state``.
 
-    def gains_from(self, roughness: float) -> bool:
-        """Whether to `roughen` by so much makes its responses cheaper. Not collective."""
-        return False
-
-    def roughen(self, tolerance: float) -> None:
-        """Let its responses be that inexact from now on; zero makes them exact again."""
-        return
+        A map that can do without a forward solve may override this.
+        """
+        zero = np.zeros_like(self.backend.read(self.control))
+        return self.map_to([Output(self, 0)]).linearise(zero).adjoint([load]).gradient
 
     def uses(self, control: Function) -> bool:
         """Whether the outputs may depend on one of the controls."""
@@ -166,11 +164,18 @@ class BuiltInMap(Facade[_Map]):
         control = self._backend.read(inner.control)
         require_finite(inner.comm, control, "The control")
         inner.refresh()
-        states = inner.states(control, inner.everything)
+        states = inner.linearise_all(control).states
         for function, values in zip(inner.outputs, states, strict=True):
             self._backend.write(function, values)
         inner.note_solve(control, inner.outputs)
         return self.state
+
+    def _linearise(self, control: npt.ArrayLike) -> Linearisation:
+        """That of ``state`` alone, for the present data and a user's array."""
+        inner = self._inner
+        inner.refresh()
+        checked = inner.checked(control, inner.control, "control")
+        return inner.map_to([Output(inner, 0)]).linearise(checked)
 
 
 class AffineBuiltInMap(BuiltInMap[_Map]):
@@ -178,12 +183,19 @@ class AffineBuiltInMap(BuiltInMap[_Map]):
 
     def apply(self, control: Floats) -> Floats:
         """See `ForwardMap.apply`. Collective."""
-        inner = self._inner
-        inner.refresh()
-        return inner.states(inner.checked(control, inner.control, "control"), [0])[0]
+        return self._linearise(control).states[0]
 
     def adjoint(self, load: Floats) -> Floats:
         """See `ForwardMap.adjoint`. Collective."""
         inner = self._inner
         inner.refresh()
-        return inner.adjoint([inner.checked(load, inner.state, "load")], [0])
+        return inner.transposed(inner.checked(load, inner.state, "load"))
+
+
+def failed_start(error: SolverError) -> SolverError:
+    """What to tell a user whose control has no state."""
+    return type(error)(
+        f"The state equation cannot be solved for the control that it starts from. {error} Put a "
+        "better start into the control and the state, and keep coefficients positive by bounds: "
+        "the start is the values in the control, moved within the bounds."
+    )

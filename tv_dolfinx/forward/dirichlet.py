@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
-from ..forms.watch import checksum
-from ..graph.arrays import Floats
+from ..forms.checksums import checksum
 from ..handles import DirichletBC, Form, Function
 from ..parallel.sharing import anywhere, require_finite
 

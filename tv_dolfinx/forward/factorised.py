@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
-from ..graph.arrays import Floats
 from ..handles import KSP, Form, Function
-from .contract import BuiltInMap, Fingerprint, StateMap
+from .contract import BuiltInMap, CountsSolves, Fingerprint, StateMap
 from .dirichlet import Dirichlet
 from .operator import FormOperator, Operator
 from .source import Source
@@ -28,7 +26,6 @@ class FactorisedMap(StateMap, Generic[_Operator]):
 
     options: FormOptions
     dirichlet: Dirichlet
-    _costate: Floats  # Of the last adjoint solve; its sizes, summed, if there are several steps.
 
     def __init__(
         self, backend: Backend, state: Function, control: Function, options: FormOptions
@@ -56,15 +53,8 @@ class FactorisedMap(StateMap, Generic[_Operator]):
                 operator.close()
         self._operators = ()
 
-    def gains_from(self, roughness: float) -> bool:
-        return self.operators[0].solver.iterative
-
-    def roughen(self, tolerance: float) -> None:
-        for operator in self.operators:
-            operator.roughness = tolerance
-
-    def rounding(self, states: list[Floats]) -> float:
-        return self.operators[0].rounding(self._costate, np.abs(states).max(axis=0))
+    def counters(self) -> Sequence[CountsSolves]:
+        return self._operators
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         yield "bcs", self.dirichlet.fingerprint
@@ -80,10 +70,10 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         for operator in self._operators:
-            yield "the bilinear form", operator.watch.fingerprint
+            yield "the bilinear form", operator.checksums.fingerprint
         for name, source in self._sources.items():
             if source is not None:
-                yield name, source.watch.fingerprint
+                yield name, source.checksums.fingerprint
         yield from super().data()
 
     def uses(self, control: Function) -> bool:

@@ -2,37 +2,47 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
 
+from ..core.arrays import Floats
+from ..core.linearisation import Adjoint, Directions, Linearisation, Map
 from ..forms.backend import Backend
-from ..graph.arrays import Floats, Ints
 from ..handles import Function
-from .contract import AffineBuiltInMap, StateMap
+from .contract import AffineBuiltInMap, Output, StateMap
 
 
-class IdentityMap(StateMap):
+class IdentityLinearisation(Linearisation):
+    """K is the identity."""
+
+    def __init__(self, control: Floats) -> None:
+        self.control, self.states = control, [control.copy()]
+
+    def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
+        return [directions.dense()]
+
+    def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
+        return Adjoint(loads[0].copy())
+
+    def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
+        return 0.0
+
+
+class IdentityMap(StateMap, Map):
     """The control as its own state."""
 
     is_identity = affine = True
 
     def __init__(self, backend: Backend, control: Function) -> None:
         super().__init__(backend, control, control)
-        self._size = len(backend.read(self.control))
 
     def refresh(self) -> object:
         return None
 
-    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        return [np.zeros(self._size) if control is None else control.copy()]
+    def map_to(self, outputs: Sequence[Output]) -> Map:
+        return self
 
-    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
-        return [direction]
-
-    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return [(labels == np.arange(count)[:, None]).astype(np.float64)]
-
-    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        return loads[0].copy()
+    def linearise(self, control: Floats, near: Linearisation | None = None) -> Linearisation:
+        return IdentityLinearisation(control)
 
 
 class Identity(AffineBuiltInMap[IdentityMap]):

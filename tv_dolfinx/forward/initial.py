@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend
-from ..graph.arrays import Floats
 from ..handles import Expression, Form, Function
 from ..interface import validation
 from ..parallel.sharing import shared_errors

@@ -13,7 +13,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 
 
 class Rounded(Protocol):
@@ -48,7 +48,7 @@ def note(operator: Rounded, solutions: Floats) -> None:
 
 
 def rounding(forward: Notes, adjoint: Notes) -> float:
-    """This rank's share of what rounding does to the work of an adjoint's load on a state."""
+    """See `Linearisation.rounding`. The notes are those of the state's solve and the adjoint's."""
     return sum(
         operator.rounding(adjoint[operator][1], peaks)
         for operator, (peaks, _) in forward.items()

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.linearisation import Map, Vectors
 from ..errors import InputError
 from ..forms.backend import Backend, FormOptions
-from ..graph.arrays import Floats, Ints
 from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
 from ..linalg.dependent import spanning_rows
-from ..linalg.matrix import Matrix
 from ..parallel.sharing import anywhere
-from .batch import Batch, Single, Slot
-from .contract import AffineBuiltInMap
+from .affine_equation import AffineEquation, AffineTangent
+from .contract import AffineBuiltInMap, Output
 from .dirichlet import Dirichlet
-from .experiments import Experiments
+from .equation import control_gradient, control_loads
 from .factorised import BuiltInPDE, LinearFormsMap
-from .operator import FormOperator, Operator, SolverOptions
+from .operator import FormOperator, SolverOptions
+from .stationary import Experiments, Stationary
 
 _PDE = TypeVar("_PDE", bound="LinearPDE")
 
@@ -54,88 +55,46 @@ class LinearMap(LinearFormsMap):
                 "Build a separate LinearPDE for these."
             )
         self.use(shared)
-
-    @property
-    def coupling(self) -> Matrix:
-        assert self._load.matrix is not None
-        return self._load.matrix
+        zero = np.zeros(len(shared.fixed))  # Until the first `refresh`.
+        self.equation = AffineEquation(AffineTangent(shared, []), zero, zero)
 
     def refresh(self) -> object:
-        (operator,) = self.operators
+        (operator,), load, equation = self.operators, self._load, self.equation
         operator.refresh()
-        self._load.refresh()
+        load.refresh()
         self.dirichlet.refresh()
-        self._constant = self._load.constant - self.dirichlet.lifting(operator.form, self.options)
-        return operator.revision, self._load.revision
+        equation.matrices = AffineTangent(operator, load.terms)
+        equation.constant = load.constant - self.dirichlet.lifting(operator.form, self.options)
+        equation.boundary = self.dirichlet.values
+        return operator.revision, load.revision
 
     @property
     def family(self) -> object:
         return self.operators[0]
 
-    def batch(self, slots: Sequence[Slot]) -> Batch:
-        alone = all(slot.forward is self for slot in slots)
-        return Single(slots) if alone else LinearExperiments(slots, self.operators[0])
-
-    def load(self, control: Floats | None) -> Floats:
-        """The right-hand side for a control, with the boundary values lifted."""
-        return self._constant + (0.0 if control is None else self.coupling.dot(control))
-
-    def _solve(self, block: Floats, transposed: bool = False) -> Floats:
-        self.num_solves += len(block)
-        return self.operators[0].solve(block, transposed)
-
-    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        load = self.load(control)
-        solution = self._solve(load[None])[0] if anywhere(self.comm, np.any(load)) else load
-        return [solution + self.dirichlet.values]
-
-    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
-        return list(self._solve(self.coupling.dot(direction[None])))
-
-    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return [self._solve(self.coupling.indicator_images(labels, count))]
-
-    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        self._costate = self._solve(np.array(loads), transposed=True)[0]
-        return self.coupling.transposed_dot(self._costate)
-
-
-class LinearExperiments(Experiments):
-    """Several `LinearMap`s. Their loads may depend on each other otherwise than their couplings."""
-
-    convex = True
-
-    def __init__(self, slots: Sequence[Slot], operator: Operator) -> None:
-        super().__init__(slots, operator)
-        self._maps = cast(list[LinearMap], self.members)
-        size = len(self.first.backend.read(self.first.control))
+    def map_to(self, outputs: Sequence[Output]) -> Map:
+        equations = [cast(LinearMap, output.owner).equation for output in outputs]
+        if len(equations) == 1:
+            return Stationary(*equations)
         # Matrices that depend on each other on a random vector do so on all.
+        size = len(self.backend.read(self.control))
         sample = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, size)
-        images = np.array([forward.coupling.dot(sample) for forward in self._maps])
-        basis, self._mixing = spanning_rows(self.comm, images)
-        if not len(basis):
-            basis, self._mixing = np.arange(1), np.zeros((len(images), 1))
-        self._couplings = [self._maps[b].coupling for b in basis]
+        images = [control_loads(e.matrices.by_control, Vectors(sample[None]))[0] for e in equations]
+        return _LinearExperiments(self.comm, equations, images)
 
-    def states(self, control: Floats | None) -> list[Floats]:
-        states = self._states(control)
-        return [slot.seen(states[k]) for slot, k in zip(self.slots, self._owners, strict=True)]
+    def transposed(self, load: Floats) -> Floats:
+        matrices = self.equation.matrices
+        return control_gradient(matrices.by_control, matrices.solve(load[None], transposed=True)[0])
 
-    def rounding(self, states: list[Floats]) -> float:
-        costate = np.abs(self._costates).sum(axis=0)
-        whole = [y for slot, y in zip(self.slots, states, strict=True) if slot.probe is None]
-        return self._operator.rounding(costate, np.abs([self._sizes, *whole]).max(axis=0))
 
-    def outputs(self, control: Floats) -> Iterator[tuple[Function, Floats]]:
-        return zip((forward.state for forward in self._maps), self._states(control), strict=True)
+class _LinearExperiments(Experiments):
+    """Their signatures are those of B alone, so their loads are compared anew for each control."""
 
-    def _states(self, control: Floats | None) -> Floats:
-        loads = np.array([forward.load(control) for forward in self._maps]) * ~self._operator.fixed
-        basis, mixing = spanning_rows(self.comm, loads)
-        states: Floats = mixing @ self._solve(loads[basis])
-        states += [forward.dirichlet.values for forward in self._maps]
-        self._sizes = np.abs(states).max(axis=0)
-        return states
+    def spanning_loads(self, control: Floats) -> tuple[Floats, Floats]:
+        loads = np.array([equation.load(control) for equation in self.equations])
+        loads[:, cast(AffineEquation, self.equations[0]).matrices.operator.fixed] = 0.0
+        rows, mixing = spanning_rows(self.comm, loads)
+        return loads[rows], mixing
 
 
 class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
@@ -190,10 +149,10 @@ class LinearPDE(BuiltInPDE[LinearMap], AffineBuiltInMap[LinearMap]):
         configure_ksp: Callable[[KSP], object] | None = None,
     ) -> None:
         options = FormOptions(form_compiler_options, jit_options, entity_maps)
-        wishes = SolverOptions(
+        solver_options = SolverOptions(
             petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
         )
-        self._hold(LinearMap(self._backend, a, L, state, control, bcs, options, wishes))
+        self._hold(LinearMap(self._backend, a, L, state, control, bcs, options, solver_options))
 
     def experiment(
         self: _PDE, L: Form, *, state: Function, bcs: Sequence[DirichletBC] | None = None

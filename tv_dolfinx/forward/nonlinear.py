@@ -5,23 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
-import numpy as np
-
-from ..errors import InputError, SolverError
+from ..core.arrays import Floats
+from ..core.linearisation import Map, Vectors
+from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
-from ..graph.arrays import Floats, Ints
 from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
-from ..parallel.sharing import anywhere, require_finite
-from .batch import Slot, failed_start
-from .contract import Fingerprint
+from ..parallel.sharing import anywhere
+from .contract import Fingerprint, Output
 from .dirichlet import Dirichlet
 from .factorised import BuiltInPDE, FactorisedMap
-from .linearised import LinearInState, Linearised, NonlinearInState
 from .operator import SolverOptions
-from .residual import Equation, Residual, read_equation, same_form
+from .residual import Residual, SplitForm, same_form, split_form
+from .residual_equation import Forms, LinearInState, NonlinearInState
 from .state_equation import Jacobian
+from .stationary import Experiments, Stationary
 
 _PDE = TypeVar("_PDE", bound="NonlinearPDE")
 
@@ -34,31 +33,28 @@ class NonlinearMap(FactorisedMap[Jacobian]):
     def __init__(
         self,
         backend: Backend,
-        equation: Equation,
+        split: SplitForm,
         state: Function,
         control: Function,
         bcs: Sequence[DirichletBC] | None,
         options: FormOptions,
-        wishes: SolverOptions,
+        solver_options: SolverOptions,
         first: NonlinearMap | None = None,
     ) -> None:
         super().__init__(backend, state, control, options)
-        self.equation, self.wishes, self.dirichlet = (
-            equation,
-            wishes,
-            Dirichlet(backend, bcs, state),
-        )
-        (a, load, whole), control = equation, self.control
+        self.split, self.solver_options = split, solver_options
+        self.dirichlet = Dirichlet(backend, bcs, state)
+        (a, load, whole), control = split, self.control
         if load is not None and not dependence.by_mesh(backend, load):
             load = None
-        forms = [form for form in equation if form is not None and form.integrals()]
+        forms = [form for form in split if form is not None and form.integrals()]
         for form in forms:
             dependence.require_no_views(backend, self.comm, form, state, "F")
         present = [dependence.contains(form, control) for form in forms]
         if not any(present):
             raise InputError("F does not contain the control. Write it in the function control=.")
         # Whether the state is affine in the control after all.
-        self.convex = (
+        affine = (
             whole is None
             and not present[0]
             and dependence.degree(backend, forms[-1], [control]) <= 1
@@ -66,25 +62,31 @@ class NonlinearMap(FactorisedMap[Jacobian]):
         if load is not None and dependence.contains(load, control):
             load = with_fixed_quadrature(backend, load, options)
         self.load = None if load is None else Residual(backend, load, state, control, options)
-        self.constant = np.zeros(len(self.dirichlet.fixed))
         if first is not None and self._is_like(first):
             self.residual: Residual = first.residual
             self.use(*first.operators)
         else:
             form = whole if a is None else dependence.action(backend, a, state)
             self.residual = Residual(backend, form, state, control, options)
-            self.use(Jacobian(backend, state, self.dirichlet.fixed, options, wishes))
+            self.use(Jacobian(backend, state, self.dirichlet.fixed, options, solver_options))
             self.operators[0].constant_in_state = whole is None
-        self._alone: Linearised | None = None
+        parts = Forms(self.residual, self.load, self.operators[0], self.dirichlet)
+        self.equation: LinearInState | NonlinearInState = (
+            LinearInState(parts, affine)
+            if whole is None
+            else NonlinearInState(parts, lambda: backend.read(state))
+        )
 
     @property
     def family(self) -> object:
         return self.operators[0]
 
-    def batch(self, slots: Sequence[Slot]) -> Linearised:
-        kind = LinearInState if self.equation.whole is None else NonlinearInState
-        convex = all(cast(NonlinearMap, slot.forward).convex for slot in slots)
-        return kind(slots, self.operators[0], convex)
+    def map_to(self, outputs: Sequence[Output]) -> Map:
+        equations = [cast(NonlinearMap, output.owner).equation for output in outputs]
+        if len(equations) == 1:
+            return Stationary(*equations)
+        linear = cast(list[LinearInState], equations)  # No others share a Jacobian.
+        return Experiments(self.comm, linear, [equation.signature() for equation in linear])
 
     def close(self) -> None:
         for residual in filter(None, (self.residual, self.load)):
@@ -93,45 +95,22 @@ class NonlinearMap(FactorisedMap[Jacobian]):
 
     def refresh(self) -> object:
         self.dirichlet.refresh()
-        if self.residual.watch.stale():
+        if self.residual.checksums.stale():
             self.operators[0].forget()
-            self.residual.watch.accept()
-        if self.load is not None and not self.load.has_control and self.load.watch.stale():
-            self.constant = self.load.vector()
-            require_finite(self.comm, self.constant, "The load in F")
-            self.load.watch.accept()
+            self.residual.checksums.accept()
+        self.equation.refresh()
         return object()  # Nothing of a linearisation outlives a run.
 
     def uses(self, control: Function) -> bool:
-        return any(f is not None and dependence.contains(f, control) for f in self.equation)
+        return any(f is not None and dependence.contains(f, control) for f in self.split)
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         for residual in filter(None, (self.residual, self.load)):
-            yield "F", residual.watch.fingerprint
+            yield "F", residual.checksums.fingerprint
         yield from super().data()
 
-    def linearised(self, control: Floats) -> Linearised:
-        """This map by itself, at a control."""
-        self._alone = self.batch([Slot(self, 0, None)])
-        try:
-            self._alone.attempt(control)
-        except SolverError as error:
-            raise failed_start(error) from None
-        self._alone.accept()
-        return self._alone
-
-    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        values = np.zeros_like(self.backend.read(self.control)) if control is None else control
-        return [state for _, state in self.linearised(values).outputs(values)]
-
-    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return cast(Linearised, self._alone).responses(labels, count)
-
-    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        return cast(Linearised, self._alone).adjoint(loads)
-
     def _is_like(self, other: NonlinearMap) -> bool:
-        mine, theirs = self.equation.a, other.equation.a
+        mine, theirs = self.split.a, other.split.a
         if mine is None or theirs is None or not same_form(self.backend, mine, theirs):
             return False
         return not anywhere(self.comm, (self.dirichlet.fixed != other.dirichlet.fixed).any())
@@ -186,12 +165,12 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
             self._backend,
             FormOptions(form_compiler_options, jit_options, entity_maps),
         )
-        wishes = SolverOptions(
+        solver_options = SolverOptions(
             petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
         )
         state = blocks.joined(state)
-        equation = read_equation(backend, F, state, options)
-        self._hold(NonlinearMap(backend, equation, state, control, bcs, options, wishes))
+        split = split_form(backend, F, state, options)
+        self._hold(NonlinearMap(backend, split, state, control, bcs, options, solver_options))
 
     def experiment(
         self: _PDE, F: Form, *, state: Function, bcs: Sequence[DirichletBC] | None = None
@@ -214,41 +193,33 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
         elif isinstance(F, backend.ufl.Form | list | tuple):
             F = dependence.read_form(backend, F, 1, backend.space(state, "state"), "F")
         if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):
-            if first.equation.a is None or dependence.contains(F, self.state):
+            if first.split.a is None or dependence.contains(F, self.state):
                 raise InputError(
                     "F does not contain this experiment's state. Write its whole residual in that "
                     "function, as ufl.replace(F, {y: y2}) does. A load alone will do only where "
                     "the residual is affine in the state."
                 )
-            a = dependence.read_form(
-                backend, first.equation.a, 2, backend.space(state, "state"), "F"
-            )
-            equation = Equation(a, F, None)
+            a = dependence.read_form(backend, first.split.a, 2, backend.space(state, "state"), "F")
+            split = SplitForm(a, F, None)
         else:
-            equation = read_equation(backend, F, state, first.options)
+            split = split_form(backend, F, state, first.options)
         bcs = first.dirichlet.bcs if bcs is None else bcs
         inner = NonlinearMap(
-            backend, equation, state, first.control, bcs, first.options, first.wishes, first
+            backend, split, state, first.control, bcs, first.options, first.solver_options, first
         )
         return self._sibling(inner)
 
     def apply(self, control: Floats) -> Floats:
         """See `NonlinearForwardMap.apply`. Collective."""
-        self._inner.refresh()
-        return self._inner.states(
-            self._inner.checked(control, self._inner.control, "control"), [0]
-        )[0]
+        return self._linearise(control).states[0]
 
     def derivative(self, control: Floats, direction: Floats) -> Floats:
         """See `NonlinearForwardMap.derivative`. Collective."""
         direction = self._inner.checked(direction, self._inner.control, "direction")
-        return self._linearised(control).tangent(direction)[0]
+        (block,) = self._linearise(control).apply(Vectors(direction[None]))
+        return block[0]
 
     def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
         """See `NonlinearForwardMap.derivative_adjoint`. Collective."""
         load = self._inner.checked(load, self.state, "load")
-        return self._linearised(control).adjoint([load])
-
-    def _linearised(self, control: Floats) -> Linearised:
-        self._inner.refresh()
-        return self._inner.linearised(self._inner.checked(control, self._inner.control, "control"))
+        return self._linearise(control).adjoint([load]).gradient

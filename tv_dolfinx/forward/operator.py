@@ -12,11 +12,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.arrays import Floats, Mask
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend, FormOptions
-from ..forms.watch import Watch
-from ..graph.arrays import Floats, Mask
+from ..forms.checksums import Checksums
 from ..handles import KSP, Form, Function, Mat, Options, Space, Span
 from ..linalg.entries import Rows, read_rows, with_diagonal
 from ..linalg.ksp_options import Settings, options_in_database
@@ -49,13 +49,13 @@ class Operator:
         state: A function in the matrices' space.
         fixed: The Dirichlet dofs.
         options: How to compile.
-        wishes: How to solve.
+        solver_options: How to solve.
 
     Attributes:
         magnitudes: The sizes of the matrix's entries.
         diagonal: Its diagonal.
         snes_options: Those of the user's options that are not for the KSP.
-        roughness: If not zero, the tolerance to which an iterative KSP solves, unchecked.
+        num_solves: The right-hand sides solved for so far.
         revision: The number of factorisations so far.
         users: The forward maps that share this operator and are not closed.
     """
@@ -66,20 +66,20 @@ class Operator:
         state: Function,
         fixed: Mask,
         options: FormOptions,
-        wishes: SolverOptions,
+        solver_options: SolverOptions,
     ) -> None:
         self._backend, self.fixed = backend, fixed
         self._space = backend.space(state, "state")
         self.comm = backend.comm(self._space)
-        nullspace, near_nullspace = wishes.nullspace, wishes.near_nullspace
-        configure_ksp = wishes.configure_ksp
+        nullspace, near_nullspace = solver_options.nullspace, solver_options.near_nullspace
+        configure_ksp = solver_options.configure_ksp
         if anywhere(self.comm, configure_ksp is not None and not callable(configure_ksp)):
             raise InputError("configure_ksp must be a function that takes the PETSc.KSP.")
         if near_nullspace is not None:
             vectors = self._vectors(near_nullspace, "near_nullspace")
             near_nullspace = orthonormal(self.comm, vectors, "near_nullspace")
-        prefix = wishes.prefix or self.comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
-        chosen = options_in_database(prefix) | dict(wishes.petsc_options or {})
+        prefix = solver_options.prefix or self.comm.bcast(f"tv_dolfinx_{next(_SERIAL_NUMBERS)}_")
+        chosen = options_in_database(prefix) | dict(solver_options.petsc_options or {})
         for_snes = [name for name in chosen if name.startswith(("snes_", "npc_"))]
         self.snes_options = {name: chosen.pop(name) for name in for_snes}
         self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
@@ -87,7 +87,7 @@ class Operator:
         self.nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: LinearSolver | ReplicatedSolver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
-        self.revision, self.users, self._ready, self.roughness = 0, 0, False, 0.0
+        self.revision, self.users, self.num_solves, self._ready = 0, 0, 0, False
 
     @property
     def solver(self) -> LinearSolver | ReplicatedSolver:
@@ -128,16 +128,22 @@ class Operator:
             self._solver.close()
         self._solver, self._ready = None, False
 
-    def solve(self, block: Floats, transposed: bool = False) -> Floats:
-        """Solve with zero Dirichlet data for each row of ``block``, which is overwritten."""
+    def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
+        """Solve with zero Dirichlet data for each row of ``block``, which is overwritten.
+
+        If ``rtol`` is not zero, an iterative KSP may stop there, and nothing is checked.
+        """
         solver = self.solver
+        self.num_solves += len(block)
+        if not len(block):
+            return block
 
         def solve(loads: Floats) -> Floats:
             loads[:, self._fixed_dofs] = 0.0
             if transposed:
                 return solver.solve_transposed_block(loads)
-            if self.roughness and isinstance(solver, LinearSolver) and solver.iterative:
-                return solver.solve_roughly(loads, self.roughness)
+            if rtol and isinstance(solver, LinearSolver) and solver.iterative:
+                return solver.solve_roughly(loads, rtol)
             return solver.solve(loads)
 
         solutions = (
@@ -153,7 +159,7 @@ class Operator:
         return self.solver.multiply(vector, transposed)
 
     def rounding(self, adjoint: Floats, state: Floats) -> float:
-        """This rank's share of what rounding each entry can do to ``adjoint @ A @ state``."""
+        """How much rounding A's entries can change this rank's part of ``adjoint @ A @ state``."""
         return float(np.abs(adjoint) @ self.magnitudes.dot(np.abs(state))) * 2.0**-53
 
     def _new_solver(self, rows: Rows, block_size: int) -> LinearSolver | ReplicatedSolver:
@@ -202,11 +208,11 @@ class FormOperator(Operator):
         state: Function,
         fixed: Mask,
         options: FormOptions,
-        wishes: SolverOptions,
+        solver_options: SolverOptions,
     ) -> None:
         self.form, self._compiled = form, backend.compile(form, options)
-        super().__init__(backend, state, fixed, options, wishes)
-        self.watch = Watch(backend, self._space, [form])
+        super().__init__(backend, state, fixed, options, solver_options)
+        self.checksums = Checksums(backend, self._space, [form])
         try:
             self.refresh()
         except BaseException:
@@ -215,9 +221,9 @@ class FormOperator(Operator):
 
     def refresh(self) -> None:
         """Factorise, if the form's coefficients have changed."""
-        if not self._ready or self.watch.stale():
+        if not self._ready or self.checksums.stale():
             self.factorise(self._backend.matrix(self._compiled))
-            self.watch.accept()
+            self.checksums.accept()
 
 
 def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:

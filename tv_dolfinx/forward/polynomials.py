@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.fft
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..linalg.entries import largest
 
 # Chebyshev's polynomials stay below one between the ends. Terms that grow more met another G.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol, runtime_checkable
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..handles import Function
 
 

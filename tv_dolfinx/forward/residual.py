@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..core.arrays import Floats
+from ..core.compilation import compiling
 from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
+from ..forms.checksums import Checksums
 from ..forms.quadrature import is_exact, with_fixed_quadrature
-from ..forms.watch import Watch
-from ..graph.arrays import Floats
-from ..graph.compilation import compiling
 from ..handles import CompiledForm, Form, Function, Mat
 from ..linalg.lifetime import Holdings
 from ..linalg.matrix import Matrix
@@ -22,7 +22,7 @@ class Residual:
     Derivatives are compiled when first asked for, and are None where they vanish.
 
     Attributes:
-        watch: Its data, apart from the state and the control.
+        checksums: Its data, apart from the state and the control.
         has_control: Whether it depends on the control.
     """
 
@@ -32,7 +32,7 @@ class Residual:
         self._backend, self._options = backend, options
         space = backend.space(state, "state")
         self._comm, self._mesh = backend.comm(space), backend.mesh(space)
-        self.watch = Watch(backend, space, [form], [state, control])
+        self.checksums = Checksums(backend, space, [form], [state, control])
         self.has_control = dependence.contains(form, control)
         given = {"y": state, "u": control}
         self._copies = {k: backend.new(f) for k, f in given.items() if dependence.contains(form, f)}
@@ -64,7 +64,8 @@ class Residual:
                 form = self._derive(variables)
                 compiled = None if form is None else self._backend.compile(form, self._options)
             self._derivatives[variables] = compiled
-        if (compiled := self._derivatives[variables]) is None:
+        compiled = self._derivatives[variables]
+        if compiled is None:
             return None
         matrix = self._backend.matrix(compiled, self._patterns.get(variables))
         # Finding a pattern takes as long as the assembly.
@@ -95,7 +96,7 @@ class Residual:
         return form
 
 
-class Equation(NamedTuple):
+class SplitForm(NamedTuple):
     """A user's PDE: either ``a(y, v) = load(v)``, or where it is not linear in y, ``whole = 0``."""
 
     a: Form | None
@@ -103,7 +104,7 @@ class Equation(NamedTuple):
     whole: Form | None
 
 
-def read_equation(backend: Backend, F: Form, state: Function, options: FormOptions) -> Equation:
+def split_form(backend: Backend, F: Form, state: Function, options: FormOptions) -> SplitForm:
     """Take a residual or an equation apart, with the quadrature of the user's own solver."""
     space = backend.space(state, "state")
     if hasattr(F, "lhs") and hasattr(F, "rhs"):
@@ -116,7 +117,7 @@ def read_equation(backend: Backend, F: Form, state: Function, options: FormOptio
             if not any(
                 form is not None and dependence.contains(form, state) for form in (left, right)
             ):
-                return Equation(with_fixed_quadrature(backend, left, options), right, None)
+                return SplitForm(with_fixed_quadrature(backend, left, options), right, None)
             left = dependence.action(backend, left, state)
         F = left if right is None else left - right
     F = dependence.read_form(backend, F, 1, space, "F")
@@ -128,8 +129,8 @@ def read_equation(backend: Backend, F: Form, state: Function, options: FormOptio
         )
     F = with_fixed_quadrature(backend, F, options)
     if degree > 1:
-        return Equation(None, None, F)
-    return Equation(dependence.derivative(backend, F, state), _load(backend, F, state), None)
+        return SplitForm(None, None, F)
+    return SplitForm(dependence.derivative(backend, F, state), _load(backend, F, state), None)
 
 
 def _load(backend: Backend, F: Form, state: Function) -> Form:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.dual_graph import cell_volumes
-from ..graph.arrays import Floats
 from ..handles import Function
 from ..linalg.matrix import Matrix
 

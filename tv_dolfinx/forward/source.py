@@ -5,11 +5,12 @@ from __future__ import annotations
 from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
+from ..forms.checksums import Checksums
 from ..forms.quadrature import with_fixed_quadrature
-from ..forms.watch import Watch
 from ..handles import Form, Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import require_finite
+from .equation import Terms
 
 
 class Source:
@@ -19,7 +20,7 @@ class Source:
         matrix: None if the form does not depend on the control.
         revision: The number of times that the matrix was assembled.
         form: The form, as it was given.
-        watch: Its data, apart from the control.
+        checksums: Its data, apart from the control.
     """
 
     def __init__(
@@ -39,22 +40,27 @@ class Source:
         zero = backend.new(control)
         form = dependence.substitute(backend, form, (control, zero))
         self._form = backend.compile(form, options)
-        self.watch = Watch(backend, space, [form])
+        self.checksums = Checksums(backend, space, [form])
         coupling = dependence.derivative(backend, form, zero)
         self._coupling = None if coupling is None else backend.compile(coupling, options)
-        self._coupling_watch = Watch(backend, space, [] if coupling is None else [coupling])
+        self._coupling_checksums = Checksums(backend, space, [] if coupling is None else [coupling])
         self.matrix: Matrix | None = None
         self.revision = 0
         self.refresh()
 
+    @property
+    def terms(self) -> Terms:
+        """Its derivative by the control."""
+        return [] if self.matrix is None else [(1.0, self.matrix)]
+
     def refresh(self) -> None:
-        if self.watch.stale():
+        if self.checksums.stale():
             self.constant = self._backend.vector(self._form)
             require_finite(self._comm, self.constant, self._name)
-            self.watch.accept()
-        if self._coupling is not None and self._coupling_watch.stale():
+            self.checksums.accept()
+        if self._coupling is not None and self._coupling_checksums.stale():
             self.matrix = Matrix.consume(
                 self._comm, self._backend.matrix(self._coupling), self._name
             )
-            self._coupling_watch.accept()
+            self._coupling_checksums.accept()
             self.revision += 1

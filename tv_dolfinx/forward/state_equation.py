@@ -6,14 +6,13 @@ start for Newton steps that judge each field, and each equation, at its own scal
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
+from ..core.arrays import Floats, Mask
 from ..errors import SolverError, TVError
-from ..graph.arrays import Floats, Mask
 from ..handles import Options
 from ..linalg.entries import largest
 from ..linalg.fields import Fields
@@ -36,10 +35,11 @@ _DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-12, "snes_max_it": 100}
 
 
 class Jacobian(Operator):
-    """An operator that knows where it was last assembled, since batches take turns with it.
+    """An operator that knows where it was last assembled, since linearisations take turns with it.
 
     Attributes:
         constant_in_state: Whether the residual is linear in the state.
+        dominant: The rows whose diagonal is clearly positive.
     """
 
     constant_in_state = False
@@ -52,11 +52,12 @@ class Jacobian(Operator):
 
     def hold(self, residual: Residual, state: Floats, control: Floats) -> None:
         """Factorise the derivative by the state there, unless that is what it holds. Collective."""
-        if self._holds(state, control):
+        if self._holds(residual, state, control):
             return
         self.forget()
         self.factorise(residual.at(y=state, u=control).assemble("y"))
-        self._where = state.copy(), control
+        self._where = state.copy(), control.copy()
+        self.dominant: Mask = self.diagonal > 1e-3 * self.magnitudes.dot(np.ones(len(state)))
 
     def forget(self) -> None:
         """The data have changed."""
@@ -80,8 +81,10 @@ class Jacobian(Operator):
         pivots = np.where(self.diagonal == 0, np.inf, np.abs(self.diagonal))
         return np.asarray(np.maximum(self.magnitudes.dot(np.abs(state)) / pivots, np.abs(state)))
 
-    def _holds(self, state: Floats, control: Floats) -> bool:
-        if self._where is None or anywhere(self.comm, (control != self._where[1]).any()):
+    def _holds(self, residual: Residual, state: Floats, control: Floats) -> bool:
+        if self._where is None:
+            return False
+        if residual.has_control and anywhere(self.comm, (control != self._where[1]).any()):
             return False
         if self.constant_in_state or not anywhere(self.comm, (state != self._where[0]).any()):
             return True
@@ -96,15 +99,9 @@ class Jacobian(Operator):
 class StateEquation:
     """The `System` for one control. Collective, as are the methods."""
 
-    def __init__(
-        self,
-        residual: Residual,
-        jacobian: Jacobian,
-        control: Floats,
-        solve: Callable[[Floats], Floats],
-    ) -> None:
+    def __init__(self, residual: Residual, jacobian: Jacobian, control: Floats) -> None:
         self._residual, self._jacobian, self._control = residual, jacobian, control
-        self._solve, self._comm, self._may_lag = solve, jacobian.comm, False
+        self._comm, self._may_lag = jacobian.comm, False
         self._last: tuple[Floats, Floats] | None = None
 
     def solve_from(self, start: Floats, warm: bool) -> tuple[Floats, Floats]:
@@ -120,7 +117,10 @@ class StateEquation:
         if warm:  # Below this the residual is rounding, and no line search can lower it.
             sizes = jacobian.magnitudes.dot(np.abs(start)) * ~jacobian.fixed
             defaults["snes_atol"] = 1e-15 * np.sqrt(total(self._comm, sizes @ sizes))
-        for self._may_lag in (True, False) if warm and not options else (False,):
+        # A warm start first tries to keep an old Jacobian for as long as it converges fast.
+        attempts = (True, False) if warm and not options else (False,)
+        for may_lag in attempts:
+            self._may_lag = may_lag
             state, failure = find_root(self._comm, self, start, defaults | options)
             if not failure or self._is_near_root(state):
                 return self._polish(state, start)
@@ -150,7 +150,7 @@ class StateEquation:
         return self._jacobian.multiply(vector, transposed)
 
     def solve(self, load: Floats) -> Floats:
-        return np.asarray(self._solve(load[None].copy())[0])
+        return np.asarray(self._jacobian.solve(load[None].copy())[0])
 
     def _is_near_root(self, state: Floats) -> bool:
         """Whether SNES may have given up only because its norm of the residual was rounding."""

@@ -20,7 +20,7 @@ from .contract import AffineBuiltInMap
 from .factorised import BuiltInPDE
 from .initial import Initial
 from .operator import SolverOptions
-from .stepping import Timing, TransientMap
+from .transient_map import Timing, TransientMap
 
 
 class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
@@ -93,7 +93,7 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         update: Callable[[float], object] | None = None,
     ) -> None:
         options = FormOptions(form_compiler_options, jit_options, entity_maps)
-        wishes = SolverOptions(
+        solver_options = SolverOptions(
             petsc_options, petsc_options_prefix, nullspace, near_nullspace, configure_ksp
         )
         timing = Timing(dt, steps, theta, initial, profile, schedules, time, update)
@@ -106,7 +106,7 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
             control,
             bcs,
             options,
-            wishes,
+            solver_options,
             timing,
             self._storage,
         )

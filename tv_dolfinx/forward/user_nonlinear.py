@@ -3,60 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, cast
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.linearisation import Adjoint, Directions, Linearisation, Map, Vectors
 from ..errors import InputError, SolverError
 from ..forms.backend import Backend
-from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..linalg.entries import largest
+from ..optimality.tolerances import USER_DERIVATIVE_ERROR, USER_MAP_ERROR
 from ..parallel.sharing import shared_errors, total
-from .batch import Batch, Single, Slot
-from .contract import StateMap
+from .contract import CountsSolves, Output, StateMap, failed_start
 from .protocols import NonlinearForwardMap
 
 
-class UserNonlinearMap(StateMap):
-    """Adapts a `NonlinearForwardMap`. As a `StateMap` it is linearised at ``point``."""
+class UserNonlinearMap(StateMap, Map):
+    """Adapts a `NonlinearForwardMap`."""
 
-    TOLERANCE: ClassVar[float] = 1e-9
     affine, scale = False, 1.0
 
     def __init__(self, backend: Backend, user: NonlinearForwardMap) -> None:
-        self._user = user
+        self._user, self.num_solves = user, 0
         super().__init__(backend, user.state, user.control)
-        self.point = backend.read(self.control)
-
-    @property
-    def family(self) -> object:
-        return self
-
-    def batch(self, slots: Sequence[Slot]) -> Batch:
-        return _Batch(slots)
 
     def refresh(self) -> object:
-        self.point = self.backend.read(self.control)
         return object()
 
-    def states(self, control: Floats | None, which: list[int]) -> list[Floats]:
-        """The true state."""
-        return [self._call("apply", self.state, 0 * self.point if control is None else control)]
+    def map_to(self, outputs: Sequence[Output]) -> Map:
+        return self
 
-    def tangent(self, direction: Floats) -> Floats:
-        return self._call("derivative", self.state, self.point, direction)
+    def counters(self) -> Sequence[CountsSolves]:
+        return [self]
 
-    def tangents(self, direction: Floats, which: list[int]) -> list[Floats]:
-        return [self.tangent(direction)]
+    def linearise(
+        self, control: Floats, near: Linearisation | None = None
+    ) -> UserNonlinearLinearisation:
+        try:
+            state = self.call("apply", self.state, control)
+        except SolverError as error:
+            raise (failed_start(error) if near is None else error) from error.__cause__
+        return UserNonlinearLinearisation(self, control, state)
 
-    def responses(self, labels: Ints, count: int, which: list[int]) -> list[Floats]:
-        return [np.stack([self.tangent(1.0 * (labels == label)) for label in range(count)])]
-
-    def adjoint(self, loads: list[Floats], which: list[int]) -> Floats:
-        return self._call("derivative_adjoint", self.control, self.point, loads[0])
-
-    def _call(self, method: str, like: Function, *arguments: Floats) -> Floats:
+    def call(self, method: str, like: Function, *arguments: Floats) -> Floats:
+        """What one of the user's methods returns, checked against the function ``like``."""
         self.num_solves += 1
         with shared_errors(self.comm, SolverError, f"The forward map's {method}"):
             values = getattr(self._user, method)(*(argument.copy() for argument in arguments))
@@ -65,8 +55,29 @@ class UserNonlinearMap(StateMap):
         return self.checked(values, like, f"What the forward map's {method} returns")
 
 
+class UserNonlinearLinearisation(Linearisation):
+    """Calls the user's derivatives at one control."""
+
+    def __init__(self, user: UserNonlinearMap, control: Floats, state: Floats) -> None:
+        self.user, self.control, self.states = user, control, [state]
+
+    def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
+        user, rows = self.user, directions.dense()
+        return [np.stack([user.call("derivative", user.state, self.control, row) for row in rows])]
+
+    def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
+        user = self.user
+        return Adjoint(user.call("derivative_adjoint", user.control, self.control, *loads))
+
+    def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
+        return 0.0
+
+    def verify(self) -> None:
+        DerivativeTest(self).require_passed()
+
+
 class DerivativeTest:
-    """Tests of a map's derivative at its ``point``, where its state is ``state``. Collective.
+    """Tests of the derivative of a user's map at one control. Collective.
 
     A step is a multiple of one seeded random direction.
 
@@ -75,17 +86,17 @@ class DerivativeTest:
         slope: The norm of the derivative along the direction.
     """
 
-    def __init__(self, forward: UserNonlinearMap, state: Floats) -> None:
-        self._map, self._state = forward, state
-        comm, point = forward.comm, forward.point
+    def __init__(self, at: UserNonlinearLinearisation) -> None:
+        self._map, self._point, self._state = at.user, at.control, at.states[0]
+        comm, point, state = at.user.comm, at.control, self._state
         random = np.random.default_rng(comm.rank)
         # Away from zero, which is where coefficients fail, and by a share of the control's size.
         direction = random.uniform(0.2, 1.0, len(point)) * np.where(point < 0, -1, 1)
         self._direction = direction * (largest(comm, point) or 1.0)
-        self._image = image = forward.tangent(self._direction)
+        self._image = image = at.apply(Vectors(self._direction[None]))[0][0]
         self.slope = self._norm(image)
         load = random.uniform(-1.0, 1.0, len(state)) * largest(comm, image) + image
-        left, right = total(comm, [image @ load, self._direction @ forward.adjoint([load], [0])])
+        left, right = total(comm, [image @ load, self._direction @ at.adjoint([load]).gradient])
         size = max(self.slope * self._norm(load), abs(right)) or 1.0
         self.dot_product_error = float(abs(left - right) / size)
 
@@ -100,7 +111,7 @@ class DerivativeTest:
 
     def require_passed(self) -> None:
         """Refuse the map unless its derivative and the adjoint are right."""
-        if not self.dot_product_error <= self._map.TOLERANCE:
+        if not self.dot_product_error <= USER_MAP_ERROR:
             raise InputError(
                 "The forward map's derivative_adjoint is not the transpose of its derivative: the "
                 f"dot-product test fails by {self.dot_product_error:.1e}. See check_forward."
@@ -115,7 +126,7 @@ class DerivativeTest:
 
     def _has_close_quotient(self, step: float) -> bool:
         """Whether the forward, the backward or the central quotient is near the derivative."""
-        limit = 1e-4 * (step * self.slope or 1.0)
+        limit = USER_DERIVATIVE_ERROR * (step * self.slope or 1.0)
         ahead = self._remainder(step)
         if self._norm(ahead) < limit:
             return True
@@ -124,41 +135,10 @@ class DerivativeTest:
 
     def _remainder(self, step: float) -> Floats:
         try:
-            (moved,) = self._map.states(self._map.point + step * self._direction, [0])
+            (moved,) = self._map.linearise(self._point + step * self._direction).states
         except SolverError:
             return np.full_like(self._state, np.nan)
         return moved - self._state - step * self._image
 
     def _norm(self, values: Floats) -> float:
         return float(np.sqrt(total(self._map.comm, values @ values)))
-
-
-class _Batch(Single):
-    """Tests the derivative where a run starts, and where it ends."""
-
-    def __init__(self, slots: Sequence[Slot]) -> None:
-        super().__init__(slots)
-        self._map = cast(UserNonlinearMap, self.first)
-        self._state: Floats | None = None
-
-    def attempt(self, control: Floats) -> list[Floats]:
-        self._trial = control.copy(), self._map.states(control, [0])[0]
-        return self._seen([self._trial[1]])
-
-    def accept(self) -> None:
-        starting, (self._map.point, self._state) = self._state is None, self._trial
-        self._adjoints, self._spent = None, 0
-        if starting:
-            DerivativeTest(self._map, self._trial[1]).require_passed()
-
-    def states(self, control: Floats | None) -> list[Floats]:
-        assert self._state is not None
-        step = (0.0 if control is None else control) - self._map.point
-        return self._seen([self._state + self._map.tangent(step)])
-
-    def rounding(self, states: list[Floats]) -> float:
-        return 0.0
-
-    def verify(self) -> None:
-        if self._state is not None:
-            DerivativeTest(self._map, self._state).require_passed()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask
+from ..core.arrays import Floats, Ints, Mask
 from .maxflow import Engine
 
 # At the best ratio itself the best set ties with the empty one, which rounding cannot decide.

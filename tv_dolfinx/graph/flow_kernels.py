@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask
-from .jit import kernel
-from .prefetch import prefetch
+from ..core.arrays import Floats, Ints, Mask
+from ..core.jit import kernel
+from ..core.prefetch import prefetch
 
 _UNSEEN = 1 << 30
 #: The height of a node that is not part of a running cut.

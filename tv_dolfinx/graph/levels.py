@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .arrays import Floats, Mask
+from ..core.arrays import Floats, Mask
 from .weighted import Graph
 
 

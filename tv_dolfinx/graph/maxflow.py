@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask, sum_by
-from .compilation import clock
-from .jit import kernel
+from ..core.arrays import Floats, Ints, Mask, sum_by
+from ..core.compilation import clock
+from ..core.jit import kernel
 from .weighted import Graph
 
 

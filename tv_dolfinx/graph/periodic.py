@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from .arrays import Floats
+from ..core.arrays import Floats
 from .weighted import Graph
 
 

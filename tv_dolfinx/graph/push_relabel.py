@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask
+from ..core.arrays import Floats, Ints, Mask
+from ..core.jit import kernel, num_threads
+from ..core.threads import run_all
 from .flow_kernels import SETTLED, Network, settle_regions
-from .jit import kernel, num_threads
 from .maxflow import Engine
-from .threads import run_all
 from .weighted import Graph
 
 # Nodes are numbered in compact clusters within larger ones, which fit the levels of the cache.

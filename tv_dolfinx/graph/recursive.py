@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask, max_by, min_by, one_by, sum_by
+from ..core.arrays import Floats, Ints, Mask, max_by, min_by, one_by, sum_by
 from .maxflow import Engine
 from .weighted import Graph
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask
-from .jit import kernel
+from ..core.arrays import Floats, Ints, Mask
+from ..core.jit import kernel
 from .weighted import Graph
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask, sum_by
-from .jit import kernel
+from ..core.arrays import Floats, Ints, Mask, sum_by
+from ..core.jit import kernel
 
 
 class Graph:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Mask
 from ..errors import InputError
-from ..graph.arrays import Floats, Mask
 from ..handles import Expression
 
 

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import dolfin
 import numpy as np
 
+from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError, InstallationError
 from ..forms.backend import FormOptions, require_real_double
 from ..forms.blocks import BlockFunction
 from ..forms.dual_graph import simplex_facet_measures
 from ..forms.tags import warn_of_empty_tags
-from ..graph.arrays import Floats, Ints, Mask
 from ..handles import (
     CompiledForm,
     Constant,

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from ..graph.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..parallel.sharing import anywhere
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.arrays import Ints, Mask
-from ..graph.jit import kernel
+from ..core.arrays import Ints, Mask
+from ..core.jit import kernel
 
 _CORNERS, _LEAF = 6, 12
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
-from ..graph.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..handles import Mat
 from ..parallel.sharing import Layout, anywhere
 from .matrix import Matrix

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 
 
 class Fields:

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from ..graph.arrays import Floats, Ints
-from ..graph.threads import run_all
+from ..core.arrays import Floats, Ints
+from ..core.threads import run_all
 from . import frontal_kernels as kernels
 from .dissection import dissect
 from .frontal_kernels import Sweep

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints
-from ..graph.jit import kernel, summing_kernel
-from ..graph.prefetch import prefetch
+from ..core.arrays import Floats, Ints
+from ..core.jit import kernel, summing_kernel
+from ..core.prefetch import prefetch
 from .dissection import Fronts
 from .lanes import LANES, copy, subtract
 

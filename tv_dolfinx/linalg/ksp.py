@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.arrays import Floats
 from ..errors import InputError, SolverError
-from ..graph.arrays import Floats
 from ..handles import Mat, Mesh, Options, Vec
 from ..parallel.sharing import anywhere, shared_errors
 from .entries import Rows

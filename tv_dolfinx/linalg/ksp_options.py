@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..handles import KSP, Options
 
 

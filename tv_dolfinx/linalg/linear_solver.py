@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats, Mask
 from ..errors import SingularOperatorError, SolverError
-from ..graph.arrays import Floats, Mask
 from ..handles import Mesh
 from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, transposed_rows

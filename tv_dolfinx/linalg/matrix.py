@@ -13,9 +13,9 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
-from ..graph.arrays import Floats, Ints, Mask
-from ..graph.jit import kernel
-from ..graph.threads import run_ranges
+from ..core.arrays import Floats, Ints, Mask
+from ..core.jit import kernel
+from ..core.threads import run_ranges
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, require_finite, total
 from .lanes import LANES, subtract

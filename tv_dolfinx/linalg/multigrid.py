@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Floats
-from ..graph.jit import kernel
-from ..graph.threads import run_ranges
+from ..core.arrays import Floats
+from ..core.jit import kernel
+from ..core.threads import run_ranges
 from ..handles import KSP, Mat
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, total

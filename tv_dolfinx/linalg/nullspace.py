@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
-from ..graph.arrays import Floats
 from ..parallel.sharing import Layout, anywhere, total
 from .entries import Entries, Rows, with_diagonal
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..handles import Mat, Mesh
 from ..parallel.machine import spare_threads
 from .entries import Rows

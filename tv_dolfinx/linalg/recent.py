@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..parallel.sharing import total
 from .entries import largest
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..parallel.sharing import Layout, shared_errors, total
 from .entries import Rows
 from .ksp_options import Settings

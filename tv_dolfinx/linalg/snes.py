@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.arrays import Floats
 from ..errors import SolverError, TVError
-from ..graph.arrays import Floats
 from ..handles import Mat, Options, Vec
 from .ksp_options import options_set
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from ..forms.watch import Watch
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
+from ..forms.checksums import Checksums
 from ..handles import Function
 from ..linalg.matrix import Matrix
 
@@ -31,11 +31,11 @@ class Term(ABC):
     #: Whether it is known not to be negative for any values, admissible or not.
     sum_of_squares: bool
     #: If the term sees only linear samples of its functions: the matrix that takes each one's,
-    probes: list[Matrix] | None = None
+    sensor_matrices: list[Matrix] | None = None
     #: and the same term with those samples as its parts.
     of_samples: Term
     #: The data that it takes for constant, apart from those in a form.
-    watches: Sequence[Watch] = ()
+    checksums: Sequence[Checksums] = ()
 
     @abstractmethod
     def refresh(self) -> int:

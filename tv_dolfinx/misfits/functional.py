@@ -8,15 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
+from ..forms.checksums import Checksums
 from ..forms.quadrature import with_fixed_quadrature
 from ..forms.squares import square_weights
-from ..forms.watch import Watch
-from ..graph.arrays import Floats
 from ..handles import Form, Function
 from ..linalg.matrix import Matrix
-from ..parallel.sharing import anywhere, require_finite, total
+from ..parallel.sharing import anywhere, total
 from .contract import Parts, Term
 
 
@@ -50,7 +50,7 @@ class FormTerm(Term):
         self._first = {k: backend.compile(f, options) for k, f in first.items() if f is not None}
         self._second = {k: backend.compile(f, options) for k, f in second.items() if f is not None}
         self._space = space = backend.space(functions[0], "state")
-        self._watch = Watch(backend, space, [f for f in second.values() if f is not None])
+        self._checksums = Checksums(backend, space, [f for f in second.values() if f is not None])
 
     def refresh(self) -> int:
         return 0
@@ -106,9 +106,9 @@ class QuadraticFormTerm(FormTerm):
         if self._weights is not None:
             values = (self._backend.data(weight, self._space) for weight in self._weights)
             self.sum_of_squares = not anywhere(self._comm, any((v < 0).any() for v in values))
-        if self._watch.stale():
+        if self._checksums.stale():
             self._matrix = self._assemble_hessian()
-            self._watch.accept()
+            self._checksums.accept()
             self._revision += 1
         return self._revision
 
@@ -131,8 +131,8 @@ class QuadraticFormTerm(FormTerm):
             if value >= 1e-3 * base:
                 return value, gradient
         value, gradient = super().value(parts), super().gradient(parts)
-        require_finite(self._comm, value, "The misfit")
-        self._anchor = [part.copy() for part in parts], value, gradient
+        if np.isfinite(value):
+            self._anchor = [part.copy() for part in parts], value, gradient
         return value, gradient
 
 

@@ -1,4 +1,4 @@
-"""Half the squared distance of linear measurements from their data, in units of the noise."""
+"""The misfit of linear measurements: a loss of each residual, in units of the noise."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
 from .contract import Parts, Term
+from .losses import Loss
 from .readings import Readings, whitening
 from .sensing import Combination, factorised, instruments, spans
 
@@ -27,16 +29,18 @@ class SampleTerm(Term):
         sizes: How many samples each has.
         matrix: From all samples laid end to end to the measurements.
         readings: The data.
+        loss: What each whitened residual costs.
     """
 
-    quadratic = sum_of_squares = True
+    sum_of_squares = True  # A loss is nowhere negative.
     local = False
 
     def __init__(
         self, comm: MPI.Comm, functions: list[Function], sizes: list[int], matrix: Any,
-        readings: Readings,
+        readings: Readings, loss: Loss,
     ) -> None:  # fmt: skip
         self._comm, self.functions, self._readings = comm, functions, readings
+        self._loss, self.quadratic = loss, loss.quadratic
         runs, starts = [spans(comm, size) for size in sizes], np.cumsum([0, *sizes])
         by_rank = [
             [
@@ -54,63 +58,71 @@ class SampleTerm(Term):
         transposed = matrix[:, np.concatenate(by_rank[comm.rank])].T.tocsr()
         self._spread = Matrix(transposed, Layout(comm, mine.stop - mine.start))
         self._revision, self._weights = 0, np.empty(0)
-        self._root = self._precision = self._curvature = None
+        self._root: Any = None  # The matrix that whitens correlated noise,
+        self._own_root: Any = None  # and this rank's rows of it.
+        self._constant_hessian: Callable[[Parts], Parts] | None = None
 
     def refresh(self) -> int:
         data, weights = self._readings.read()
         if not np.array_equal(weights, self._weights):
             if self._readings.covariance is not None:
                 with shared_errors(self._comm):
-                    root = whitening(self._readings.covariance, weights > 0)
-                self._take(root)
+                    self._root = whitening(self._readings.covariance, weights > 0)
+                self._own_root = self._root[self._mine]
             self._revision, self._weights = self._revision + 1, weights
+            self._constant_hessian = None
         self._data = data[self._mine]
         return self._revision
 
-    def _take(self, root: Any) -> None:
-        """Keep this rank's rows of a whitening matrix, and of the smaller of two Hessians."""
-        self._root, self._precision, self._curvature = root[self._mine], None, None
-        if isinstance(root, np.ndarray) and self._samples.size < len(root):
-            whitened = root @ self._matrix.toarray()
-            first = self._samples.starts[self._comm.rank]
-            self._curvature = whitened[:, first : first + self._samples.local_size].T @ whitened
-        else:
-            self._precision = root.T[self._mine] @ root
-
     def value(self, parts: Parts) -> float:
-        whitened = self._whitened(parts)
-        return float(total(self._comm, whitened @ whitened)) / 2
+        return float(total(self._comm, self._loss.value(self._whitened(parts)).sum()))
 
     def gradient(self, parts: Parts) -> Parts:
-        whitened = self._whitened(parts)
+        slopes = self._loss.derivative(self._whitened(parts))
         if self._root is None:
-            return self._to_samples(np.sqrt(self._weights[self._mine]) * whitened)
-        return self._to_samples(total(self._comm, self._root.T @ whitened)[self._mine])
+            return self._to_samples(np.sqrt(self._weights[self._mine]) * slopes)
+        return self._to_samples(total(self._comm, self._own_root.T @ slopes)[self._mine])
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
-        def apply(blocks: Parts) -> Parts:
-            samples = np.concatenate(blocks, axis=-1)
-            if self._curvature is not None:
-                images = self._whole(samples) @ self._curvature.T
-                return [images[..., part] for part in self._parts]
-            measured = self._combine.dot(samples)
-            if self._precision is None:
-                return self._to_samples(self._weights[self._mine] * measured)
-            return self._to_samples((self._precision @ self._whole(measured).T).T)
+        if self._constant_hessian is not None:
+            return self._constant_hessian
+        apply = self._hessian(self._loss.second_derivative(self._whitened(parts)))
 
-        return apply
+        def hessian(blocks: Parts) -> Parts:
+            return apply(np.concatenate(blocks, axis=-1))
+
+        self._constant_hessian = hessian if self.quadratic else None
+        return hessian
+
+    def _hessian(self, curvatures: Floats) -> Callable[[Floats], Parts]:
+        """Its product with a block of samples, given the loss's second derivatives."""
+        if self._root is None:
+            weights = self._weights[self._mine] * curvatures
+            return lambda samples: self._to_samples(weights * self._combine.dot(samples))
+        root = scipy.sparse.diags(np.sqrt(self._whole(curvatures))) @ self._root
+        if isinstance(root, np.ndarray) and self._samples.size < len(root):
+            # The Hessian by the samples is smaller than that by the measurements.
+            whitened, first = root @ self._matrix.toarray(), self._samples.starts[self._comm.rank]
+            rows = whitened[:, first : first + self._samples.local_size].T @ whitened
+            return lambda samples: self._by_function(self._whole(samples) @ rows.T)
+        precision = root.T[self._mine] @ root
+        return lambda samples: self._to_samples(
+            (precision @ self._whole(self._combine.dot(samples)).T).T
+        )
 
     def _whitened(self, parts: Parts) -> Floats:
         residual = self._combine.dot(np.concatenate(parts)) - self._data
         if self._root is None:
             return np.asarray(np.sqrt(self._weights[self._mine]) * residual)
-        return np.asarray(self._root @ self._whole(residual))
+        return np.asarray(self._own_root @ self._whole(residual))
 
     def _whole(self, mine: Floats) -> Floats:
         return mine if self._comm.size == 1 else np.concatenate(self._comm.allgather(mine), axis=-1)
 
     def _to_samples(self, loads: Floats) -> Parts:
-        samples = self._spread.dot(loads)
+        return self._by_function(self._spread.dot(loads))
+
+    def _by_function(self, samples: Floats) -> Parts:
         return [samples[..., part] for part in self._parts]
 
 
@@ -118,20 +130,24 @@ class MeasuredTerm(Term):
     """The misfit of a combination of samples, as a function of the sampled functions. Collective.
 
     Attributes:
-        watches: The data in the instruments, which must not be unknowns of the problem.
+        checksums: The data in the instruments, which must not be unknowns of the problem.
     """
 
-    quadratic = sum_of_squares = True
-    probes: list[Matrix]
+    sum_of_squares = True  # A loss is nowhere negative.
+    sensor_matrices: list[Matrix]
 
-    def __init__(self, combination: Combination, readings: Readings, local: bool = False) -> None:
+    def __init__(
+        self, combination: Combination, readings: Readings, loss: Loss, local: bool = False
+    ) -> None:
         combination.require_agreed()
-        self.readings, self.local = readings, local
+        self.readings, self.local, self.quadratic = readings, local, loss.quadratic
         self.functions, self._recipes, matrix = factorised(combination)
         sizes = [recipe.matrix.shape[0] for recipe in self._recipes]
-        self.of_samples = SampleTerm(combination.comm, self.functions, sizes, matrix, readings)
+        self.of_samples = SampleTerm(
+            combination.comm, self.functions, sizes, matrix, readings, loss
+        )
         self._instruments = instruments(combination.sources)
-        self.watches = [own.watch for own in self._instruments if own.watch is not None]
+        self.checksums = [own.checksums for own in self._instruments if own.checksums is not None]
         self._assembled: list[int] = []
         self.refresh()
 
@@ -139,8 +155,8 @@ class MeasuredTerm(Term):
         revisions = [instrument.refresh() for instrument in self._instruments]
         if revisions != self._assembled:
             distinct = {id(recipe): recipe for recipe in self._recipes}
-            probes = {key: recipe.probe() for key, recipe in distinct.items()}
-            self.probes = [probes[id(recipe)] for recipe in self._recipes]
+            sensor_matrices = {key: recipe.assemble() for key, recipe in distinct.items()}
+            self.sensor_matrices = [sensor_matrices[id(recipe)] for recipe in self._recipes]
             self._assembled = revisions
         return sum(revisions) + self.of_samples.refresh()  # Each of them only grows.
 
@@ -149,16 +165,21 @@ class MeasuredTerm(Term):
 
     def gradient(self, parts: Parts) -> Parts:
         loads = self.of_samples.gradient(self._samples(parts))
-        return [probe.transposed_dot(load) for probe, load in zip(self.probes, loads, strict=True)]
+        return [
+            sensors.transposed_dot(load)
+            for sensors, load in zip(self.sensor_matrices, loads, strict=True)
+        ]
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         of_samples = self.of_samples.hessian(self._samples(parts))
 
         def apply(blocks: Parts) -> Parts:
-            loads = zip(self.probes, of_samples(self._samples(blocks)), strict=True)
+            loads = zip(self.sensor_matrices, of_samples(self._samples(blocks)), strict=True)
             return [np.stack([p.transposed_dot(row) for row in block]) for p, block in loads]
 
         return apply
 
     def _samples(self, parts: Parts) -> Parts:
-        return [probe.dot(part) for probe, part in zip(self.probes, parts, strict=True)]
+        return [
+            sensors.dot(part) for sensors, part in zip(self.sensor_matrices, parts, strict=True)
+        ]

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats
 from ..forms import blocks
 from ..forms.backend import Backend
-from ..graph.arrays import Floats
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.numbering import Numbering
@@ -42,14 +42,14 @@ class Place(NamedTuple):
             whole[..., self.span] = part
         return whole
 
-    def widened(self, probe: Matrix | None) -> Matrix:
-        """A probe of the part, or else all its dofs, as a probe of the whole. Collective."""
+    def widened(self, sensors: Matrix | None) -> Matrix:
+        """Sensors of the part, or else all its dofs, as sensors of the whole. Collective."""
         layout = self.numbering.layout
-        if probe is None:
+        if sensors is None:
             own = layout.starts[layout.comm.rank] + np.arange(layout.local_size)[self.span]
             csr = np.ones(len(own)), own, np.arange(len(own) + 1)
         else:
-            rows = probe.global_rows()
+            rows = sensors.global_rows()
             csr = rows.data, self.numbering.in_whole(self.part, rows.indices), rows.indptr
         return Matrix(scipy.sparse.csr_matrix(csr, shape=(len(csr[2]) - 1, layout.size)), layout)
 
@@ -66,23 +66,23 @@ class PartsTerm(Term):
         self._copied = any(place.copied for place in places)
         if self._copied:
             return
-        if term.probes is not None:
-            self._follow_probes()
+        if term.sensor_matrices is not None:
+            self._follow_sensors()
         elif all(2 * p.numbering.sizes[p.part] < p.numbering.layout.size for p in places):
             # A small part, such as the voltages of electrodes, is kept without the rest.
-            self.probes, self.of_samples = [place.widened(None) for place in places], term
+            self.sensor_matrices, self.of_samples = [place.widened(None) for place in places], term
 
     def refresh(self) -> int:
         revision = self._term.refresh()
         self.sum_of_squares = self._term.sum_of_squares
-        if self._term.probes is not None and not self._copied:
-            self._follow_probes()
+        if self._term.sensor_matrices is not None and not self._copied:
+            self._follow_sensors()
         return revision
 
-    def _follow_probes(self) -> None:
-        narrow, self.of_samples = self._term.probes or [], self._term.of_samples
+    def _follow_sensors(self) -> None:
+        narrow, self.of_samples = self._term.sensor_matrices or [], self._term.of_samples
         if narrow != self._narrow:
-            self.probes = [p.widened(m) for p, m in zip(self._places, narrow, strict=True)]
+            self.sensor_matrices = [p.widened(m) for p, m in zip(self._places, narrow, strict=True)]
             self._narrow = list(narrow)
 
     def value(self, parts: Parts) -> float:

@@ -11,9 +11,9 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from ..core.arrays import Floats, Mask
 from ..errors import InputError
-from ..forms.watch import checksum
-from ..graph.arrays import Floats, Mask
+from ..forms.checksums import checksum
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
 

@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
+from ..core.arrays import Floats, Ints
 from ..forms.backend import Backend
-from ..forms.watch import Watch
-from ..graph.arrays import Floats, Ints
+from ..forms.checksums import Checksums
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, require_finite, total
@@ -27,19 +27,19 @@ class Instrument:
         columns: How the space's dofs are spread over the ranks.
         assemble: Gives this rank's share of a matrix with a row for each functional and a column
             for each global dof. The matrix is the sum of the shares.
-        watch: The functions and constants that the matrix depends on, if any.
+        checksums: The functions and constants that the matrix depends on, if any.
     """
 
     def __init__(
-        self, columns: Layout, assemble: Callable[[], Any], watch: Watch | None = None
+        self, columns: Layout, assemble: Callable[[], Any], checksums: Checksums | None = None
     ) -> None:
-        self.columns, self._assemble, self.watch = columns, assemble, watch
+        self.columns, self._assemble, self.checksums = columns, assemble, checksums
         self._revision = 0
         self._renew()
 
     def refresh(self) -> int:
         """Read the data anew. The number changes if the matrix may have."""
-        if self.watch is not None and self.watch.stale():
+        if self.checksums is not None and self.checksums.stale():
             self._renew()
         return self._revision
 
@@ -47,11 +47,11 @@ class Instrument:
         rows = scipy.sparse.csr_matrix(self._assemble())
         require_finite(self.columns.comm, rows.data, "The measurement")
         self.share, self._revision = Matrix(rows, self.columns), self._revision + 1
-        if self.watch is not None:
-            self.watch.accept()
+        if self.checksums is not None:
+            self.checksums.accept()
 
 
-class Source(NamedTuple):
+class Sampled(NamedTuple):
     """An instrument applied to a function."""
 
     function: Function
@@ -65,12 +65,12 @@ class Source(NamedTuple):
 class Combination(NamedTuple):
     """An array of some ``shape``: a sparse matrix times the sources' samples laid end to end."""
 
-    sources: list[Source]
+    sources: list[Sampled]
     matrix: Any
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, sources: list[Source], shape: tuple[int, ...]) -> Combination:
+    def of(cls, sources: list[Sampled], shape: tuple[int, ...]) -> Combination:
         """The sum of sources of one size."""
         eye = scipy.sparse.identity(sources[0].size, format="csr")
         return cls(sources, scipy.sparse.hstack([eye] * len(sources), format="csr"), shape)
@@ -105,7 +105,7 @@ class Combination(NamedTuple):
         return np.reshape(self.matrix @ total(self.comm, np.concatenate(shares)), self.shape)
 
 
-def instruments(sources: Sequence[Source]) -> list[Instrument]:
+def instruments(sources: Sequence[Sampled]) -> list[Instrument]:
     return list(dict.fromkeys(source.instrument for source in sources))
 
 
@@ -131,12 +131,12 @@ def spans(comm: MPI.Comm, count: int) -> list[slice]:
 
 
 class Recipe(NamedTuple):
-    """A probe: a sparse matrix times the rows of some instruments."""
+    """A sensor matrix: a sparse matrix times the rows of some instruments."""
 
     instruments: tuple[Instrument, ...]
     matrix: Any
 
-    def probe(self) -> Matrix:
+    def assemble(self) -> Matrix:
         """With its rows in `spans`. Collective."""
         columns = self.instruments[0].columns
         shares = [instrument.share.global_rows() for instrument in self.instruments]
@@ -144,15 +144,15 @@ class Recipe(NamedTuple):
         parts = [share[span] for span in spans(columns.comm, share.shape[0])]
         first, *others = columns.comm.alltoall(parts)
         rows = sum(others, first)
-        rows.sum_duplicates()  # Equal probes are found by their entries, in order.
+        rows.sum_duplicates()  # Equal matrices are found by their entries, in order.
         return Matrix(rows, columns)
 
 
 def factorised(combination: Combination) -> tuple[list[Function], list[Recipe], Any]:
-    """The functions, a probe for each, and the matrix that combines what the probes sample.
+    """The functions, a sensor matrix for each, and the matrix that combines what those sample.
 
-    Each row of a distinct probe may cost an adjoint solve. So functions share probes of the raw
-    samples that any of them needs, unless the combined samples are fewer.
+    Each row of a distinct sensor matrix may cost an adjoint solve. So functions share a matrix of
+    the raw samples that any of them needs, unless the combined samples are fewer.
     """
     matrix, starts = combination.matrix.tocsc(), combination.starts
     matrix.eliminate_zeros()

@@ -10,23 +10,23 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
+from ..core.jit import kernel
 from ..errors import MisfitError
-from ..graph.arrays import Floats, Ints, Mask, one_by, sum_by
-from ..graph.jit import kernel
 from ..graph.push_relabel import PushRelabel
 from .certificate import CutProblem
-from .domain import Domain, Partition
+from .feasible_set import FeasibleSet, Partition
 
 _MAX_ROUNDS = 200
 
 
 def minimise_on_graph(
-    domain: Domain, hessian: Floats, gradient: Floats, start: Floats, slack: float
+    feasible: FeasibleSet, hessian: Floats, gradient: Floats, start: Floats, slack: float
 ) -> Floats:
-    """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the domain.
+    """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the feasible set.
 
     Args:
-        domain: The small graph and the constraints.
+        feasible: The small graph and the constraints.
         hessian: Positive definite: see `regularised`.
         gradient: The quadratic's gradient at ``start``.
         start: An admissible value for each node, or for all but some last ones that are fixed
@@ -36,22 +36,22 @@ def minimise_on_graph(
     Returns:
         ``start + d``, in which merged neighbours are exactly equal.
     """
-    engine = PushRelabel(domain.graph)
-    size, start = len(start), np.append(start, domain.lower[len(start) :])
+    engine = PushRelabel(feasible.graph)
+    size, start = len(start), np.append(start, feasible.lower[len(start) :])
     values, rising, slope = start, np.zeros(len(start)), np.zeros(len(start))
     seen = set()
     for _ in range(_MAX_ROUNDS):
         slope[:size] = gradient + hessian @ (values - start)[:size]
-        values = _descend(domain, hessian, slope, values, rising)
+        values = _descend(feasible, hessian, slope, values, rising)
         slope[:size] = gradient + hessian @ (values - start)[:size]
-        clusters = domain.partition(values)
-        cut, _ = CutProblem(domain, clusters, -slope).cut(engine, 1 + slack)
-        rising = _direction(domain, clusters, cut.sides, cut.splits, slope)
+        clusters = feasible.partition(values)
+        cut, _ = CutProblem(feasible, clusters, -slope).cut(engine, 1 + slack)
+        rising = _direction(feasible, clusters, cut.sides, cut.splits, slope)
         pattern = (clusters.labels.tobytes(), rising.tobytes())
         if not rising.any() or pattern in seen:  # Only rounding brings a pattern back.
             break
         seen.add(pattern)
-        values = _open(domain, hessian, slope, values, rising)
+        values = _open(feasible, hessian, slope, values, rising)
     return values[:size]
 
 
@@ -87,51 +87,53 @@ def summation(labels: Ints, count: int) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix((np.ones(size), (labels, np.arange(size))), shape=(count, size))
 
 
-def _pull(domain: Domain, slope: Floats, values: Floats) -> Floats:
+def _pull(feasible: FeasibleSet, slope: Floats, values: Floats) -> Floats:
     """The negative gradient of the objective, with the edges that have no jump left out."""
-    graph, pull = domain.graph, -slope
+    graph, pull = feasible.graph, -slope
     edges = graph.crossing(values)
     graph.drain(pull, edges, graph.weights[edges] * np.sign(graph.jumps(values, edges)))
     return pull
 
 
 def _direction(
-    domain: Domain, clusters: Partition, sides: Ints, splits: Mask, slope: Floats
+    feasible: FeasibleSet, clusters: Partition, sides: Ints, splits: Mask, slope: Floats
 ) -> Floats:
     """+1 or -1 on the nodes that should leave their cluster or their bound, 0 elsewhere."""
     labels, levels = clusters.labels, clusters.values
-    pull = sum_by(labels, _pull(domain, slope, clusters.expand()), clusters.count)
-    lower, upper = domain.limits(labels, clusters.count)
+    pull = sum_by(labels, _pull(feasible, slope, clusters.expand()), clusters.count)
+    lower, upper = feasible.limits(labels, clusters.count)
     floored, capped = levels <= lower, levels >= upper
     leaving = 1.0 * (floored & ~capped & (pull > 0)) - (capped & ~floored & (pull < 0))
     return np.where(splits[labels], sides, leaving[labels])
 
 
-def _open(domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising: Floats) -> Floats:
+def _open(
+    feasible: FeasibleSet, hessian: Floats, slope: Floats, values: Floats, rising: Floats
+) -> Floats:
     """A short step along ``rising``. Its strict decrease keeps the method from cycling."""
-    graph = domain.graph
+    graph = feasible.graph
     edges = graph.crossing(rising)
     jumps, rates = graph.jumps(values, edges), graph.jumps(rising, edges)
-    gain = _pull(domain, slope, values) @ rising - graph.weights[edges] @ np.abs(
+    gain = _pull(feasible, slope, values) @ rising - graph.weights[edges] @ np.abs(
         rates * (jumps == 0)
     )
     closing = jumps * rates < 0
     room = min(
         (-jumps[closing] / rates[closing]).min(initial=np.inf),
-        (domain.upper - values)[rising > 0].min(initial=np.inf),
-        (values - domain.lower)[rising < 0].min(initial=np.inf),
+        (feasible.upper - values)[rising > 0].min(initial=np.inf),
+        (values - feasible.lower)[rising < 0].min(initial=np.inf),
     )
-    bend = rising[: len(hessian)] @ hessian @ rising[: len(hessian)]
-    return values + max(0.0, min(gain / bend, room / 2)) * rising
+    curvature = rising[: len(hessian)] @ hessian @ rising[: len(hessian)]
+    return values + max(0.0, min(gain / curvature, room / 2)) * rising
 
 
 def _descend(
-    domain: Domain, hessian: Floats, slope: Floats, values: Floats, rising: Floats
+    feasible: FeasibleSet, hessian: Floats, slope: Floats, values: Floats, rising: Floats
 ) -> Floats:
     """Minimise with the signs of the jumps fixed; ``rising`` gives the sign where there is none."""
-    level_sets, _ = domain.graph.pieces(values)
-    labels, count = domain.graph.pieces(3 * level_sets + rising)
-    coarse = domain.quotient(labels, count)
+    level_sets, _ = feasible.graph.pieces(values)
+    labels, count = feasible.graph.pieces(3 * level_sets + rising)
+    coarse = feasible.quotient(labels, count)
     graph, edges = coarse.graph, np.arange(coarse.graph.num_edges)
     levels, moves = one_by(labels, values, count), one_by(labels, rising, count)
     signs = np.sign(graph.jumps(levels, edges))
@@ -149,7 +151,7 @@ def _descend(
             np.ascontiguousarray(factor), target, free, levels,
             graph.tails, graph.heads, signs, coarse.lower, coarse.upper,
         )  # fmt: skip
-    return domain.project(levels[labels])
+    return feasible.project(levels[labels])
 
 
 @kernel

@@ -13,8 +13,8 @@ Where the bounds, or the ground, hold only some nodes of a region, that takes tw
 the nodes that can rise, and one for ``-q`` among those that can fall (Hoffman's theorem).
 
 A divergence sums to zero over each component. A sum that is rounding, against the size of q on that
-very component, is taken off q in proportion. Any other is charged over the whole way to the bound
-towards which it pulls, and proves nothing if there is none.
+very component, is taken off q in proportion. Any other sum lowers the pairing by its size times
+the distance to the bound towards which it pulls. If there is no such bound, nothing is proven.
 """
 
 from __future__ import annotations
@@ -24,15 +24,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, Mask, best_by, max_by, min_by, one_by, sum_by
+from ..core.arrays import Floats, Ints, Mask, best_by, max_by, min_by, one_by, sum_by
 from ..graph.dinkelbach import best_ratio
 from ..graph.maxflow import Cut, Engine
 from ..graph.routing import route
 from ..graph.weighted import Graph, Quotient
-from .domain import Domain, Partition
-
-#: The share of sum(abs(q)) over a component that is rounding in the sum of q over it.
-ROUNDING = 1e-12
+from .feasible_set import FeasibleSet, Partition
+from .tolerances import SUM_ROUNDING
 
 
 @dataclass(frozen=True)
@@ -42,27 +40,29 @@ class Certificate:
     ratio: float
     pairing: float
 
-    def lower_bound(self, misfit: float, alpha: float, sharp: bool, defect: float = 0.0) -> float:
+    def lower_bound(
+        self, misfit: float, alpha: float, quadratic: bool, defect: float = 0.0
+    ) -> float:
         """A number that min J is not below.
 
         Args:
             misfit: F where q was computed.
             alpha: The regularisation weight.
-            sharp: Whether F is quadratic, and not negative beyond the bounds either.
+            quadratic: Whether F is quadratic, and not negative beyond the bounds either.
             defect: How far the tangent of F there may be below ``misfit`` at the true state of u.
         """
         if np.isinf(self.ratio):
             return 0.0
         share = 1 / max(self.ratio, 1.0)
         # Such an F has curvature to spare, which squares the loss.
-        kept = share * (2 - share) if sharp else share
+        kept = share * (2 - share) if quadratic else share
         return max(0.0, kept * misfit + share * (alpha * self.pairing - defect))
 
 
-def allowed_slack(tolerance: float, misfit: float, penalty: float, sharp: bool) -> float:
+def allowed_slack(tolerance: float, misfit: float, penalty: float, quadratic: bool) -> float:
     """The excess of the ratio over 1 that uses half of ``tolerance`` in `Certificate`."""
     tiny = np.finfo(float).tiny
-    if sharp:
+    if quadratic:
         slack = tolerance / max(penalty + np.sqrt(penalty**2 + 2 * misfit * tolerance), tiny)
     else:
         slack = tolerance / max(2 * (misfit + penalty), tiny)
@@ -80,6 +80,11 @@ class Moves(Cut):
 
     sides: Ints
 
+    @classmethod
+    def of(cls, raised: Mask) -> Moves:
+        """A set of nodes to raise that no single cut has found, and so has no gains."""
+        return cls(raised, np.empty(0), np.empty(0), raised.astype(np.int8))
+
 
 class _Search(NamedTuple):
     """One cut: its regions, its pins, and the regions in which it looks for a set to lower."""
@@ -96,34 +101,34 @@ class CutProblem:
     region exactly, so that the regions are independent cut problems.
 
     Args:
-        domain: The graph and the constraints.
+        feasible: The graph and the constraints.
         regions: The function. Neighbouring regions must differ in value.
         q: The scaled negative gradient at each node; ignored at the ground.
 
     Attributes:
         supply: q less the flow across the jumps.
         variation: The function's TV.
-        loose: The components that neither a bound nor the ground holds in place.
-        stray: What remains unbalanced in the sum of q over each component.
+        floating: The components that neither a bound nor the ground holds in place.
+        imbalances: What remains unbalanced in the sum of q over each component.
         sizes: The sum of abs(q) over each component.
-        charge: What the stray sums that are not rounding take from the pairing; may be infinite.
+        imbalance_cost: What those beyond rounding take from the pairing; it may be infinite.
         pairing: The certificate's pairing.
     """
 
-    def __init__(self, domain: Domain, regions: Partition, q: Floats) -> None:
-        self.graph, self.regions, self._domain = domain.graph, regions, domain
+    def __init__(self, feasible: FeasibleSet, regions: Partition, q: Floats) -> None:
+        self.graph, self.regions, self._feasible = feasible.graph, regions, feasible
         self._quotient = quotient = Quotient(self.graph, regions.labels, regions.count)
         self._jumps = quotient.jumps(regions.values, np.arange(quotient.num_edges))
         self.variation = float(quotient.weights @ np.abs(self._jumps))
         self._components = one_by(regions.labels, self.graph.components[0], regions.count)
-        lower, upper = domain.limits(regions.labels, regions.count)
+        lower, upper = feasible.limits(regions.labels, regions.count)
         self._floored, self._capped = regions.values <= lower, regions.values >= upper
-        self._searches = _searches(domain, regions, self._floored | self._capped)
+        self._searches = _searches(feasible, regions, self._floored | self._capped)
         self.take(q)
 
     def take(self, q: Floats, allowance: Floats | float = 0.0) -> None:
         """Start again from another q, whose sums have ``allowance`` more rounding than its own."""
-        domain, quotient, components = self._domain, self._quotient, self._components
+        feasible, quotient, components = self._feasible, self._quotient, self._components
         labels, values, count = self.regions.labels, self.regions.values, self.regions.count
         num_components, magnitudes = self.graph.components[1], np.abs(q)
         totals, sizes = sum_by(labels, q, count), sum_by(labels, magnitudes, count)
@@ -140,12 +145,14 @@ class CutProblem:
         roots = best_by(priority, components, num_components)
         collected = sum_by(components, totals - kept, num_components) + kept[roots]
         absorbed = np.clip(collected, least[roots], most[roots])
-        self.stray = collected - absorbed
-        self.loose = (absorbed == 0) & ~(np.isinf(least) & np.isinf(most))[roots]
+        self.imbalances = collected - absorbed
+        self.floating = (absorbed == 0) & ~(np.isinf(least) & np.isinf(most))[roots]
 
         self.sizes = sum_by(components, sizes, num_components)
-        rounding = np.abs(self.stray) <= ROUNDING * self.sizes + allowance
-        shares = np.where(rounding, self.stray / np.where(self.sizes > 0, self.sizes, 1.0), 0.0)
+        rounding = np.abs(self.imbalances) <= SUM_ROUNDING * self.sizes + allowance
+        shares = np.where(
+            rounding, self.imbalances / np.where(self.sizes > 0, self.sizes, 1.0), 0.0
+        )
         self.supply = q - magnitudes * (shares[components][labels] if len(shares) > 1 else shares)
         correction, _ = route(quotient, imbalance - shares[components] * sizes - kept, roots)
         fullness = (flow + correction) / quotient.weights
@@ -153,12 +160,17 @@ class CutProblem:
         self.graph.drain(self.supply, quotient.fine_edges, quotient.orientation * fine_flow)
 
         room = np.full(num_components, np.inf)
-        if domain.bounded and not rounding.all():  # A stray sum may end at any node of its root.
-            top, bottom = max_by(labels, domain.upper, count), min_by(labels, domain.lower, count)
-            room = np.where(self.stray > 0, (top - values)[roots], (values - bottom)[roots])
-        self.charge = float(np.abs(self.stray[~rounding]) @ room[~rounding])
-        self._jump_ratio = np.abs(fullness).max(initial=1.0) if self.charge < np.inf else np.inf
-        self.pairing = float((flow + correction) @ self._jumps) - self.charge
+        if feasible.bounded and not rounding.all():  # An imbalance may end at any node of its root.
+            top, bottom = (
+                max_by(labels, feasible.upper, count),
+                min_by(labels, feasible.lower, count),
+            )
+            room = np.where(self.imbalances > 0, (top - values)[roots], (values - bottom)[roots])
+        self.imbalance_cost = float(np.abs(self.imbalances[~rounding]) @ room[~rounding])
+        self._jump_ratio = (
+            np.abs(fullness).max(initial=1.0) if self.imbalance_cost < np.inf else np.inf
+        )
+        self.pairing = float((flow + correction) @ self._jumps) - self.imbalance_cost
 
     def cut(self, engine: Engine, ratio: float) -> tuple[Moves, Certificate]:
         """Cut every region with capacities ``ratio * weight``."""
@@ -167,9 +179,9 @@ class CutProblem:
         for number, (active, pins, falling) in enumerate(self._searches):
             with engine.series(number):
                 cut = engine.cut(self.supply, labels, count, ratio, active=active, pins=pins)
-            sides += cut.inside
+            sides[cut.inside] += 1
             if (falling & cut.splits).any():
-                sides -= (falling & cut.splits)[labels]
+                sides[(falling & cut.splits)[labels]] -= 1
             if best is not None:
                 better = cut.gain > best.gain
                 cut = Cut(
@@ -203,18 +215,19 @@ def _overload(graph: Graph, cut: Cut) -> float:
     return float(held_back / graph.weights.min()) if held_back > 0 else 0.0
 
 
-def _searches(domain: Domain, regions: Partition, held: Mask) -> list[_Search]:
+def _searches(feasible: FeasibleSet, regions: Partition, held: Mask) -> list[_Search]:
     """The cuts that test every admissible move, given the regions that touch a bound."""
     labels, none = regions.labels, np.zeros(regions.count, dtype=np.bool_)
     if not held.any():
         return [_Search(~none, None, none)]
     values = regions.expand()
-    capped, floored = values >= domain.upper, values <= domain.lower
+    capped, floored = values >= feasible.upper, values <= feasible.lower
     rises, falls = none.copy(), none.copy()
     rises[labels[~capped]], falls[labels[~floored]] = True, True
     # A region that cannot rise takes its turn to fall in the first cut.
     pins = np.where(rises[labels], -capped.astype(np.int8), floored & falls[labels])
     searches = [_Search(rises | falls, pins if pins.any() else None, ~rises)]
-    if (both := held & rises & falls).any():
+    both = held & rises & falls
+    if both.any():
         searches.append(_Search(both, floored.astype(np.int8), both))
     return searches

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints, Mask, sum_by
 from ..errors import MisfitError
-from ..graph.arrays import Floats, Ints, Mask, sum_by
 from ..graph.maxflow import Engine
 from ..graph.recursive import minimise_separable
-from .domain import Domain
+from .feasible_set import FeasibleSet
 
 #: Multiplies a value for each node by Q.
 Product = Callable[[Floats], Floats]
@@ -43,27 +43,29 @@ class DualNewton:
     """
 
     def __init__(
-        self, engine: Engine, domain: Domain, product: Product, mass: Floats, gradient: Floats,
-        origin: Floats,
+        self, engine: Engine, feasible: FeasibleSet, product: Product, mass: Floats,
+        gradient: Floats, origin: Floats,
     ) -> None:  # fmt: skip
-        self._engine, self._domain, self._product = engine, domain, product
+        self._engine, self._feasible, self._product = engine, feasible, product
         self._mass, self._gradient, self._origin = mass, gradient, origin
-        self._base = domain.graph.total_variation(origin)
+        self._base = feasible.graph.total_variation(origin)
         self.steps = 0
 
     def solve(self, accuracy: float, cold: bool) -> Floats:
-        """The minimiser, or a point that misses only that share of the fall from the origin.
+        """The minimiser, or a point that misses only that share of the decrease from the origin.
 
         If ``cold``, the origin's regions say nothing of the answer's.
         """
         guess, best, least = self._at(*self._first_guess(cold)), self._origin, 0.0
         first = last = np.inf
-        for self.steps in range(1, _MAX_STEPS + 1):
+        for count in range(1, _MAX_STEPS + 1):
+            self.steps = count
             step = guess.values - self._origin
             image = self._product(step)
             excess = image - guess.image
             gap = float((step - guess.point) @ excess) / 2
-            first = gap if self.steps == 1 else first
+            if count == 1:
+                first = gap
             if guess.dual + gap <= least or gap < 1e-6 * last:
                 best, least = guess.values, guess.dual + gap
             # Once the regions are right a step is exact, and after that only rounding is left.
@@ -79,23 +81,23 @@ class DualNewton:
 
     def _first_guess(self, cold: bool) -> tuple[Floats, Floats]:
         """The answer without TV, or else with the origin's regions and the signs of its jumps."""
-        graph, origin, pull = self._domain.graph, self._origin, -self._gradient
+        graph, origin, pull = self._feasible.graph, self._origin, -self._gradient
         if cold:
-            free = self._domain.lower < self._domain.upper
+            free = self._feasible.lower < self._feasible.upper
             move, image = self._conjugate_gradients(np.arange(len(pull)), free, pull, 1e-2)
-            if np.array_equal(self._domain.project(origin + move), origin + move):
+            if np.array_equal(self._feasible.project(origin + move), origin + move):
                 return move, image
-            move = self._domain.project(origin + move) - origin
+            move = self._feasible.project(origin + move) - origin
             return move, self._product(move)
         edges = graph.crossing(origin)
         graph.drain(pull, edges, graph.weights[edges] * np.sign(graph.jumps(origin, edges)))
         return self._on_regions(origin, pull, 1e-2)
 
     def _at(self, point: Floats, image: Floats) -> _Guess:
-        domain, mass, slope = self._domain, self._mass, self._gradient + image
-        load, bounds = mass * self._origin - slope, (domain.lower, domain.upper)
-        values = minimise_separable(self._engine, mass, load, domain.ground, bounds)
-        step, penalty = values - self._origin, domain.graph.total_variation(values) - self._base
+        feasible, mass, slope = self._feasible, self._mass, self._gradient + image
+        load, bounds = mass * self._origin - slope, (feasible.lower, feasible.upper)
+        values = minimise_separable(self._engine, mass, load, feasible.ground, bounds)
+        step, penalty = values - self._origin, feasible.graph.total_variation(values) - self._base
         dual = (slope + mass * step / 2) @ step + penalty - point @ image / 2
         return _Guess(point, image, values, float(dual))
 
@@ -115,8 +117,8 @@ class DualNewton:
 
     def _on_regions(self, values: Floats, pull: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """The Newton step that keeps the regions and the held bounds of ``values``."""
-        regions = self._domain.partition(values)
-        lower, upper = self._domain.limits(regions.labels, regions.count)
+        regions = self._feasible.partition(values)
+        lower, upper = self._feasible.limits(regions.labels, regions.count)
         free = (lower < regions.values) & (regions.values < upper)
         return self._conjugate_gradients(regions.labels, free, pull, tolerance)
 
@@ -136,8 +138,8 @@ class DualNewton:
         for _ in range(_MAX_CG):
             if size <= tolerance**2 * first:
                 break
-            bent = self._product(direction[labels])
-            change = masses * direction + free * sum_by(labels, bent, count)
+            product = self._product(direction[labels])
+            change = masses * direction + free * sum_by(labels, product, count)
             curvature = float(direction @ change)
             if not curvature > 0:
                 raise MisfitError(
@@ -146,7 +148,7 @@ class DualNewton:
                 )
             length = size / curvature
             solution += length * direction
-            image += length * bent
+            image += length * product
             residual -= length * change
             last, size = size, float(residual @ (residual / masses))
             direction = residual / masses + size / last * direction

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, Mask
+from ..core.arrays import Floats, Ints, Mask
 from ..graph.weighted import Graph
-from .domain import Domain, Partition
+from .feasible_set import FeasibleSet, Partition
 
 
 class KnownCells:
-    """Sets the known cells of a domain apart.
+    """Sets the known cells of a feasible set apart.
 
     A partition of the other nodes gives them all the label ``count``, one past its last.
 
@@ -19,13 +19,13 @@ class KnownCells:
         values: Their values, and zero elsewhere.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        graph, fixed = domain.graph, domain.lower == domain.upper
+    def __init__(self, feasible: FeasibleSet) -> None:
+        graph, fixed = feasible.graph, feasible.lower == feasible.upper
         self.cells: Mask = fixed.copy()
-        if domain.ground is not None:
-            self.cells[domain.ground] = False
-        self.values = np.where(self.cells, domain.lower, 0.0)
-        self._domain, self._levels = domain, np.empty(0)
+        if feasible.ground is not None:
+            self.cells[feasible.ground] = False
+        self.values = np.where(self.cells, feasible.lower, 0.0)
+        self._feasible, self._levels = feasible, np.empty(0)
         if not self.cells.any():
             return
         # Only the edges of free cells matter, and of a known neighbour only its value.
@@ -34,7 +34,7 @@ class KnownCells:
         ends = np.concatenate([graph.tails, graph.heads])
         self._levels = np.unique(np.append(self.values[ends[self.cells[ends]]], 0.0))
         self._ranks = np.searchsorted(self._levels, self.values).clip(max=len(self._levels) - 1)
-        self._domain = Domain(graph, domain.lower, domain.upper, domain.ground)
+        self._feasible = FeasibleSet(graph, feasible.lower, feasible.upper, feasible.ground)
 
     def without(self, regions: Partition) -> Partition:
         """The regions that have other nodes than known cells, in their order."""
@@ -51,11 +51,11 @@ class KnownCells:
             return regions.expand()
         return np.where(self.cells, self.values, np.append(regions.values, 0.0)[regions.labels])
 
-    def quotient(self, labels: Ints, count: int) -> Domain:
-        """The domain of the regions, followed by a fixed node for each known value next to them."""
+    def quotient(self, labels: Ints, count: int) -> FeasibleSet:
+        """A node for each region, and then a fixed node for each known value next to them."""
         if not len(self._levels):
-            return self._domain.quotient(labels, count)
+            return self._feasible.quotient(labels, count)
         labels = np.where(self.cells, count + self._ranks, labels).astype(np.int32)
-        small = self._domain.quotient(labels, count + len(self._levels))
+        small = self._feasible.quotient(labels, count + len(self._levels))
         lower, upper = (np.append(b[:count], self._levels) for b in (small.lower, small.upper))
-        return Domain(small.graph, lower, upper, small.ground)
+        return FeasibleSet(small.graph, lower, upper, small.ground)

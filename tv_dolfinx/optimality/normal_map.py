@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from ..graph.weighted import Graph
 from .active_set import minimise_on_graph
-from .domain import Domain
+from .feasible_set import FeasibleSet
 
 _MAX_STEPS = 25
 
@@ -40,7 +40,7 @@ def _safeguard(hessian: Floats, gradient: Floats, start: Floats, num_free: int) 
     head, tail = slice(num_free), slice(num_free, None)
     lower = factor[tail, tail].T
     nothing = np.empty(0, dtype=np.int32)
-    domain = Domain(Graph(len(lower), nothing, nothing, np.empty(0)), lower=0.0)
-    weights = minimise_on_graph(domain, lower @ lower.T, lower @ reduced[tail], start[tail], 0.0)
+    feasible = FeasibleSet(Graph(len(lower), nothing, nothing, np.empty(0)), lower=0.0)
+    weights = minimise_on_graph(feasible, lower @ lower.T, lower @ reduced[tail], start[tail], 0.0)
     coupled = reduced[head] + factor[head, tail] @ (weights - start[tail])
     return np.concatenate([start[head] - np.linalg.solve(factor[head, head], coupled), weights])

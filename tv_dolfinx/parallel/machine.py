@@ -4,8 +4,8 @@ import os
 
 from mpi4py import MPI
 
-from ..graph import quotas
-from ..graph.jit import num_threads
+from ..core import quotas
+from ..core.jit import num_threads
 
 
 def memory_limit() -> int:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..graph.arrays import Ints
+from ..core.arrays import Ints
 from .sharing import Layout
 
 

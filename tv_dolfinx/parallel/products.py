@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..graph.arrays import Floats
-from ..graph.jit import summing_kernel
-from ..graph.threads import run_ranges
+from ..core.arrays import Floats
+from ..core.jit import summing_kernel
+from ..core.threads import run_ranges
 from .machine import spare_threads
 
 _WORTHWHILE = 3e7  # Fewer multiplications are left to BLAS, which needs no compilation.

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from ..core.arrays import Floats
 from ..errors import InputError, TVError
-from ..graph.arrays import Floats
 
 
 def portable(error: BaseException) -> BaseException:

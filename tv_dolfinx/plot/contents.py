@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..fe import grids
 from ..fe.backend import BACKEND
 from ..fe.files import mixed_parts
 from ..fe.grids import Grid
-from ..graph.arrays import Floats
 from ..handles import Function, Mesh
 from ..interface import validation
 from ..parallel.sharing import shared_errors

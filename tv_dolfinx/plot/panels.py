@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 
 if TYPE_CHECKING:
     from ..fe.grids import Grid

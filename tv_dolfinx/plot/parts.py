@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..fe import compat
 from ..fe.backend import BACKEND
 from ..fe.files import mixed_parts
-from ..graph.arrays import Floats
 from ..handles import Function, Mesh
 from ..interface import validation
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..graph.arrays import Floats
+from ..core.arrays import Floats
 from .panels import Panel
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms.backend import Backend
+from ..forms.checksums import Checksums
 from ..forms.dependence import algorithms, require_real
-from ..forms.watch import Watch
-from ..graph.arrays import Floats
 from ..handles import Expression, Function, Space
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
@@ -56,11 +56,11 @@ class Bounds:
                 require_real(backend, expression, "bounds")
                 self._require_data(expression, [control, *states])
         self._readers = [self._reader(bound, sample) for bound in pair]
-        self._watch = Watch(backend, self._space, expressions)
+        self._checksums = Checksums(backend, self._space, expressions)
 
     def refresh(self) -> bool:
         """Read and check the bounds if their data are new, and say whether they were."""
-        if not self._watch.stale():
+        if not self._checksums.stale():
             return False
         with shared_errors(self._comm):
             lower, upper = (read() for read in self._readers)
@@ -75,7 +75,7 @@ class Bounds:
         values = np.full(self._size, lower), np.full(self._size, upper)
         self._require_room(*values)
         self.values = values
-        self._watch.accept()
+        self._checksums.accept()
         return True
 
     def _require_data(self, expression: Expression, unknowns: Sequence[Function]) -> None:

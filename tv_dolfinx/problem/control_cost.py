@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms.backend import Backend
+from ..forms.checksums import Checksums
 from ..forms.dependence import require_real
 from ..forms.dual_graph import GatheredGraph, cell_volumes
-from ..forms.watch import Watch
-from ..graph.arrays import Floats, Ints
 from ..handles import Expression, Function
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
@@ -73,7 +73,7 @@ class ControlCost:
             if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")
         self._weight, self.boundary = weight, bool(boundary)
-        self._watch, self._revision = Watch(backend, self._space, self.weights), 0
+        self._checksums, self._revision = Checksums(backend, self._space, self.weights), 0
 
     def _as_function(self, weight: Any, control: Function) -> Function:
         """The DG0 function with the user's array of weights as its values."""
@@ -88,12 +88,12 @@ class ControlCost:
 
     def refresh(self) -> int:
         """Read the data if they are new. The number changes if they were."""
-        if self._watch.stale():
+        if self._checksums.stale():
             gathered = GatheredGraph(self._backend, self._space, self._weight, self.boundary)
             self._layout, self.facets = gathered.layout, gathered.graph
             if not self._revision:
                 self.volumes = self._layout.gather(cell_volumes(self._backend, self._space))
-            self._watch.accept()
+            self._checksums.accept()
             self._revision += 1
         for bounds in self._bounds:
             self._revision += bounds.refresh()

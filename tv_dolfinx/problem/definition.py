@@ -7,10 +7,10 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
-from ..graph.arrays import Floats
 from ..handles import Expression
 from ..interface import validation
 from ..interface.validation import is_list

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.linearisation import Linearisation
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
+from ..forms.checksums import Checksums, checksum
 from ..forms.controls import like_control
-from ..forms.watch import Watch, checksum
-from ..graph.arrays import Floats
 from ..handles import Function
 from ..interface.facade import inside
 from ..misfits.sums import BuiltInMisfit, Misfits, TotalMisfit, flatten
-from ..optimality.domain import Domain
+from ..optimality.feasible_set import FeasibleSet
 from ..parallel.sharing import anywhere, require_finite
-from .feedback import Feedback, require_distinct
-from .observation import Observation
+from .independence import IndependenceCheck, require_distinct
+from .observation import ObservedMisfit
 from .penalty import Penalty
-from .stack import Forwards, Stack, state_maps
+from .stack import Forwards, Stack, Stacked, state_maps
 
 
 class FormModel:
@@ -33,17 +37,19 @@ class FormModel:
         self._space = space = backend.space(self._control, "control")
         self._comm = backend.comm(space)
         require_distinct(backend, self._maps)
-        self._observation = Observation(backend, self._maps, misfit)
+        self._observation = ObservedMisfit(backend, self._maps, misfit)
         self.separable = self._observation.separable
-        self.affine = all(forward.affine for forward in self._maps)
+        self.declared_affine = all(forward.affine for forward in self._maps)
 
         forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
         unknowns = [self._control, *(f for forward in self._maps for f in forward.outputs)]
-        data = Watch(backend, backend.space(self._maps[0].state, "state"), forms, unknowns)
+        data = Checksums(backend, backend.space(self._maps[0].state, "state"), forms, unknowns)
         built = [inside(leaf) for leaf, _ in flatten(misfit) if isinstance(leaf, BuiltInMisfit)]
-        measured = [watch for term in built for watch in term.watches]
-        self._feedback = Feedback(backend, self._maps, penalty.watch, data, measured)
-        self._feedback.check_data()
+        measured = [checksums for term in built for checksums in term.checksums]
+        self._independence = IndependenceCheck(
+            backend, self._maps, penalty.checksums, data, measured
+        )
+        self._independence.check_data()
         self._geometry = self._geometry_checksums()
         self._revision, self._revisions = 0, object()
         penalty.refresh()
@@ -51,20 +57,16 @@ class FormModel:
         self.cells = penalty.cells
 
     @property
-    def domain(self) -> Domain:
-        return self._penalty.domain
-
-    @property
-    def forward(self) -> Stack:
-        return self._observation.stack
+    def feasible(self) -> FeasibleSet:
+        return self._penalty.feasible
 
     @property
     def misfit(self) -> TotalMisfit:
         return self._observation.misfit
 
-    @property
     def num_solves(self) -> int:
-        return sum(forward.num_solves for forward in self._maps)
+        counters = {counter for forward in self._maps for counter in forward.counters()}
+        return sum(counter.num_solves for counter in counters)
 
     @property
     def alpha(self) -> float:
@@ -81,16 +83,22 @@ class FormModel:
     def refresh(self) -> int:
         if anywhere(self._comm, self._geometry != self._geometry_checksums()):
             raise InputError("The mesh has moved. Build the forward map and the problem anew.")
-        self._feedback.check_data()
+        self._independence.check_data()
         revisions = (
             self._penalty.refresh(),
             [f.refresh() for f in self._maps],
             self._observation.refresh(),
         )
-        self._feedback.check_users()
+        self._independence.check_users()
         if revisions != self._revisions:
-            self.forward.renew()
+            self.forward = Stack(self._observation.parts)
             self._revision, self._revisions = self._revision + 1, revisions
+        parts = list(zip(self.forward.parts, self.forward.slices, strict=True))
+        self.sampled = any(part.sensors is not None for part, _ in parts)
+        hidden = any(part.output.owner.hides_solutions for part, _ in parts)
+        self.hides_solutions = self.sampled or hidden
+        own = (s for part, s in parts if part.output.owner.is_identity and part.sensors is None)
+        self.control_slice = next(own, None)
         return self._revision
 
     def values_of(self, function: Function) -> Floats:
@@ -99,10 +107,9 @@ class FormModel:
     def control_values(self) -> Floats:
         return self._backend.read(self._control)
 
-    def show(self, control: Floats, state: Floats) -> None:
+    def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
         self._backend.write(self._control, control)
-        stack = self.forward
-        outputs = stack.outputs(control)[0] if stack.sampled else stack.whole_outputs(state)
+        outputs = cast(Stacked, linearisation).outputs(state)
         for function, values in outputs:
             self._backend.write(function, values)
         for forward in self._maps:
@@ -121,9 +128,18 @@ class FormModel:
 
         return restore
 
-    def publish(self, control: Floats) -> tuple[Function, Function | tuple[Function, ...], float]:
-        backend, (outputs, state) = self._backend, self.forward.outputs(control)
-        values = {id(function): own for function, own in [(self._control, control), *outputs]}
+    def publish(
+        self, control: Floats, near: Linearisation | None = None
+    ) -> tuple[Function, Function | tuple[Function, ...], float]:
+        backend, solved = self._backend, cast(Stacked | None, near)
+        if solved is None or anywhere(self._comm, not np.array_equal(solved.control, control)):
+            solved = self.forward.linearise(control, solved)
+        (state,) = solved.states
+        values = {id(f): own for f, own in [(self._control, control), *solved.outputs(state)]}
+        for forward in self._maps:
+            if not values.keys() >= set(map(id, forward.outputs)):  # The misfit sees only some.
+                states = forward.linearise_all(control).states
+                values.update(zip(map(id, forward.outputs), states, strict=True))
         self.misfit.refresh()  # The reported misfit is assembled, not expanded.
         misfit = self.misfit.value(state)
         require_finite(self._comm, misfit, "The misfit")

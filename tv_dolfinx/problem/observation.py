@@ -10,8 +10,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
-from ..forward.batch import Slot
-from ..forward.contract import StateMap
+from ..forward.contract import Output, StateMap
 from ..forward.identity import IdentityMap
 from ..handles import Expression, Form, Function
 from ..interface.facade import inside
@@ -19,7 +18,7 @@ from ..misfits.contract import Term
 from ..misfits.functional import form_term
 from ..misfits.parts import on_wholes
 from ..misfits.sums import BuiltInMisfit, Misfits, ScaledTerm, TotalMisfit, flatten
-from .stack import Stack
+from .stack import Part, slices_of
 
 _NO_STATE = (
     "misfit does not contain the state. Write it in the very function that the forward map got as "
@@ -27,22 +26,22 @@ _NO_STATE = (
 )
 
 
-class Observation:
+class ObservedMisfit:
     """A misfit as a function of what it observes of the maps. Collective, as are the methods.
 
     A function that only measurements see is kept as their samples.
 
     Attributes:
-        stack: The map from the control to what is observed.
-        misfit: The misfit as a function of that.
+        parts: What is observed.
+        misfit: The misfit as a function of those, laid end to end.
         separable: Whether the misfit is a sum over the control's own cells.
     """
 
     def __init__(self, backend: Backend, maps: list[StateMap], misfit: Misfits) -> None:
-        control, self._comm, self._maps = maps[0].control, maps[0].comm, maps
+        control, self._comm = maps[0].control, maps[0].comm
         plain = any(forward.is_identity for forward in maps)
         sources = maps if plain else [*maps, IdentityMap(backend, control)]
-        self._homes = {id(f): (m, k) for m in sources for k, f in enumerate(m.outputs)}
+        self._homes = {id(f): Output(m, k) for m in sources for k, f in enumerate(m.outputs)}
         outputs = [function for forward in sources for function in forward.outputs]
         self._terms, has_zero = _read_terms(backend, maps, outputs, misfit)
         seen = {id(function) for term, _ in self._terms for function in term.functions}
@@ -58,7 +57,7 @@ class Observation:
             plain and scalar and len(maps) == 1 and all(term.local for term, _ in self._terms)
         )
         whole = {id(control)}.union(
-            *(map(id, term.functions) for term, _ in self._terms if term.probes is None)
+            *(map(id, term.functions) for term, _ in self._terms if term.sensor_matrices is None)
         )
         self._sampled = [not whole & set(map(id, term.functions)) for term, _ in self._terms]
         for k, part in enumerate(blocks.parts(control)):
@@ -77,19 +76,26 @@ class Observation:
         return revisions, self.misfit.refresh()
 
     def _arrange(self) -> None:
-        slots: dict[tuple[int, int], Slot] = {}
+        parts: dict[tuple[int, int], Part] = {}
         terms, keys = [], []
         for (term, factors), sampled in zip(self._terms, self._sampled, strict=True):
-            probes = term.probes if sampled and term.probes else [None] * len(term.functions)
-            keys.append(
-                [(id(f), id(probe)) for f, probe in zip(term.functions, probes, strict=True)]
+            sensor_matrices = (
+                term.sensor_matrices
+                if sampled and term.sensor_matrices
+                else [None] * len(term.functions)
             )
-            for key, probe in zip(keys[-1], probes, strict=True):
-                slots[key] = Slot(*self._homes[key[0]], probe)
+            keys.append(
+                [
+                    (id(f), id(sensors))
+                    for f, sensors in zip(term.functions, sensor_matrices, strict=True)
+                ]
+            )
+            for key, sensors in zip(keys[-1], sensor_matrices, strict=True):
+                parts[key] = Part(self._homes[key[0]], sensors)
             term = term.of_samples if sampled else term
             terms.append(ScaledTerm(self._comm, term, factors) if factors else term)
-        self.stack = Stack(self._maps, list(slots.values()))
-        places = dict(zip(slots, self.stack.slices, strict=True))
+        self.parts = list(parts.values())
+        places = dict(zip(parts, slices_of(self.parts), strict=True))
         self.misfit = TotalMisfit(terms, [[places[key] for key in own] for own in keys])
 
 

@@ -11,14 +11,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
-from ..forms.watch import Watch
-from ..graph.arrays import Floats, Ints
+from ..forms.checksums import Checksums
 from ..graph.weighted import Graph
 from ..handles import Function
-from ..optimality.domain import Domain
+from ..optimality.feasible_set import FeasibleSet
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.checkpoint import Cells
 from .bounds import Sampler
@@ -40,10 +40,10 @@ class Penalty:
     Attributes:
         alpha: The weight of the first control's TV. The graph's TV is the whole penalty over it.
         shares: The weight of each control's TV, over alpha.
-        domain: The graph, which is empty except on the root, and the constraints.
+        feasible: The graph, which is empty except on the root, and the constraints.
         layout: How the nodes are spread over the ranks.
         volumes: The measure of every node's cell, on the root.
-        watch: The functions and constants in the weights.
+        checksums: The functions and constants in the weights.
     """
 
     def __init__(
@@ -65,9 +65,9 @@ class Penalty:
             with self._about(k):
                 self._costs.append(ControlCost(backend, part, unknowns, own, sample))
         weights = [weight for cost in self._costs for weight in cost.weights]
-        self.watch = Watch(backend, backend.space(control, "control"), weights)
+        self.checksums = Checksums(backend, backend.space(control, "control"), weights)
         self._revision = 0
-        self._factors: object = None  # What the domain was built for.
+        self._factors: object = None  # What the feasible set was built for.
 
     @contextmanager
     def _about(self, index: int) -> Iterator[None]:
@@ -81,7 +81,7 @@ class Penalty:
             raise InputError(f"For control[{index}]: {error}") from None
 
     def refresh(self) -> int:
-        """Build the domain, if its data are new. The number changes if the domain did."""
+        """Build the feasible set, if its data are new. The number changes if they were."""
         comm, revisions = self.layout.comm, []
         for k, cost in enumerate(self._costs):
             with self._about(k):
@@ -94,11 +94,11 @@ class Penalty:
             with shared_errors(comm):
                 if comm.rank:
                     self.volumes, none = np.empty(0), np.empty(0, dtype=np.int32)
-                    self.domain = Domain(Graph(0, none, none, np.empty(0)), ground=ground)
+                    self.feasible = FeasibleSet(Graph(0, none, none, np.empty(0)), ground=ground)
                 else:
                     self.volumes = self._by_node([cost.volumes[:, None] for cost in self._costs])
                     lower, upper = map(self._by_node, limits)
-                    self.domain = self._domain(lower, upper, ground)
+                    self.feasible = self._feasible(lower, upper, ground)
             self._factors, self._revision = factors, self._revision + 1
         return self._revision
 
@@ -118,18 +118,18 @@ class Penalty:
             values[self._nodes(k)] = table
         return values
 
-    def _domain(self, lower: Floats, upper: Floats, ground: int | None) -> Domain:
+    def _feasible(self, lower: Floats, upper: Floats, ground: int | None) -> FeasibleSet:
         size, first = self.layout.size + (ground is not None), self._costs[0]
         if len(self._costs) == first.components == 1 and first.facets.num_nodes == size:
             facets = first.facets
         else:
             facets = _union(size, [self._jumps(k) for k in range(len(self._costs))])
         if ground is None:
-            return Domain(facets, lower, upper)
+            return FeasibleSet(facets, lower, upper)
         graph = facets
         if sparse := [self._to_ground(k) for k, cost in enumerate(self._costs) if cost.sparsity]:
             graph = _union(size, [(facets.tails, facets.heads, facets.weights), *sparse])
-        return Domain(graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets)
+        return FeasibleSet(graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets)
 
     def _jumps(self, index: int) -> Edges:
         """The edges of a control's TV."""

@@ -1,168 +1,144 @@
-"""Several forward maps as one, with the outputs that a misfit observes laid end to end."""
+"""The user's forward maps as one, with all that the misfit observes laid end to end."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, SolverError
+from ..core.arrays import Floats
+from ..core.linearisation import Adjoint, Directions, Indicators, Linearisation, Map
+from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
-from ..forward.batch import Batch, Joint, Single, Slot, failed_start
-from ..forward.contract import BuiltInMap, StateMap
+from ..forward.contract import BuiltInMap, Output, StateMap
+from ..forward.observed import Observation, Observed, ObservedLinearisation
 from ..forward.protocols import ForwardMap, NonlinearForwardMap
 from ..forward.user import UserMap
 from ..forward.user_nonlinear import UserNonlinearMap
-from ..graph.arrays import Floats, Ints
 from ..handles import Function
 from ..interface.facade import inside
+from ..linalg.matrix import Matrix
 
 #: One forward map, or a list of them.
 Forwards: TypeAlias = ForwardMap | NonlinearForwardMap | Sequence[ForwardMap | NonlinearForwardMap]
 
 
-class Stack:
-    """The solvers' `ControlToState`: what is observed of the maps' outputs, laid end to end.
+class Part(NamedTuple):
+    """A part of the misfit's state: an output, seen through ``sensors`` or else whole."""
 
-    Args:
-        maps: All the maps, observed or not.
-        slots: What is observed.
+    output: Output
+    sensors: Matrix | None
+
+    def size(self) -> int:
+        """On this rank."""
+        if self.sensors is None:
+            return len(self.output.owner.backend.read(self.output.function))
+        return self.sensors.num_rows
+
+
+class _Family(NamedTuple):
+    """Maps that are solved together: their observed outputs, and the numbers of their parts."""
+
+    observed: Observed
+    outputs: list[Output]
+    numbers: list[int]
+
+
+class Stack(Map):
+    """A map with one output, for one revision of the user's data. Building it is collective.
 
     Attributes:
-        slices: Where each slot is in the whole state.
+        slices: Where each part is in that output.
     """
 
-    def __init__(self, maps: Sequence[StateMap], slots: Sequence[Slot]) -> None:
-        self._maps, self._slots = maps, slots
-        sizes = [
-            len(forward.backend.read(forward.outputs[k])) if probe is None else probe.num_rows
-            for forward, k, probe in slots
-        ]
-        self.slices = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]).tolist())]
-        self.sampled = any(slot.probe is not None for slot in slots)
-        own = (
-            k for k, (forward, _, probe) in enumerate(slots) if forward.is_identity and not probe
-        )
-        self.control_slice = next((self.slices[k] for k in own), None)
-        self._batches: list[tuple[Batch, list[int]]] = []
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts, self.slices = parts, slices_of(parts)
+        members: dict[int, list[int]] = {}
+        for number, part in enumerate(parts):
+            members.setdefault(id(part.output.owner.family), []).append(number)
+        self.families = []
+        for numbers in members.values():
+            outputs = list(dict.fromkeys(parts[k].output for k in numbers))
+            seen = [Observation(outputs.index(parts[k].output), parts[k].sensors) for k in numbers]
+            owner = outputs[0].owner
+            observed = Observed(owner.comm, owner.map_to(outputs), seen)
+            self.families.append(_Family(observed, outputs, numbers))
+        self.affine = all(family.observed.affine for family in self.families)
 
-    def renew(self) -> None:
-        """Forget what was solved for, since the maps' data have changed. Collective."""
-        families: dict[int, list[int]] = {}
-        for k, (forward, _, _) in enumerate(self._slots):
-            families.setdefault(
-                id(forward.family if isinstance(forward, Joint) else forward), []
-            ).append(k)
-        self._batches = []
-        for numbers in families.values():
-            slots = [self._slots[k] for k in numbers]
-            first = slots[0].forward
-            self._batches.append(
-                (first.batch(slots) if isinstance(first, Joint) else Single(slots), numbers)
-            )
+    def linearise(self, control: Floats, near: Stacked | None = None) -> Stacked:
+        starts = itertools.repeat(None) if near is None else near.members
+        pairs = zip(self.families, starts, strict=False)
+        return Stacked(self, [family.observed.linearise(control, start) for family, start in pairs])
 
-    @property
-    def convex(self) -> bool:
-        return all(batch.convex for batch, _ in self._batches)
+    def join(self, by_family: Iterable[Iterable[Floats]]) -> Floats:
+        """Lay end to end a vector or a block for each part of each family."""
+        found: dict[int, Floats] = {}
+        for family, arrays in zip(self.families, by_family, strict=True):
+            found.update(zip(family.numbers, arrays, strict=True))
+        ordered = [found[number] for number in range(len(found))]
+        return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
 
-    @property
-    def hides_solutions(self) -> bool:
-        return self.sampled or any(slot.forward.hides_solutions for slot in self._slots)
+    def split(self, vector: Floats) -> list[list[Floats]]:
+        """The inverse of `join`."""
+        return [[vector[self.slices[k]] for k in family.numbers] for family in self.families]
 
-    def gains_from(self, roughness: float) -> bool:
-        return not self.sampled and any(b.first.gains_from(roughness) for b, _ in self._batches)
 
-    def offset(self) -> Floats:
-        return self._join(batch.states(None) for batch, _ in self._batches)
+class Stacked(Linearisation):
+    """A linearisation of a `Stack`, from one of each family."""
 
-    def apply(self, control: Floats) -> Floats:
-        return self._join(batch.states(control) for batch, _ in self._batches)
+    def __init__(self, stack: Stack, members: list[ObservedLinearisation]) -> None:
+        self._stack, self.members, self.control = stack, members, members[0].control
+        self.states = [stack.join(member.states for member in members)]
 
-    def tangent(self, direction: Floats) -> Floats:
-        return self._join(batch.tangent(direction) for batch, _ in self._batches)
+    def outputs(self, state: Floats) -> list[tuple[Function, Floats]]:
+        """The observed outputs with their whole values, from ``state`` where that has them."""
+        values: dict[Output, Floats] = {}
+        for family, member in zip(self._stack.families, self.members, strict=True):
+            values.update(zip(family.outputs, member.whole.states, strict=True))
+        for part, where in zip(self._stack.parts, self._stack.slices, strict=True):
+            if part.sensors is None:
+                values[part.output] = state[where]
+        return [(output.function, own) for output, own in values.items()]
 
-    def responses(self, labels: Ints, count: int, roughness: float = 0.0) -> Floats:
-        with self._rough(roughness):
-            return self._join(batch.responses(labels, count) for batch, _ in self._batches)
+    def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
+        return [self._stack.join(member.apply(directions, rtol) for member in self.members)]
 
-    def adjoint(self, load: Floats) -> Floats:
-        first, *others = [batch.adjoint(part) for batch, part in self._split(load)]
-        return sum(others, first)
+    def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
+        pairs = zip(self.members, self._stack.split(*loads), strict=True)
+        first, *others = adjoints = [member.adjoint(own) for member, own in pairs]
+        return Adjoint(sum((other.gradient for other in others), first.gradient), adjoints)
 
-    def rounding(self, state: Floats) -> float:
-        return sum(batch.rounding(part) for batch, part in self._split(state))
+    def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
+        triples = zip(self.members, adjoint.costates, self._stack.split(*states), strict=True)
+        return sum(member.rounding(own, parts) for member, own, parts in triples)
 
-    def attempt(self, control: Floats, starting: bool = False) -> Floats:
-        try:
-            return self._join(batch.attempt(control) for batch, _ in self._batches)
-        except SolverError as error:
-            raise failed_start(error) if starting else error from None
+    def cheaper_if_inexact(self, rtol: float) -> bool:
+        whole = all(part.sensors is None for part in self._stack.parts)
+        return whole and any(member.cheaper_if_inexact(rtol) for member in self.members)
 
-    def accept(self) -> None:
-        for batch, _ in self._batches:
-            batch.accept()
-
-    def keep_costate(self) -> None:
-        for batch, _ in self._batches:
-            batch.keep_costate()
-
-    def verify(self) -> None:
-        for batch, _ in self._batches:
-            batch.verify()
+    def second_order_cost(self, count: int) -> float:
+        return max(member.second_order_cost(count) for member in self.members)
 
     def second_order(
-        self, labels: Ints, count: int, roughness: float, dear: bool
-    ) -> tuple[Floats, Floats | None]:
-        with self._rough(roughness):
-            parts = [batch.second_order(labels, count, dear) for batch, _ in self._batches]
-        known = [curvature for _, curvature in parts if curvature is not None]
-        curvature = np.sum(known, axis=0) if len(known) == len(parts) else None
-        return self._join(responses for responses, _ in parts), curvature
+        self, adjoint: Adjoint, regions: Indicators, rtol: float
+    ) -> list[tuple[Floats, Floats | float]]:
+        pairs = zip(self.members, adjoint.costates, strict=True)
+        found = [member.second_order(own, regions, rtol) for member, own in pairs]
+        changes = self._stack.join([block for block, _ in own] for own in found)
+        return [(changes, sum(term for own in found for _, term in own))]
 
-    def outputs(self, control: Floats) -> tuple[list[tuple[Function, Floats]], Floats]:
-        """Every output with its whole, true state, and what is observed of them. Collective."""
-        found = [pair for batch, _ in self._batches for pair in batch.outputs(control)]
-        observed = {id(slot.forward) for slot in self._slots}
-        for forward in self._maps:
-            if id(forward) not in observed:
-                found += zip(
-                    forward.outputs, forward.states(control, forward.everything), strict=True
-                )
-        values = {id(function): state for function, state in found}
-        seen = [slot.seen(values[id(slot.forward.outputs[slot.output])]) for slot in self._slots]
-        return found, np.concatenate(seen)
+    def verify(self) -> None:
+        for member in self.members:
+            member.verify()
 
-    def whole_outputs(self, state: Floats) -> list[tuple[Function, Floats]]:
-        """The observed outputs with their parts of a state, if none is sampled."""
-        pairs = zip(self._slots, self.slices, strict=True)
-        return [(slot.forward.outputs[slot.output], state[where]) for slot, where in pairs]
 
-    @contextmanager
-    def _rough(self, tolerance: float) -> Iterator[None]:
-        maps = [batch.first for batch, _ in self._batches if tolerance]
-        try:
-            for forward in maps:
-                forward.roughen(tolerance)
-            yield
-        finally:
-            for forward in maps:
-                forward.roughen(0.0)
-
-    def _split(self, whole: Floats) -> list[tuple[Batch, list[Floats]]]:
-        return [
-            (batch, [whole[self.slices[k]] for k in numbers]) for batch, numbers in self._batches
-        ]
-
-    def _join(self, by_batch: Iterable[list[Floats]]) -> Floats:
-        parts: dict[int, Floats] = {}
-        for (_, numbers), arrays in zip(self._batches, by_batch, strict=True):
-            parts.update(zip(numbers, arrays, strict=True))
-        ordered = [parts[k] for k in range(len(parts))]
-        return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
+def slices_of(parts: Sequence[Part]) -> list[slice]:
+    """Where each part is, if they are laid end to end."""
+    ends = np.cumsum([0, *(part.size() for part in parts)]).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
 def _share_control(first: StateMap, second: StateMap) -> bool:

@@ -26,8 +26,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..core.arrays import Floats, Ints
 from ..errors import CheckpointError
-from ..graph.arrays import Floats, Ints
 
 FORMAT = "tv_dolfinx checkpoint"
 VERSION = 2

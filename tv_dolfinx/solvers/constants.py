@@ -1,4 +1,4 @@
-"""Balancing the gradient on each component, at that component's own scale.
+"""Balancing the gradient on each component of the mesh, at that component's own scale.
 
 A constant on a component costs no TV, so no flow can account for the gradient's sum over it, and
 nothing bounds how far the optimum lies in that direction. The proof therefore moves the point at
@@ -8,119 +8,125 @@ adjoint's load, where it is not lost in the rounding of the state.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, Mask, sum_by
+from ..core.arrays import Floats, Ints, Mask, sum_by
+from ..core.linearisation import Indicators
+from ..optimality.tolerances import SMALL_SHIFT, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
-from .bank import StateBank
-from .workspace import Evaluation, Workspace
-
-# A constant is invisible if its state is this share of the state of one half of its component,
-_INVISIBLE = 1e-11
-# and then this share of the gradient's size may remain in its sum.
-UNSEEN_SUM = 1e-10
-# The share of J that a shift may gain if the misfit's expansion to second order is not exact.
-_SMALL_SHIFT = 1e-12
+from . import curvature
+from .basis import StateStore
+from .workspace import Point, Tangent
 
 
-class Constants(Member):
-    """The states of the components' indicators, for one run. Solved for when first needed."""
+class Constants:
+    """Shifts by a constant on each component, for points with the same derivative K as one."""
 
-    def __init__(self, work: Workspace) -> None:
-        super().__init__(work.team)
-        self._work = work
-        self._bank: StateBank | None = None
-        self._unit: Floats | None = None
-        self._halves: Floats | None = None
-        self._linearisation = -1
+    def __init__(self, point: Point) -> None:
+        self._first, self._model = point, point.work.model
+        self._labels, self._count = self._model.feasible.graph.components
 
     def balance(
-        self, point: Evaluation, sums: Floats, loose: Mask, objective: float
-    ) -> tuple[Evaluation, Mask]:
-        """Expand the misfit where its gradient has lost ``sums`` on the ``loose`` components.
+        self, point: Point, sums: Floats, floating: Mask, objective: float
+    ) -> tuple[Tangent, Mask]:
+        """Expand the misfit where its gradient has lost ``sums`` on the ``floating`` components.
 
         Args:
-            point: What the workspace evaluated last.
+            point: Where the misfit was evaluated.
             sums: One for each component.
-            loose: The components that neither a bound nor the ground holds in place.
+            floating: The components that neither a bound nor the ground holds in place.
             objective: J at ``point``.
 
         Returns:
             The new expansion, and the components whose constant the misfit cannot see.
         """
-        model = self._work.model
-        labels, count = model.domain.graph.components
+        labels, count, model = self._labels, self._count, self._model
         if model.separable:
-            diagonal = sum_by(labels, self._work.curvatures(), count)
+            diagonal = sum_by(labels, curvature.diagonal(point), count)
             unseen = diagonal <= 0
-            shift = np.where(loose & ~unseen, -sums / np.where(unseen, 1.0, diagonal), 0.0)
+            shift = np.where(floating & ~unseen, -sums / np.where(unseen, 1.0, diagonal), 0.0)
         else:
-            gram = self._gram(labels, count)
+            gram = self._states.gram(point)
             unseen = gram.diagonal() <= 0
-            small = np.abs(sums) <= UNSEEN_SUM * sum_by(labels, np.abs(point.gradient), count)
-            if (loose & small & (sums**2 > _SMALL_SHIFT * objective * gram.diagonal())).any():
-                unseen |= gram.diagonal() <= _INVISIBLE**2 * self._half_energies(labels, count)
-            shift = _least_shift(gram, sums, loose & ~unseen)
+            sizes = sum_by(labels, np.abs(point.tangent.gradient), count)
+            doubtful = floating & (np.abs(sums) <= UNSEEN_SUM_ROUNDING * sizes)
+            if (doubtful & (sums**2 > SMALL_SHIFT * objective * gram.diagonal())).any():
+                unseen |= gram.diagonal() <= UNSEEN_STATE**2 * self._half_energies
+            shift = _least_shift(gram, sums, floating & ~unseen)
         gain = -float(shift @ sums)
-        if not shift.any() or (not model.misfit.quadratic and gain > _SMALL_SHIFT * objective):
-            return point, unseen
-        moved = self._move_cells(shift[labels]) if model.separable else self._move(shift)
-        rise, gradient, leverage = moved
-        return Evaluation(point.misfit + rise, point.gradient + gradient, leverage), unseen
+        if not shift.any() or (not model.misfit.quadratic and gain > SMALL_SHIFT * objective):
+            return point.tangent, unseen
+        if model.separable:
+            increase, change, slope = _shift_cells(point, shift[labels])
+        else:
+            increase, change, slope = self._states.shift(point, shift)
+        misfit, gradient, _, rounding = point.tangent
+        return Tangent(misfit + increase, gradient + change, slope, rounding), unseen
 
-    def _half_energies(self, labels: Ints, count: int) -> Floats:
-        if self._halves is None:
-            order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-            ranks = np.empty(len(labels), dtype=np.int64)
-            ranks[order] = np.arange(len(labels)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-            self._halves = self._energies(np.where(2 * ranks < sizes[labels], labels, -1), count)
-        return self._halves
+    @cached_property
+    def _states(self) -> _States:
+        return _solve(self._first, self._labels, self._count)
 
-    @collective(cells=np.int32)
-    def _energies(self, labels: Ints, count: int) -> Floats:
-        return self._products(self._solve(labels, count)).diagonal()
+    @cached_property
+    def _half_energies(self) -> Floats:
+        """The misfit's curvature along the indicator of one half of each component."""
+        labels = self._labels
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+        places = np.empty(len(labels), dtype=np.int64)
+        places[order] = np.arange(len(labels)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        halves = np.where(2 * places < sizes[labels], labels, -1)
+        return _solve(self._first, halves, self._count).gram(self._first).diagonal()
 
-    @collective(cells=np.int32)
-    def _gram(self, labels: Ints, count: int) -> Floats:
-        if self._bank is None or self._linearisation != self._work.linearisations:
-            self._linearisation, self._unit, self._halves = self._work.linearisations, None, None
-            self._bank = self._solve(labels, count)
-        return self._products(self._bank)
 
-    def _solve(self, labels: Ints, count: int) -> StateBank:
-        bank = StateBank(len(self._work.offset))
-        with self._work.phase("pde"):
-            for first, size in self._work.blocks(count):
-                bank.append(self._work.model.forward.responses(labels - first, size))
-        return bank
+class _States(Member):
+    """K times the indicators of some sets."""
 
-    def _products(self, bank: StateBank) -> Floats:
-        with self._work.phase("gram"):
-            return self._work.products(bank, self._work.model.misfit.hessian(self._work.state))
+    def __init__(self, point: Point, sets: Indicators) -> None:
+        super().__init__(point.team)
+        self._store = StateStore()
+        self._unit_change: Floats | None = None
+        with point.work.phase("pde"):
+            for batch in sets.batches(point.work.batch_size):
+                self._store.append(*point.linearisation.apply(batch))
 
     @collective()
-    def _move(self, shift: Floats) -> tuple[float, Floats, float]:
-        assert self._bank is not None
-        if len(shift) > 1 or not self._work.model.misfit.quadratic:
-            return self._expand(self._bank.combine(shift))
-        if self._unit is None:  # One adjoint solve serves the whole run.
-            self._unit = self._expand(self._bank.combine(np.ones(1)))[1]
-        return self._expand(self._bank.combine(shift), shift[0] * self._unit)
+    def gram(self, point: Point) -> Floats:
+        with point.work.phase("gram"):
+            return self._store.gram(point)
 
-    @collective(cells=np.float64)
-    def _move_cells(self, shift: Floats) -> tuple[float, Floats, float]:
-        return self._expand(shift)
+    @collective()
+    def shift(self, point: Point, shift: Floats) -> tuple[float, Floats, float]:
+        """See `_expand`."""
+        step = self._store.combine(shift)
+        if len(shift) > 1 or not point.work.model.misfit.quadratic:
+            return _expand(point, step)
+        if self._unit_change is None:  # One adjoint solve serves every shift.
+            self._unit_change = _expand(point, self._store.combine(np.ones(1)))[1]
+        return _expand(point, step, shift[0] * self._unit_change)
 
-    def _expand(self, step: Floats, gradient: Floats | None = None) -> tuple[float, Floats, float]:
-        """What a step of the state adds to the misfit and its gradient, and the new leverage."""
-        work = self._work
-        image = work.model.misfit.hessian(work.state)(step[None])[0]
-        moved = work.state - work.offset + step
-        rise, leverage = total(
-            self.comm, [(work.load + image / 2) @ step, (work.load + image) @ moved]
-        )
-        return rise, work.pull_back(image) if gradient is None else gradient, leverage
+
+@collective(cells=np.int32)
+def _solve(point: Point, labels: Ints, count: int) -> _States:
+    return _States(point, Indicators(labels, count))
+
+
+@collective(cells=np.float64)
+def _shift_cells(point: Point, shift: Floats) -> tuple[float, Floats, float]:
+    return _expand(point, shift)
+
+
+def _expand(
+    point: Point, step: Floats, change: Floats | None = None
+) -> tuple[float, Floats, float]:
+    """What a step of the state adds to the misfit and to its gradient, and the new slope."""
+    image = point.hessian(step[None])[0]
+    increase = (point.load + image / 2) @ step
+    slope = (point.load + image) @ (point.control_effect + step)
+    increase, slope = total(point.comm, [increase, slope])
+    return increase, point.pull_back(image) if change is None else change, slope
 
 
 def _least_shift(gram: Floats, sums: Floats, free: Mask) -> Floats:

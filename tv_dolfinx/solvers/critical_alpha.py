@@ -10,19 +10,22 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Floats, Ints, max_by, min_by, sum_by
 from ..errors import SolverError
-from ..graph.arrays import Floats, Ints, max_by, min_by, sum_by
 from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
-from ..optimality.active_set import minimise_on_graph
-from ..optimality.domain import Domain
-from .methods.base import default_level
-from .methods.choice import method_for
-from .methods.cut_pursuit import hold_unseen_constants
-from .methods.newton import minimise_in_basis
+from ..optimality.feasible_set import FeasibleSet
+from ..optimality.region_problem import RegionProblem
+from . import curvature, driver
+from .basis import Basis
+from .iterate import Run
 from .monitor import Monitor
 from .protocols import Model
+from .starts import default_level
+from .steps import step_for
+from .steps.newton import LineSearch, minimise_in_basis
+from .steps.step import Step
 from .workspace import Workspace
 
 _MAX_RUNS = 40
@@ -31,72 +34,73 @@ _MAX_RUNS = 40
 def constant_limit(model: Model) -> tuple[float, float]:
     """The smallest alpha at which the optimum stops changing, and its misfit. Collective."""
     model.refresh()
-    work, domain = Workspace(model), model.domain
-    # The L1 cost, which unlike its edges in the domain does not depend on alpha.
-    graph, edges = domain.graph, slice(domain.facets.num_edges, None)
+    work, feasible = Workspace(model), model.feasible
+    # The L1 cost, which unlike its edges in the feasible set does not depend on alpha.
+    graph, edges = feasible.graph, slice(feasible.facets.num_edges, None)
     weights = model.alpha * graph.weights[edges]
     costs = Graph(graph.num_nodes, graph.tails[edges], graph.heads[edges], weights)
-    found = work.team.lead(lambda: _flat_limit(work, domain, costs)) if model.affine else None
+    found = None
+    if model.declared_affine:
+        work.refresh()
+        found = work.team.lead(partial(_flat_limit, Basis(work), costs))
     return found or _varying_limit(work, costs)
 
 
-def _constants(domain: Domain, costs: Graph) -> tuple[Ints, Domain] | None:
-    """The components and the domain of their values, if the least TV is that of constants."""
-    labels, count = domain.pieces(np.zeros(domain.graph.num_nodes))
-    lower, upper = domain.limits(labels, count)
-    if domain.ground is not None:
+def _constants(feasible: FeasibleSet, costs: Graph) -> tuple[Ints, FeasibleSet] | None:
+    """The components and the feasible set of their values, if the least TV is that of constants."""
+    labels, count = feasible.pieces(np.zeros(feasible.graph.num_nodes))
+    lower, upper = feasible.limits(labels, count)
+    if feasible.ground is not None:
         # Whatever TV joins to the ground pays for any value but the one nearest to zero.
-        components, nearest = domain.facets.components[0], domain.project(np.zeros(len(labels)))
-        grounded = labels[components == components[domain.ground]]
+        components, nearest = feasible.facets.components[0], feasible.project(np.zeros(len(labels)))
+        grounded = labels[components == components[feasible.ground]]
         lower[grounded] = max_by(labels, nearest, count)[grounded]
         upper[grounded] = min_by(labels, nearest, count)[grounded]
     if (lower > upper).any():
         return None
-    ground = None if domain.ground is None else int(labels[domain.ground])
-    return labels, Domain(costs.quotient(labels, count), lower, upper, ground)
+    ground = None if feasible.ground is None else int(labels[feasible.ground])
+    return labels, FeasibleSet(costs.quotient(labels, count), lower, upper, ground)
 
 
-def _flat_limit(work: Workspace, domain: Domain, costs: Graph) -> tuple[float, float] | None:
-    if (constants := _constants(domain, costs)) is None:
+def _flat_limit(basis: Basis, costs: Graph) -> tuple[float, float] | None:
+    """The answer where that optimum is constant on each component; None if it cannot be."""
+    work, feasible = basis.work, basis.work.model.feasible
+    constants = _constants(feasible, costs)
+    if constants is None:
         return None
     labels, free = constants
-    count, sizes = free.graph.num_nodes, np.bincount(labels).astype(np.float64)
-    work.begin()
-    work.clear()
-    work.extend(labels, count)
+    count, line = free.graph.num_nodes, LineSearch()
+    basis.extend(labels, count)
     values = free.project(np.full(count, default_level(work)))
     for _ in range(3):  # Each pass removes the rounding of the last.
-        q = -work.evaluate(values).gradient
-        values = minimise_in_basis(
-            work, 1.0, values, sum_by(labels, q, count), sizes, np.arange(count),
-            partial(minimise_on_graph, free, slack=0.0), free.graph.total_variation,
-            partial(hold_unseen_constants, free, sizes, sum_by(labels, np.abs(q), count)),
-        )  # fmt: skip
-    values = free.project(values)
-    misfit, gradient, *_ = work.evaluate(values)
-    left, scales = (sum_by(labels, np.abs(g), count) for g in (gradient, work.state_gradient()))
+        q = -basis.evaluate(values, values[labels]).tangent.gradient
+        problem = RegionProblem(free, labels, count, q, 0.0)
+        values = free.project(minimise_in_basis(basis, line, problem, 1.0, values))
+    point = basis.evaluate(values, values[labels])
+    misfit, gradient = point.misfit, point.tangent.gradient
+    left = sum_by(labels, np.abs(gradient), count)
+    scales = sum_by(labels, np.abs(curvature.gradient_without_data(point)), count)
     gradient[(left <= 1e-12 * scales)[labels]] = 0.0  # There the constant fits to rounding.
-    return _least_alpha(domain, costs, values[labels], gradient), misfit
+    return _least_alpha(feasible, costs, values[labels], gradient), misfit
 
 
 def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
     """Raise alpha until the answer has the least TV. Collective."""
     model, given = work.model, work.model.alpha
-    facets, bounds = model.domain.facets, (model.domain.lower, model.domain.upper)
+    facets, bounds = model.feasible.facets, (model.feasible.lower, model.feasible.upper)
     values, start = np.zeros(facets.num_nodes), model.layout.gather(model.control_values())
     restore = model.backup()
 
     def flatten() -> float:
         values[:] = minimise_separable(PushRelabel(facets), values, values, None, bounds)
         least = facets.total_variation(values)
-        if not model.affine:  # Only the user's start is known to have a state.
+        if not model.declared_affine:  # Only the user's start is known to have a state.
             values[: len(start)] = start
         return least
 
-    def solve(monitor: Monitor) -> tuple[float, float] | None:
-        work.begin()
-        method = method_for(model, "regions")
-        method(work, PushRelabel(model.domain.graph), model.domain.project(values)).run(monitor)
+    def solve(step: Step) -> tuple[float, float] | None:
+        run, monitor = Run(PushRelabel(model.feasible.graph), model.alpha, 1e-11), Monitor(2000)
+        last = driver.minimise(run, step, monitor, step.simplify(model.feasible.project(values)))
         best = monitor.best
         if best is None or best.objective - monitor.lower > 1e-8 * best.objective + monitor.zero:
             raise SolverError(
@@ -106,18 +110,15 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
         values[:] = best.values
         if facets.total_variation(values) > least * (1 + 1e-10):
             return None
-        if not model.affine:
-            monitor.trials.attempt(values, True)
-            monitor.trials.accept()
-        gradient = work.evaluate_control(values).gradient
-        return _least_alpha(model.domain, costs, values, gradient), best.misfit
+        gradient = work.evaluate(values, last.point).tangent.gradient
+        return _least_alpha(model.feasible, costs, values, gradient), best.misfit
 
     least, raised = work.team.lead(flatten), False
     try:
         for _ in range(_MAX_RUNS):
             model.refresh()
-            monitor = Monitor(work, model.alpha, rtol=1e-11, max_it=2000)  # Every rank needs one.
-            found = work.team.lead(partial(solve, monitor))
+            work.refresh()
+            found = work.team.lead(partial(solve, step_for(model, "regions")(work)))
             if found is None:
                 model.alpha, raised = 10 * model.alpha, True
             elif raised or found[0] == 0 or model.alpha <= 100 * found[0]:
@@ -133,9 +134,9 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
     )
 
 
-def _least_alpha(domain: Domain, costs: Graph, values: Floats, gradient: Floats) -> float:
+def _least_alpha(feasible: FeasibleSet, costs: Graph, values: Floats, gradient: Floats) -> float:
     """Dinkelbach's iteration for the best ratio of a move's gain to the TV that it adds."""
-    graph = domain.facets
+    graph = feasible.facets
     if not graph.num_edges or not gradient.any():
         return 0.0
     engine, (labels, count) = PushRelabel(graph), graph.pieces(values)
@@ -143,7 +144,7 @@ def _least_alpha(domain: Domain, costs: Graph, values: Floats, gradient: Floats)
     graph.drain(slopes, jumps, -graph.weights[jumps] * np.sign(graph.jumps(values, jumps)))
     rates = sum_by(costs.tails, costs.weights, len(values))
     alpha = least = 1e-12 * float(np.abs(gradient).sum() / graph.weights.sum())
-    for sign, bound in ((1, domain.upper), (-1, domain.lower)):
+    for sign, bound in ((1, feasible.upper), (-1, feasible.lower)):
         gains = -sign * gradient - np.where(sign * values >= 0, rates, -rates)
         pins, active = -(values == bound).astype(np.int8), np.ones(count, dtype=np.bool_)
         while active.any():

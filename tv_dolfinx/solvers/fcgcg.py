@@ -17,9 +17,9 @@ from typing import Any, cast
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..core.arrays import Floats
+from ..core.compilation import clock
 from ..errors import ConvergenceWarning, InputError
-from ..graph.arrays import Floats
-from ..graph.compilation import clock
 from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
 from ..handles import Function
@@ -27,14 +27,16 @@ from ..interface import validation
 from ..interface.attributes import Guarded
 from ..interface.facade import inside
 from ..parallel.sharing import require_finite, shared_errors
-from . import checkpoint
-from .methods.base import Method, default_level
-from .methods.choice import METHODS, method_for
+from . import checkpoint, driver
+from .iterate import Run
 from .monitor import Monitor
-from .outcome import Outcome
+from .outcome import Outcome, obstacle
 from .protocols import Problem
 from .result import Iteration, Result
-from .workspace import Workspace
+from .starts import default_level
+from .steps import METHODS, step_for
+from .steps.step import Step
+from .workspace import Point, Workspace
 
 _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
 _ADVICE = {
@@ -91,9 +93,9 @@ class FCGCG(Guarded):
         self._validate()
         self._work = Workspace(inside(problem))
         self._revision = -1
-        # These three are on the root only.
+        self._step: Step | None = None
+        # These two are on the root only.
         self._engine: Engine | None = None
-        self._method: Method | None = None
         self._answer: Floats | None = None
 
     def solve(self, start: Function | str | os.PathLike[str] | None = None) -> Result:
@@ -115,27 +117,26 @@ class FCGCG(Guarded):
         model, work = inside(self.problem), self._work
         work.seconds.clear()
         work.callback = self.callback
-        restore, solves, alpha = model.backup(), model.num_solves, self.problem.alpha
-        monitor = Monitor(
-            work, model.alpha, self.rtol, self.atol, self.max_it, self.progress,
-            started=started,
-        )  # fmt: skip
+        restore, solves, alpha = model.backup(), model.num_solves(), self.problem.alpha
+        monitor = Monitor(self.max_it, self.progress)
         try:
-            with _one_blas_thread(), _patient_interrupt(monitor):
+            with _one_blas_thread(), _patient_interrupt(monitor, work.comm.size):
                 with work.phase("setup"):
                     values = self._prepare(monitor, start)
-                outcome = work.team.lead(lambda: self._run(monitor, values))
+                work.refresh()
+                outcome, last = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
-                    published = model.publish(model.layout.scatter(self._answer, np.float64))
+                    control = model.layout.scatter(self._answer, np.float64)
+                    published = model.publish(control, None if last is None else last.linearisation)
         except BaseException:
-            self._method = None
+            self._step = None
             restore()
             raise
         timings = {name: work.seconds[name] for name in _PHASES}
         elapsed = time.perf_counter() - started
         timings["compile"] = max(0.0, round(elapsed - (clock() - running), 3))
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
-        solves = model.num_solves - solves
+        solves = model.num_solves() - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
         result = replace(result, alpha=alpha)
         if not result.converged:
@@ -163,13 +164,11 @@ class FCGCG(Guarded):
                 raise InputError(f"callback must be callable, not {self.callback!r}.")
             if not isinstance(self._checkpoint, str | os.PathLike | None):
                 raise InputError(f"checkpoint must be a path, not {self._checkpoint!r}.")
-            if not model.affine and method != "regions":
+            objection = METHODS[method].objection(model)
+            if objection:
                 raise InputError(
-                    f'method="{method}" cannot take a nonlinear forward map: its atoms need a '
-                    'state that is affine in the control. Use method="regions".'
+                    f'method="{method}" cannot take {objection}. Use method="regions".'
                 )
-            if model.domain.bounded and method != "regions":
-                raise InputError(f'method="{method}" cannot take bounds. Use method="regions".')
         if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
             # Calling back is collective, so a rank without a callback takes part with an idle one.
             self.callback = self.callback or (lambda record: False)
@@ -182,7 +181,9 @@ class FCGCG(Guarded):
         revision = model.refresh()
         if revision != self._revision:
             self._validate()  # Bounds that were infinite may no longer be.
-            self._revision, self._engine, self._method = revision, None, None
+            self._revision, self._engine, self._step = revision, None, None
+        if self._step is None or start is not None:
+            self._step = step_for(model, self._names[0])(self._work)
         resuming = isinstance(start, str | os.PathLike)
         if resuming or self._checkpoint is not None:
             cells = model.cells()
@@ -195,53 +196,42 @@ class FCGCG(Guarded):
                 with shared_errors(model.layout.comm):
                     is_root = model.layout.comm.rank == 0
                     return checkpoint.load(Path(cast(str, start)), cells) if is_root else None
-        if start is None and model.affine:
+        if start is None and model.declared_affine:
             return None
         local = model.control_values() if start is None else model.values_of(start)
         require_finite(model.layout.comm, local, "The control" if start is None else "start")
         return model.layout.gather(local)
 
-    def _run(self, monitor: Monitor, start: Floats | None) -> Outcome:
-        """The root's part of a run."""
-        work, model = self._work, inside(self.problem)
-        domain, (method, maxflow) = model.domain, self._names
-        work.begin()
-        if start is not None or self._answer is None:
-            values = np.zeros(domain.graph.num_nodes)
-            values[: model.layout.size] = default_level(work) if start is None else start
-            self._answer, self._method = values, None
-        self._answer = domain.project(self._answer)
+    def _run(self, monitor: Monitor, start: Floats | None) -> tuple[Outcome, Point | None]:
+        """The root's part of a run: its figures, and its last point."""
+        work, model, step = self._work, inside(self.problem), self._step
+        assert step is not None
+        self._answer = self._first_values(step, start)
         with work.phase("cuts"):
-            engine = self._engine = self._engine or ENGINES[maxflow](domain.graph)
+            engine = self._engine = self._engine or ENGINES[self._names[1]](model.feasible.graph)
         engine.num_cuts, engine.seconds = 0, 0.0
+        run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
         try:
-            if self._method is None:
-                self._method = method_for(model, method)(work, engine, self._answer)
-            self._method.run(monitor)
+            iterate = driver.minimise(run, step, monitor, self._answer)
+            last, advice = iterate.point, obstacle(iterate, monitor.lower, step.failure)
         except KeyboardInterrupt:
             if work.comm.size > 1:
                 raise
-            self._engine, self._method, monitor.reason = None, None, "interrupted"
+            self._engine, self._step, monitor.reason = None, None, "interrupted"
         work.seconds["cuts"] += engine.seconds
         if monitor.best is not None:
             self._answer = monitor.best.values
-        return Outcome(
-            alpha=monitor.alpha,
-            rtol=monitor.rtol,
-            atol=monitor.atol,
-            objective=np.nan if monitor.best is None else monitor.best.objective,
-            tv=domain.facets.total_variation(self._answer),
-            penalty=domain.graph.total_variation(self._answer),
-            regions=domain.count_regions(self._answer),
-            lower=monitor.lower,
-            zero=monitor.zero,
-            reason=monitor.reason,
-            obstacle=monitor.obstacle(),
-            history=tuple(monitor.history),
-            cuts=engine.num_cuts,
-            affine=model.affine,
-            convex=model.forward.convex,
-        )
+        return Outcome.of(run, model, monitor, self._answer, advice), last
+
+    def _first_values(self, step: Step, start: Floats | None) -> Floats:
+        """The last answer as it is, or else another start as the step would have it."""
+        model, answer = inside(self.problem), self._answer
+        cells = slice(model.layout.size)
+        if answer is not None and (start is None or np.array_equal(start, answer[cells])):
+            return model.feasible.project(answer)
+        values = np.zeros(model.feasible.graph.num_nodes)
+        values[cells] = default_level(self._work) if start is None else start
+        return step.simplify(model.feasible.project(values))
 
 
 @cache
@@ -255,9 +245,9 @@ def _one_blas_thread() -> Any:
 
 
 @contextmanager
-def _patient_interrupt(monitor: Monitor) -> Iterator[None]:
+def _patient_interrupt(monitor: Monitor, ranks: int) -> Iterator[None]:
     """Let a first Ctrl-C finish the iteration, since compiled code cannot be unwound safely."""
-    ours = threading.current_thread() is threading.main_thread() and monitor.work.comm.size == 1
+    ours = threading.current_thread() is threading.main_thread() and ranks == 1
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return

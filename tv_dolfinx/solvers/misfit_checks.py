@@ -6,8 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import MisfitError
-from ..graph.arrays import Floats
+from ..optimality.tolerances import MISFIT_ROUNDING
 from ..parallel.sharing import total
 from .protocols import Misfit
 
@@ -21,7 +22,7 @@ def non_negative(comm: MPI.Comm, misfit: Misfit, state: Floats) -> float:
     if not -np.inf < value < 0:
         return value if value != -np.inf else np.nan
     # An integrand such as sqrt(1 + r**2) - 1 can round to just below zero.
-    if value < -1e-14 * sum(sizes(comm, misfit, state)):
+    if value < -MISFIT_ROUNDING * sum(sizes(comm, misfit, state)):
         raise MisfitError(
             f"misfit is negative ({value:.6g}) for an admissible control. The gap is proven for a "
             "convex misfit that is never negative within the bounds: add the missing constant, as "
@@ -31,7 +32,7 @@ def non_negative(comm: MPI.Comm, misfit: Misfit, state: Floats) -> float:
 
 
 def sizes(comm: MPI.Comm, misfit: Misfit, state: Floats) -> tuple[float, float]:
-    """How large a state is to the misfit's second derivative, and to its first."""
+    """``y @ F'' @ y`` and ``abs(F') @ abs(y)``: the sizes of the terms that cancel in F(y)."""
     image = misfit.hessian(state)(state[None])[0]
     second, first = total(comm, [image @ state, np.abs(misfit.gradient(state)) @ np.abs(state)])
     return abs(second), first

@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from ..core.arrays import Floats
 from ..handles import Function
+from .iterate import Iterate, Run
+from .monitor import Monitor
+from .protocols import Model
 from .result import Iteration, Result
 
 
@@ -39,6 +43,26 @@ class Outcome:
     affine: bool
     convex: bool
 
+    @classmethod
+    def of(cls, run: Run, model: Model, monitor: Monitor, answer: Floats, obstacle: str) -> Outcome:
+        return cls(
+            alpha=run.alpha,
+            rtol=run.rtol,
+            atol=run.atol,
+            objective=math.nan if monitor.best is None else monitor.best.objective,
+            tv=model.feasible.facets.total_variation(answer),
+            penalty=model.feasible.graph.total_variation(answer),
+            regions=model.feasible.count_regions(answer),
+            lower=monitor.lower,
+            zero=monitor.zero,
+            reason=monitor.reason,
+            obstacle=obstacle,
+            history=tuple(monitor.history),
+            cuts=run.engine.num_cuts,
+            affine=model.declared_affine,
+            convex=model.forward.affine,
+        )
+
     def conclude(
         self,
         control: Function,
@@ -52,9 +76,9 @@ class Outcome:
         if not math.isnan(self.objective):
             distance = abs(self.objective - self.lower) + abs(objective - self.objective)
             gap = min(gap - min(self.lower, 0.0), distance)
+        within_tolerance = gap <= max(self.atol, self.rtol * objective)
         proofs = {
-            "tolerance" if self.affine else "stationary": gap
-            <= max(self.atol, self.rtol * objective),
+            "tolerance" if self.affine else "stationary": within_tolerance,
             "zero objective": objective <= self.zero,
         }
         unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
@@ -76,3 +100,43 @@ class Outcome:
             cuts=self.cuts,
             timings=timings,
         )
+
+
+def obstacle(last: Iterate, lower: float, failure: str) -> str:
+    """What kept the last iterate of a run from being proven, and what to do about it.
+
+    ``lower`` is the run's bound on min J, and ``failure`` is `Step.failure`.
+    """
+    model, gap = last.point.work.model, last.objective - lower
+    if gap <= 1e-12 * last.objective:
+        return "The tolerance is below what rounding allows: raise rtol or atol."
+    if failure:
+        return (
+            "Even the shortest steps fail, so the answer may lie where the state equation has "
+            f"no solution. Keep the control away from there by bounds. {failure}"
+        )
+    if last.inexact and last.defect > 1e-3 * gap:
+        return (
+            f"The states and the adjoint disagree, or are uncertain, by {last.defect:.1e} in "
+            "J: the forward map is too ill-conditioned or too inexact for so close a fit. "
+            "Lower the contrast of its coefficients, or raise rtol, atol or alpha."
+        )
+    if last.unbalanced:
+        return (
+            "The best constant on some component of the mesh cannot be found: the misfit "
+            "barely sees it, or falls for ever along it. Add bounds, or a cost on the control."
+        )
+    if not model.forward.affine:
+        return (
+            "Newton steps no longer lower J: the residual or the misfit may have a kink, or "
+            "alpha is near the rounding of the gradient. Smooth them, or raise rtol or alpha."
+        )
+    if not model.misfit.quadratic:
+        return (
+            "Newton steps no longer lower J: the misfit is too flat or too sharply curved "
+            "near the answer for this alpha. Smooth it, or raise rtol, atol or alpha."
+        )
+    return (
+        "The cuts ask for changes that are too small for J to show: in some cells the "
+        "misfit is too stiff for alpha times their facets' weight. Raise alpha, rtol or atol."
+    )

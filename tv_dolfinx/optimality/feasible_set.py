@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..graph.arrays import Floats, Ints, max_by, min_by, one_by
+from ..core.arrays import Floats, Ints, max_by, min_by, one_by
 from ..graph.weighted import Graph
 
 
-class Domain:
+class FeasibleSet:
     """The graph whose TV is the penalty over alpha, with the constraints on a function on it.
 
     Attributes:
@@ -53,10 +53,10 @@ class Domain:
             return np.full(count, -np.inf), np.full(count, np.inf)
         return max_by(labels, self.lower, count), min_by(labels, self.upper, count)
 
-    def quotient(self, labels: Ints, count: int) -> Domain:
-        """The domain of the functions that are constant on each label."""
+    def quotient(self, labels: Ints, count: int) -> FeasibleSet:
+        """The feasible set of the functions that are constant on each label."""
         ground = None if self.ground is None else int(labels[self.ground])
-        return Domain(self.graph.quotient(labels, count), *self.limits(labels, count), ground)
+        return FeasibleSet(self.graph.quotient(labels, count), *self.limits(labels, count), ground)
 
     def partition(self, values: Floats) -> Partition:
         """Describe a function by the sets on which it is constant, connected in the graph."""

@@ -10,19 +10,20 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..errors import InputError, SolverError
 from ..forms import blocks
 from ..forms.backend import Backend
-from ..forms.watch import Watch
+from ..forms.checksums import Checksums
 from ..forward.contract import Fingerprint, StateMap
 from ..forward.user import UserMap
 from ..forward.user_nonlinear import UserNonlinearMap
-from ..graph.arrays import Floats
 from ..handles import Function
+from ..optimality.tolerances import USER_MAP_ERROR
 from ..parallel.sharing import anywhere, shared_errors, total
 
 _CHAINED = (
@@ -31,8 +32,10 @@ _CHAINED = (
 )
 
 
-class Feedback:
-    """The tests of one problem. Collective, as are the methods.
+class IndependenceCheck:
+    """The tests that the data of one problem are independent of its unknowns.
+
+    Collective, as are the methods.
 
     Args:
         backend: The FEniCS stack.
@@ -46,13 +49,13 @@ class Feedback:
         self,
         backend: Backend,
         maps: Sequence[StateMap],
-        weight: Watch,
-        misfit: Watch,
-        measured: Sequence[Watch],
+        weight: Checksums,
+        misfit: Checksums,
+        measured: Sequence[Checksums],
     ):
         self._backend, self._comm, self._control = backend, maps[0].comm, maps[0].control
         self._maps = _named(maps)
-        self._watches, self._measured = (weight, misfit), list(dict.fromkeys(measured))
+        self._checksums, self._measured = (weight, misfit), list(dict.fromkeys(measured))
 
     def check_data(self) -> None:
         """Test the forms, the Dirichlet data and the weight. This needs no solve."""
@@ -75,9 +78,11 @@ class Feedback:
     def check_users(self) -> None:
         """Test that users' maps depend on their argument alone. The maps must be refreshed."""
         kinds = UserMap, UserNonlinearMap
-        if users := {name: f for name, f in self._maps.items() if isinstance(f, kinds)}:
+        users = {name: f for name, f in self._maps.items() if isinstance(f, kinds)}
+        if users:
             # A start without a state is reported by the run, which may be given another.
-            with suppress(*[SolverError] * (not all(f.affine for f in self._maps.values()))):
+            affine = all(forward.affine for forward in self._maps.values())
+            with nullcontext() if affine else suppress(SolverError):
                 self._check_users(users)
 
     def _check_users(self, users: Mapping[str, UserMap | UserNonlinearMap]) -> None:
@@ -85,22 +90,20 @@ class Feedback:
         size = len(self._backend.read(self._control))
         control = np.random.default_rng(self._comm.rank).uniform(0.5, 1.0, size)
         control *= max(user.scale for user in users.values())
-        trials, states = [(self._control, control)], {}
+        trials, first = [(self._control, control)], {}
         present = self._backend.read(self._control)  # A nonlinear map may have no state elsewhere.
         for name, forward in self._maps.items():
             with self._holding([]):
-                states[name] = forward.states(
-                    control if forward.affine else present, forward.everything
-                )
-            trials += zip(forward.outputs, states[name], strict=True)
+                first[name] = forward.linearise_all(control if forward.affine else present)
+            trials += zip(forward.outputs, first[name].states, strict=True)
         for name, user in users.items():
-            at = control if user.affine else present
+            at, states = first[name].control, first[name].states
             with self._holding([]):
-                pulled = user.adjoint(states[name], [0])
+                gradient = first[name].adjoint(states).gradient
             with self._holding(trials):
-                same = self._agree(states[name][0], user.states(at, [0])[0])
+                same = self._agree(states[0], user.linearise(at).states[0])
             with self._holding(trials):
-                same &= self._agree(pulled, user.adjoint(states[name], [0]))
+                same &= self._agree(gradient, first[name].adjoint(states).gradient)
             if not same:
                 raise InputError(
                     f"The results of {name} depend on the values in the control function or in a "
@@ -114,12 +117,12 @@ class Feedback:
             for part, fingerprint in forward.data():
                 verb = "depend" if part == "bcs" else "depends"
                 yield fingerprint, f"In {name}, {part} {verb} on {{}}. {_CHAINED}"
-        for watch in self._measured:
+        for checksums in self._measured:
             yield (
-                watch.fingerprint,
+                checksums.fingerprint,
                 "A measurement must be linear in the unknowns, but has {} among its data.",
             )
-        weight, misfit = self._watches
+        weight, misfit = self._checksums
         yield weight.fingerprint, "weight must not depend on the control or the state, but has {}."
         yield (
             misfit.fingerprint,
@@ -150,7 +153,7 @@ class Feedback:
 
     def _agree(self, first: Floats, second: Floats) -> bool:
         error, size = total(self._comm, [(first - second) @ (first - second), first @ first])
-        return bool(error <= (10 * UserMap.TOLERANCE) ** 2 * size)
+        return bool(error <= (10 * USER_MAP_ERROR) ** 2 * size)
 
 
 def require_distinct(backend: Backend, maps: Sequence[StateMap]) -> None:

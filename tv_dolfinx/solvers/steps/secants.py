@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...graph.arrays import Floats, Ints, sum_by
+from ...core.arrays import Floats, Ints, sum_by
 
 # With a dozen, the last steps on a hundred regions oscillate instead of converging.
 _MEMORY = 60

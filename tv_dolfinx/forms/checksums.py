@@ -16,8 +16,8 @@ from .backend import Backend
 from .dependence import algorithms
 
 
-class Watch:
-    """Tells whether the functions and constants in some forms or expressions have changed.
+class Checksums:
+    """Checksums of the functions and constants in some forms, which tell if those have changed.
 
     Attributes:
         data: Those functions and constants.

@@ -1,19 +1,43 @@
-"""Bundling of the thin pieces that a cut leaves along a jump, so that they share one PDE solve."""
+"""Splitting regions along a cut, into no more pieces than are worth their PDE solves."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...graph.arrays import Floats, Ints, best_by, sum_by
+from ...core.arrays import Floats, Ints, best_by, one_by, sum_by
 from ...graph.weighted import Graph
+from ...optimality.certificate import Moves
+from ...optimality.feasible_set import FeasibleSet, Partition
 
+# A split that gains less than this share of the best one waits for a later iteration.
+_LEAST_GAIN = 0.01
 # A sliver has at most this share of all cells, and this share of its perimeter on a neighbour.
 _SIZE, _CONTACT = 1e-3, 0.1
 # Bundles can cost an iteration, which only saving a whole block of solves makes up for.
 _WORTHWHILE = 32
 
 
-def bundle_slivers(
+def worthwhile_sides(cut: Moves, regions: Partition) -> Ints:
+    """The sides of a cut, without the regions in which it gains little."""
+    worthwhile = cut.gain >= _LEAST_GAIN * cut.gain.max()
+    return np.where(worthwhile.take(regions.labels), cut.sides, 0)
+
+
+def split(feasible: FeasibleSet, regions: Partition, sides: Ints) -> tuple[Ints, Ints]:
+    """A label for each node's piece after a cut, and the region that each piece comes from."""
+    pieces, total = feasible.graph.pieces(3 * regions.labels + sides)
+    parents = one_by(pieces, regions.labels, total)
+    bundles, count = _bundle_slivers(
+        feasible.graph.quotient(pieces, total),
+        parents,
+        regions.values[parents],
+        one_by(pieces, sides, total),
+        np.bincount(pieces),
+    )
+    return bundles[pieces], one_by(bundles, parents, count)
+
+
+def _bundle_slivers(
     pieces: Graph, parents: Ints, values: Floats, sides: Ints, sizes: Ints
 ) -> tuple[Ints, int]:
     """Give one label to the slivers of a region that lean on the same neighbour.

@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, the interface of a forward map, threads and compilation."""

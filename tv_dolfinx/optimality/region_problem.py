@@ -1,0 +1,64 @@
+"""The small problem over the values of regions: a dense quadratic plus their true TV."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints, sum_by
+from .active_set import minimise_on_graph, regularised
+from .feasible_set import FeasibleSet
+
+
+class RegionProblem:
+    """Minimises a quadratic plus TV over the functions that are constant on given regions.
+
+    Args:
+        feasible: A node for each region. Fixed nodes for known cells may follow those.
+        labels: The region of each node of the mesh's graph.
+        count: The number of regions.
+        q: The negative gradient at each node of that graph, in the units of `minimise`.
+        slack: As for `minimise_on_graph`.
+
+    Attributes:
+        sizes: The number of nodes in each region.
+        gradient: The gradient by the regions' values.
+    """
+
+    def __init__(
+        self, feasible: FeasibleSet, labels: Ints, count: int, q: Floats, slack: float
+    ) -> None:
+        self.feasible, self._slack = feasible, slack
+        self.sizes = np.bincount(labels)[:count].astype(np.float64)
+        self.gradient = -sum_by(labels, q, count)[:count]
+        self._magnitudes = sum_by(labels, np.abs(q), count)[:count]
+
+    def penalty(self, values: Floats) -> float:
+        """The TV of a value for each region."""
+        known = self.feasible.lower[len(values) :]
+        return self.feasible.graph.total_variation(np.append(values, known))
+
+    def minimise(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
+        """The values ``origin + d`` that minimise ``gradient @ d + d @ hessian @ d / 2 + TV``."""
+        hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
+        components = self.feasible.graph.components[0][: len(origin)]
+        hessian = regularised(hessian, self.sizes, components)
+        return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack)
+
+    def _hold_unseen_constants(self, hessian: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """Keep the mean where a constant changes neither F nor TV, or rounding would move it."""
+        feasible, sizes = self.feasible, self.sizes
+        components, count = feasible.graph.components
+        bounded = np.isfinite(feasible.lower) | np.isfinite(feasible.upper)
+        for component in range(count):
+            members = np.flatnonzero(components == component)
+            if feasible.ground in members or members[-1] >= len(sizes):  # These hold it in place.
+                continue
+            if abs(gradient[members].sum()) > 1e-11 * self._magnitudes[members].sum():
+                continue
+            block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
+            magnitude = np.abs(hessian[block]).sum()
+            if len(members) == 1:
+                gradient[members] = 0.0
+            elif hessian[block].sum() <= 1e-13 * magnitude and not bounded[members].any():
+                hessian[block] += magnitude * np.outer(shares, shares)
+        return hessian, gradient

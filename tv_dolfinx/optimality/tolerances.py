@@ -1,0 +1,34 @@
+"""Every number on which the proof relies. Those that only affect speed stand beside their code.
+
+All are relative, so none depends on the user's units.
+"""
+
+#: The backward error that a linear solve must reach in each row, at that row's own scale.
+BACKWARD_ERROR = 1e-12
+#: A state that decays to nothing is held to that error down to this share of its peak.
+STATE_TAIL = 1e-24
+#: How far a user's map may miss the dot-product test, and the test for being affine.
+USER_MAP_ERROR = 1e-9
+#: How near to a user's derivative some difference quotient must come.
+USER_DERIVATIVE_ERROR = 1e-4
+
+#: The share of sum(abs(q)) over a component of the mesh that is rounding in the sum of q.
+SUM_ROUNDING = 1e-12
+#: A constant counts as unseen if its state is this share of the state of half its component.
+UNSEEN_STATE = 1e-11
+#: What takes the place of `SUM_ROUNDING` on a component whose constant is unseen.
+UNSEEN_SUM_ROUNDING = 1e-10
+#: The share of J that a shift by constants may gain if the misfit is not quadratic. The
+#: second-order expansion that predicts the gain is then exact to rounding.
+SMALL_SHIFT = 1e-12
+
+#: The rounding of a misfit's value, as a share of the sizes of its terms.
+MISFIT_ROUNDING = 1e-14
+#: A state that is right to eleven digits leaves this share of its squared size as misfit.
+ZERO_MISFIT = 1e-22
+#: A jump of at most this share of the control's value is rounding.
+ZERO_JUMP = 1e-9
+#: The share of J by which a misfit may fall below its tangent, and still count as convex.
+CONVEXITY = 1e-8
+#: A certificate whose ratio is above this relies on the misfit's sign, which is then tested.
+LOOSE_RATIO = 1 + 1e-4

@@ -1,0 +1,29 @@
+"""One file for each method's step, and the parts that they share."""
+
+from __future__ import annotations
+
+from ..protocols import Model
+from .atoms import DinkelbachStep, OneCutStep
+from .cut_pursuit import CutPursuit
+from .levenberg_marquardt import LevenbergMarquardt
+from .matrix_free import MatrixFreeStep
+from .separable import SeparableStep
+from .step import Step
+
+#: The steps by the names that users give as ``method``.
+METHODS: dict[str, type[Step]] = {
+    "regions": CutPursuit,
+    "dinkelbach": DinkelbachStep,
+    "one-cut": OneCutStep,
+}
+
+
+def step_for(model: Model, method: str) -> type[Step]:
+    """The step of a method. For ``"regions"`` it depends on the problem."""
+    if method != "regions":
+        return METHODS[method]
+    if not model.declared_affine:
+        return LevenbergMarquardt
+    if model.separable:
+        return SeparableStep
+    return CutPursuit if model.control_slice is None else MatrixFreeStep

@@ -1,0 +1,182 @@
+"""The default step for an affine map: cut pursuit (Landrieu and Obozinski, 2017).
+
+The control is constant on connected regions, and the state of each region's indicator is stored.
+A step splits the regions along the cut, solves for the states of the new ones, minimises J exactly
+over the regions' values, and merges neighbours whose values have become equal.
+
+Where it saves time, the stored states are inexact. They then serve only for the Hessian of that
+minimisation, and each iterate gets an exact forward solve of its own.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints, best_by
+from ...optimality.certificate import Moves
+from ...optimality.feasible_set import Partition
+from ...optimality.known import KnownCells
+from ...optimality.region_problem import RegionProblem
+from ..basis import Basis
+from ..iterate import Iterate, Run
+from ..starts import coarsened
+from ..workspace import Point, Workspace
+from .newton import LineSearch, minimise_in_basis
+from .splitting import split, worthwhile_sides
+from .step import Step, Stuck
+
+#: Beyond this many regions the dense matrices outgrow both time and memory.
+MAX_REGIONS = 12_000
+_MAX_START_REGIONS = 1_000
+# The first relative error of inexact states.
+_RTOL = 0.02
+# The share by which their Hessian may miss the true curvature along a step.
+_MISMATCH = 0.3
+# How often in a run exact states are solved for again, when their rounding has added up.
+_RENEWALS = 2
+
+
+class CutPursuit(Step):
+    """The basis consists of the indicators of ``_regions``, in their order.
+
+    Known cells, which equal bounds fix, are in no region: they have one state for all.
+
+    Attributes:
+        max_regions: The step is stuck if a cut leaves more.
+    """
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        self.max_regions, self._basis = MAX_REGIONS, Basis(work)
+        self._regions: Partition | None = None
+        self._rtol = 0.0
+        # With inexact states: the last step, the gradient before it, and its predicted curvature.
+        self._last_step: tuple[Floats, Floats, float] | None = None
+
+    @cached_property
+    def _known(self) -> KnownCells:
+        return KnownCells(self.feasible)
+
+    def simplify(self, values: Floats) -> Floats:
+        return coarsened(self.feasible, values, _MAX_START_REGIONS)
+
+    def start(self, run: Run, values: Floats) -> Point:
+        self._line, self._renewals = LineSearch(), _RENEWALS
+        if self._regions is None or not np.array_equal(values, self._known.expand(self._regions)):
+            if self.work.model.misfit.quadratic and self._basis.cheaper_if_inexact(_RTOL):
+                self._rtol = self._rtol or _RTOL
+            regions = self._known.without(self.feasible.partition(values))
+            if not 0 < regions.count <= min(MAX_REGIONS, self._basis.room):
+                self._regions = None
+                return self.work.evaluate(values)
+            self._solve_for(regions)
+        if self._known.values.any():
+            self._basis.shift(self._known.values)
+        given = self._evaluate()
+        point = self._descend(run, given, 0.0)
+        if self._rtol and self._objective(run, point) > self._objective(run, given):
+            self._solve_for(self._known.without(self.feasible.partition(values)))
+            self._last_step = None
+            return given
+        return point
+
+    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+        if self._regions is None:
+            raise Stuck("stalled" if self._known.cells.all() else "too many regions")
+        point = iterate.point
+        if self._rtol and self._hessian_misled(point):
+            self._tighten()
+            self._solve_for(self._regions)
+        elif not self._rtol and self._renewals and iterate.inexact and not cut.splits.any():
+            # A state that was found by subtraction carries the rounding of far larger ones.
+            self._renewals -= 1
+            self._solve_for(self._regions)
+            point = self._evaluate()
+        self._split(worthwhile_sides(cut, iterate.regions))
+        return self._descend(iterate.run, point, iterate.slack)
+
+    def release(self) -> None:
+        """Free the stored states."""
+        self._regions = None
+        self._basis.clear()
+
+    def _solve_for(self, regions: Partition) -> None:
+        self._regions = regions
+        self._basis.clear()
+        self._basis.extend(regions.labels, regions.count, self._rtol)
+
+    def _evaluate(self) -> Point:
+        assert self._regions is not None
+        values = self._known.expand(self._regions)
+        if self._rtol:
+            return self.work.evaluate(values)
+        return self._basis.evaluate(self._regions.values, values)
+
+    def _split(self, sides: Ints) -> None:
+        """Divide the regions into the connected pieces of a cut."""
+        regions = self._regions
+        assert regions is not None
+        with_known = Partition(regions.labels, np.append(regions.values, np.nan))
+        pieces, parents = split(self.feasible, with_known, sides)
+        found = self._known.without(Partition(pieces, parents.astype(np.float64)))
+        pieces, parents = found.labels, found.values.astype(np.int32)
+        count, total = regions.count, len(parents)
+        if total > min(self.max_regions, self._basis.room):
+            raise Stuck("too many regions")
+        # The largest piece of a region keeps its label, and gets its state by subtraction.
+        largest = best_by(np.bincount(pieces)[:total], parents, count)
+        order = np.concatenate([largest, np.setdiff1d(np.arange(total), largest)])
+        labels = np.append(np.argsort(order), total).astype(np.int32)[pieces]
+        parents = parents[order]
+        self._basis.extend(labels - count, total - count, self._rtol)
+        self._basis.recombine(parents[count:], np.arange(count, total), -1, np.arange(total))
+        self._regions = Partition(labels, regions.values[parents])
+
+    def _descend(self, run: Run, origin: Point, slack: float) -> Point:
+        """Minimise over the regions' values. If inexact states double J, try better ones."""
+        regions = self._regions
+        assert regions is not None
+        while True:
+            self._minimise(run, origin, slack)
+            point = self._evaluate()
+            if not self._rtol or self._objective(run, point) <= 2 * self._objective(run, origin):
+                return point
+            self._tighten()
+            self._solve_for(regions)
+
+    def _minimise(self, run: Run, origin: Point, slack: float) -> None:
+        """Give the regions their best values, and merge equal neighbours."""
+        assert self._regions is not None
+        labels, start, count = self._regions.labels, self._regions.values, self._regions.count
+        small, q = self._known.quotient(labels, count), run.supplies(origin.tangent)
+        problem = RegionProblem(small, labels, count, q, max(slack / 4, 1e-13))
+        values = minimise_in_basis(self._basis, self._line, problem, run.alpha, start)
+        if self._rtol:
+            step = values - start
+            predicted = float(step @ self._basis.gram() @ step)
+            self._last_step = np.append(step, 0.0)[labels], origin.tangent.gradient, predicted
+        # NaN keeps the values of known cells from joining regions that are not neighbours.
+        known = np.full(small.graph.num_nodes - count, np.nan)
+        merged = small.partition(small.project(np.append(values, known)))
+        groups, total = merged.labels[:count], merged.count - len(known)
+        largest = best_by(problem.sizes, groups, total)
+        others = np.setdiff1d(np.arange(count), largest)
+        self._basis.recombine(largest[groups[others]], others, +1, largest)
+        self._regions = Partition(np.append(groups, np.int32(total))[labels], merged.values[:total])
+
+    def _hessian_misled(self, point: Point) -> bool:
+        """Whether inexact states predicted the curvature along the last step badly."""
+        if self._last_step is None:
+            return False
+        step, old_gradient, predicted = self._last_step
+        actual = (point.tangent.gradient - old_gradient) @ step
+        return bool(step.any() and abs(actual - predicted) > _MISMATCH * predicted)
+
+    def _tighten(self) -> None:
+        """Ask for more accurate states; in the end, for exact ones."""
+        self._rtol = 0.03 * self._rtol if self._rtol > 1e-7 else 0.0
+
+    def _objective(self, run: Run, point: Point) -> float:
+        return point.misfit + run.alpha * self.feasible.graph.total_variation(point.values)

@@ -1,0 +1,92 @@
+"""What the driver asks of a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...errors import SolverError
+from ...optimality.certificate import Certificate, Moves
+from ...optimality.feasible_set import Partition
+from ..iterate import Iterate, Run
+from ..protocols import Model
+from ..workspace import Point, Workspace
+
+
+class Stuck(Exception):
+    """A step cannot go on. ``reason`` becomes that of the result."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+
+class Step(ABC):
+    """Proposes the next control. A method needs only `advance`; the rest has defaults.
+
+    Every rank builds the step, and only the root calls its methods. It is kept from one run to the
+    next while the problem's operators stay the same. The proof relies on nothing in it.
+
+    Attributes:
+        work: Evaluates the misfit.
+        feasible: The graph and the bounds.
+        failure: Why the last control that `try_evaluate` rejected had no misfit.
+    """
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.feasible, self.failure = work, work.model.feasible, ""
+
+    @classmethod
+    def objection(cls, model: Model) -> str:
+        """What keeps the method from a problem, as in "cannot take bounds"; or nothing."""
+        return ""
+
+    def simplify(self, values: Floats) -> Floats:
+        """An admissible start near to the user's, with no more regions than are worth having."""
+        return values
+
+    def start(self, run: Run, values: Floats) -> Point:
+        """The first iterate of a run from an admissible start."""
+        return self.work.evaluate(values)
+
+    @abstractmethod
+    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+        """The next iterate. ``cut.sides`` shows which nodes should rise, and which fall.
+
+        Raises:
+            Stuck: If there is none.
+        """
+
+    def cut_regions(self, regions: Partition) -> Partition:
+        """The sets that are cut, each by itself, given the regions of the iterate."""
+        return regions
+
+    def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
+        """The sets to move, and what the search for them has proven."""
+        return iterate.problem.cut(iterate.run.engine, 1 + iterate.slack)
+
+    def merit(self, iterate: Iterate) -> float:
+        """The function that the method descends on. The run stalls if that stops falling."""
+        return iterate.objective
+
+    def try_harder(self) -> None:
+        """The last iterations have made no progress: spend more on each, if that can help."""
+        return
+
+    def try_evaluate(self, values: Floats, near: Point) -> Point | None:
+        """As `Workspace.evaluate`, but None if the control has no state or no finite misfit."""
+        try:
+            point = self.work.evaluate(values, near)
+        except SolverError as error:
+            self.failure = str(error)
+            return None
+        if not np.isfinite(point.misfit):
+            self.failure = "The misfit is not finite."
+            return None
+        return point
+
+
+def no_cut(iterate: Iterate) -> tuple[Moves, Certificate]:
+    """What `Step.cut` returns where a cut is not worth its time. It proves nothing."""
+    return Moves.of(np.zeros(len(iterate.values), dtype=np.bool_)), Certificate(np.inf, 0.0)
