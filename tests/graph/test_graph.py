@@ -17,7 +17,7 @@ from tv_dolfinx.graph.recursive import minimise_separable
 from tv_dolfinx.graph.routing import route
 from tv_dolfinx.graph.weighted import Graph
 from tv_dolfinx.optimality.active_set import minimise_on_graph, regularised
-from tv_dolfinx.optimality.domain import Domain
+from tv_dolfinx.optimality.feasible_set import FeasibleSet
 from tv_dolfinx.optimality.normal_map import _safeguard, minimise_weights
 
 pytestmark = pytest.mark.serial
@@ -143,7 +143,7 @@ def test_recursive_cuts_match_a_conic_solver(engine, random):
     load, free = mass * random.normal(0, 4, graph.num_nodes), slice(random.choice([None, -1]))
     ground = free.stop and graph.num_nodes - 1
     bounds = random_bounds(random, graph.num_nodes) if random.random() < 0.8 else (-np.inf, np.inf)
-    domain = Domain(graph, *bounds, ground)
+    domain = FeasibleSet(graph, *bounds, ground)
     u = minimise_separable(engine(graph), mass, load, ground, bounds)
     np.testing.assert_array_equal(u, domain.project(u))
     bounds = domain.lower[free], domain.upper[free]
@@ -159,7 +159,7 @@ def test_the_dense_problem_matches_a_conic_solver(random):
     hessian, gradient = K.T @ K, K.T @ random.normal(0, 9, len(K))
     lower, upper = random_bounds(random, size)
     free = slice(random.choice([None, -1]))
-    domain = Domain(graph, lower, upper, free.stop and size - 1)
+    domain = FeasibleSet(graph, lower, upper, free.stop and size - 1)
     u = domain.project(np.round(random.normal(size=size)))
     u = minimise_on_graph(
         domain, regularised(hessian, np.ones(size)), gradient + hessian @ u, u, 1e-12

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import tv_dolfinx as tv
 from tv_dolfinx.linalg import planar
 from tv_dolfinx.linalg.frontal import Factors
-from tv_dolfinx.linalg.ksp import Backsolver
+from tv_dolfinx.linalg.ksp import KSPSolver
 from tv_dolfinx.linalg.ksp_options import Settings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 
@@ -44,7 +44,7 @@ def assert_solves(solver, matrix, loads):
     exact = np.linalg.solve(matrix, loads.T).T
     np.testing.assert_allclose(solver.solve(loads[:, MINE]), exact[:, MINE], rtol=1e-10)
     exact = np.linalg.solve(matrix.T, loads.T).T
-    found = solver.solve_transposed_block(loads[:, MINE])
+    found = solver.solve(loads[:, MINE], transposed=True)
     np.testing.assert_allclose(found, exact[:, MINE], rtol=1e-10)
 
 
@@ -62,13 +62,13 @@ def test_factors_that_go_wrong_late_and_in_a_small_field_are_corrected(monkeypat
     loads[count // 2, N // 2 :] *= 1e-15
     solver = solver_for(matrix, {})
     assert_solves(solver, matrix, loads)
-    run, run_block = Backsolver.run, Backsolver.run_block
+    run, run_block = KSPSolver.run, KSPSolver.run_block
 
     def spoilt(answer):
         return np.where(np.abs(answer) < 1e-10, (1 + 1e-6) * answer, answer)
 
-    monkeypatch.setattr(Backsolver, "run", lambda *a: spoilt(run(*a)))
-    monkeypatch.setattr(Backsolver, "run_block", lambda *a: spoilt(run_block(*a)))
+    monkeypatch.setattr(KSPSolver, "run", lambda *a: spoilt(run(*a)))
+    monkeypatch.setattr(KSPSolver, "run_block", lambda *a: spoilt(run_block(*a)))
     assert_solves(solver, matrix, loads)
 
 
@@ -84,7 +84,7 @@ def test_our_own_factors_on_strong_advection(monkeypatch, diffusion):
     solver.factorise(matrix)
     loads = np.eye(matrix.shape[0])[::13]
     assert backward_error(matrix, loads, solver.solve(loads)) < 1e-12
-    assert backward_error(matrix.T, loads, solver.solve_transposed_block(loads)) < 1e-12
+    assert backward_error(matrix.T, loads, solver.solve(loads, transposed=True)) < 1e-12
 
 
 @pytest.mark.serial

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 import tv_dolfinx as tv
 from tv_dolfinx.interface.facade import inside
-from tv_dolfinx.linalg.ksp import Backsolver
+from tv_dolfinx.linalg.ksp import KSPSolver
 from tv_dolfinx.linalg.ksp_options import Settings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 from tv_dolfinx.linalg.nullspace import NullSpace
@@ -68,10 +68,10 @@ def solver_for(matrix, options):
 @pytest.fixture
 def runs(monkeypatch):
     """The number of loads in each call of a KSP."""
-    calls, run, run_block = [], Backsolver.run, Backsolver.run_block
-    monkeypatch.setattr(Backsolver, "run", lambda *a: calls.append(1) or run(*a))
+    calls, run, run_block = [], KSPSolver.run, KSPSolver.run_block
+    monkeypatch.setattr(KSPSolver, "run", lambda *a: calls.append(1) or run(*a))
     monkeypatch.setattr(
-        Backsolver, "run_block", lambda s, b: calls.append(len(b)) or run_block(s, b)
+        KSPSolver, "run_block", lambda s, b: calls.append(len(b)) or run_block(s, b)
     )
     return calls
 
@@ -89,7 +89,7 @@ def test_each_part_is_solved_at_its_own_scale(kind, options):
     exact = np.linalg.solve(matrix, loads.T).T
     found = solver.solve((rows * loads)[:, MINE]) / unknowns[MINE]
     np.testing.assert_allclose(found, exact[:, MINE], rtol=1e-11, atol=1e-13)
-    found = solver.solve_transposed((loads[0] / unknowns)[MINE]) * rows[MINE]
+    found = solver.solve((loads[0] / unknowns)[None, MINE], transposed=True)[0] * rows[MINE]
     np.testing.assert_allclose(found, np.linalg.solve(matrix.T, loads[0])[MINE], rtol=1e-11)
     solver.close()
 
@@ -97,9 +97,9 @@ def test_each_part_is_solved_at_its_own_scale(kind, options):
 @pytest.mark.parametrize("wrong", [lambda x: x[::-1], lambda x: np.nan * x, lambda x: 0 * x])
 def test_a_wrong_block_solve_is_noticed_after_each_factorisation(monkeypatch, wrong):
     matrix, loads = two_fields("plain")[0], np.random.default_rng(0).normal(size=(2, 2 * N))
-    solver, honest = solver_for(matrix, {}), Backsolver.run_block
+    solver, honest = solver_for(matrix, {}), KSPSolver.run_block
     solver.solve(loads[:, MINE])
-    monkeypatch.setattr(Backsolver, "run_block", lambda *a: wrong(honest(*a)))
+    monkeypatch.setattr(KSPSolver, "run_block", lambda *a: wrong(honest(*a)))
     solver.factorise(scipy.sparse.csr_matrix(2 * matrix[MINE]))
     exact = np.linalg.solve(2 * matrix, loads.T).T
     np.testing.assert_allclose(solver.solve(loads[:, MINE]), exact[:, MINE], atol=1e-13)
@@ -109,7 +109,7 @@ def test_the_default_on_a_symmetric_operator_makes_one_trial_solve(runs):
     s = cases.poisson(cases.irregular(6, cases.MPI.COMM_SELF))
     solver, loads = inside(cases.pde_of(s)).operators[0].solver, np.ones((4, len(s.y.x.array)))
     solver.solve(loads)
-    solver.solve_transposed(loads[0])
+    solver.solve(loads[:1], transposed=True)
     assert runs == [1, 4, 1]
 
 
@@ -121,7 +121,7 @@ def test_one_ksp_takes_matrix_after_matrix(options):
     others = [two_fields(kind)[0] for kind in ("plain", "units")]
     for matrix in [3 * symmetric, *indefinite, symmetric, others[0], others[0].T, others[1]]:
         solver.factorise(scipy.sparse.csr_matrix(matrix[MINE]))
-        found = solver.solve(load[None, MINE])[0], solver.solve_transposed(load[MINE])
+        found = solver.solve(load[None, MINE])[0], solver.solve(load[None, MINE], True)[0]
         exact = np.linalg.solve(matrix, load)[MINE], np.linalg.solve(matrix.T, load)[MINE]
         np.testing.assert_allclose(found, exact, rtol=1e-10)
 
@@ -135,8 +135,8 @@ def test_a_zero_pivot_is_not_a_singular_operator(pivot):
 
 
 def test_mumps_gets_more_workspace(monkeypatch):
-    remedies, remedy = [], Backsolver._remedy
-    monkeypatch.setattr(Backsolver, "_remedy", lambda s, **o: remedies.append(o) or remedy(s, **o))
+    remedies, remedy = [], KSPSolver._remedy
+    monkeypatch.setattr(KSPSolver, "_remedy", lambda s, **o: remedies.append(o) or remedy(s, **o))
     s = cases.poisson(cases.crossed(8))
     V = cases.mixed_space(s.msh, (2, True), (1, False))
     (w, p), (v, q), s.y = ufl.TrialFunctions(V), ufl.TestFunctions(V), function(V)
@@ -155,7 +155,7 @@ def test_a_null_space_keeps_bodies_of_different_scales_apart():
     space = NullSpace(WORLD, mixed[:, MINE], lambda block: block)
     solver = LinearSolver(WORLD, None, Settings("test_"), 2)
     solver.factorise(space.pin(matrix))
-    space.find_left(solver.solve_transposed)
+    space.find_left(solver)
     load = np.random.default_rng(0).uniform(size=N)
     found = space.solve(solver.solve, np.tile(load, 2)[None, MINE], False)[0]
     exact = np.tile(np.linalg.pinv(free, 1e-10) @ load, 2)

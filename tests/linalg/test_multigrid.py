@@ -35,7 +35,7 @@ def test_each_load_is_solved_at_its_own_scale(answers, rtol):
     operator = inside(pde).operators[0]
     loads = np.random.default_rng(WORLD.rank).uniform(size=(19, len(operator.fixed)))
     loads *= ~operator.fixed * np.append(np.geomspace(1e-30, 1e30, 18), 0.0)[:, None]
-    exact, rough = operator.solver.solve(loads), operator.solver.solve_roughly(loads, rtol)
+    exact, rough = operator.solver.solve(loads), operator.solver.solve(loads, rtol=rtol)
     errors, sizes = (WORLD.allreduce((x**2).sum(axis=1)) ** 0.5 for x in (rough - exact, exact))
     assert answers == [True] and (errors <= 3 * rtol * sizes).all()
 
@@ -44,7 +44,7 @@ def test_the_first_state_is_tight_since_others_inherit_its_error():
     pde = cases.pde_of(cases.poisson(cases.crossed(16)), petsc_options=GAMG)
     operator = inside(pde).operators[0]
     load = 1.0 * ~operator.fixed[None]
-    exact, rough = operator.solver.solve(load), operator.solver.solve_roughly(load, 0.02)
+    exact, rough = operator.solver.solve(load), operator.solver.solve(load, rtol=0.02)
     error, size = (WORLD.allreduce((x**2).sum()) ** 0.5 for x in (rough - exact, exact))
     assert error <= 1e-5 * size
 

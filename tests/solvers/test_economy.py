@@ -78,10 +78,10 @@ def test_a_bad_gram_matrix_costs_time_but_not_truth(monkeypatch, spoil):
         pde = cases.pde_of(s, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
         return solve(tv.TVProblem(pde, s.misfit, alpha=s.alpha))
 
-    usual, rough = run(), LinearSolver.solve_roughly
-    monkeypatch.setattr(LinearSolver, "solve_roughly", lambda self, block, _: self.solve(block))
+    usual, rough = run(), LinearSolver._solve_inexactly
+    monkeypatch.setattr(LinearSolver, "_solve_inexactly", lambda self, block, _: self.solve(block))
     good = run()
-    monkeypatch.setattr(LinearSolver, "solve_roughly", lambda *a: spoil(rough(*a)))
+    monkeypatch.setattr(LinearSolver, "_solve_inexactly", lambda *a: spoil(rough(*a)))
     bad = run()
     for result in (usual, good, bad):
         dense.assert_optimal(result, VALUES["castle 16"][-1])

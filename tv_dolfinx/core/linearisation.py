@@ -5,7 +5,7 @@ that holds those states and multiplies by their derivative K and by its transpos
 while other linearisations are made, until the user's data change.
 
 Arrays hold the entries that this rank owns. A block is a matrix with one vector in each row.
-Methods are collective unless they say otherwise.
+Methods are collective. The gap is the proven bound on J(u) - min J.
 """
 
 from __future__ import annotations
@@ -112,9 +112,9 @@ class Linearisation(ABC):
     Attributes:
         control: That control.
         states: One array for each output of the map.
-        mixing: None, unless the outputs' derivatives are linear combinations of fewer ones. Then
-            it has a row of coefficients for each output, and the lists of `apply`, `adjoint` and
-            `second_order` have one entry for each of its columns.
+        mixing: Usually None. If experiments depend on each other, output i has the derivative
+            ``sum(mixing[i, b] * K[b])`` for a few matrices K[b]. Then "each output" below means
+            each of those, and `forward.observed` does the mixing.
     """
 
     control: Floats
@@ -153,9 +153,10 @@ class Linearisation(ABC):
     def second_order(
         self, adjoint: Adjoint, regions: Indicators, rtol: float
     ) -> Iterable[tuple[Floats, Floats | float]]:
-        """Each block of `apply`, with a term of the second derivative of ``loads @ states``.
+        """Pairs of a block of `apply`, and a matrix with a row and a column for each region.
 
-        That derivative is by the values of the regions. It is the sum of the terms of all ranks.
+        Summed over pairs and ranks, those are the second derivative of ``loads @ states`` by the
+        values of the regions, for the loads of ``adjoint``.
         """
         raise NotImplementedError
 

@@ -43,7 +43,7 @@ class TangentEquation(ABC):
 
     @abstractmethod
     def rounding(self, costate: Floats, state: Floats) -> float:
-        """This rank's share of the error in ``costate @ R`` at a solution as large as ``state``."""
+        """This rank's rounding error in ``costate @ R``, estimated from the arrays' sizes."""
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
         """This rank's share of the second derivative of ``-costate @ R`` by the regions' values.

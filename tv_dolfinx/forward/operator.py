@@ -23,6 +23,7 @@ from ..linalg.ksp_options import Settings, options_in_database
 from ..linalg.linear_solver import LinearSolver
 from ..linalg.matrix import Matrix
 from ..linalg.nullspace import NullSpace, orthonormal
+from ..linalg.protocol import Solver
 from ..linalg.replicated import ReplicatedSolver, worth_replicating
 from ..parallel.sharing import Layout, anywhere, require_finite, total
 from . import inner_solves
@@ -85,12 +86,12 @@ class Operator:
         self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
         self._configured = anywhere(self.comm, chosen or configure_ksp)
         self.nullspace = None if nullspace is None else self._read(nullspace, options)
-        self._solver: LinearSolver | ReplicatedSolver | None = None
+        self._solver: Solver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
         self.revision, self.users, self.num_solves, self._ready = 0, 0, 0, False
 
     @property
-    def solver(self) -> LinearSolver | ReplicatedSolver:
+    def solver(self) -> Solver:
         if self._solver is None:
             raise InputError("This PDE has no KSP before its first solve.")
         return self._solver
@@ -119,7 +120,7 @@ class Operator:
             self._solver = self._new_solver(rows, block_size)
         self._solver.factorise(rows)
         if self.nullspace is not None:
-            self.nullspace.find_left(self._solver.solve_transposed)
+            self.nullspace.find_left(self._solver)
         self._ready = True
         self.revision += 1
 
@@ -140,11 +141,7 @@ class Operator:
 
         def solve(loads: Floats) -> Floats:
             loads[:, self._fixed_dofs] = 0.0
-            if transposed:
-                return solver.solve_transposed_block(loads)
-            if rtol and isinstance(solver, LinearSolver) and solver.iterative:
-                return solver.solve_roughly(loads, rtol)
-            return solver.solve(loads)
+            return solver.solve(loads, transposed, rtol)
 
         solutions = (
             solve(block)
@@ -162,7 +159,7 @@ class Operator:
         """How much rounding A's entries can change this rank's part of ``adjoint @ A @ state``."""
         return float(np.abs(adjoint) @ self.magnitudes.dot(np.abs(state))) * 2.0**-53
 
-    def _new_solver(self, rows: Rows, block_size: int) -> LinearSolver | ReplicatedSolver:
+    def _new_solver(self, rows: Rows, block_size: int) -> Solver:
         comm, settings = self.comm, self._settings
         mesh, dimension = self._backend.mesh(self._space), self._backend.dimension(self._space)
         if self._configured:

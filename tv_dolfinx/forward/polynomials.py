@@ -1,6 +1,6 @@
-"""Rough responses of a time-dependent PDE, for about the square root of its number of steps.
+"""Inexact derivatives of a time-dependent PDE, for about the square root of its number of steps.
 
-Each step multiplies by one matrix G, so a response is a polynomial in G times the first step's.
+Each step multiplies by one matrix G, so a derivative is a polynomial in G times the first step's.
 Where G's eigenvalues are real, the first terms of that polynomial's Chebyshev series are as good.
 """
 

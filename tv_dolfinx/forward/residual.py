@@ -12,7 +12,7 @@ from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums
 from ..forms.quadrature import is_exact, with_fixed_quadrature
 from ..handles import CompiledForm, Form, Function, Mat
-from ..linalg.lifetime import Holdings
+from ..linalg.lifetime import PetscObjects
 from ..linalg.matrix import Matrix
 
 
@@ -43,7 +43,7 @@ class Residual:
         self._vector = backend.compile(self._form, options)
         self._derivatives: dict[str, CompiledForm | None] = {}
         self._patterns: dict[str, Mat] = {}
-        self._holdings: Holdings | None = None
+        self._petsc_objects: PetscObjects | None = None
 
     def at(self, **values: Floats) -> Residual:
         """Set the state ``y``, the control ``u`` or the multiplier ``z``."""
@@ -70,15 +70,15 @@ class Residual:
         matrix = self._backend.matrix(compiled, self._patterns.get(variables))
         # Finding a pattern takes as long as the assembly.
         if variables not in self._patterns and self._backend.reuses_patterns(compiled):
-            self._holdings = self._holdings or Holdings(self, self._comm, self._mesh)
-            self._patterns[variables] = self._holdings.keep(matrix.duplicate())
+            self._petsc_objects = self._petsc_objects or PetscObjects(self, self._comm, self._mesh)
+            self._patterns[variables] = self._petsc_objects.keep(matrix.duplicate())
         return matrix
 
     def release(self) -> None:
         """Free the patterns of the derivatives."""
-        if self._holdings is not None:
-            self._holdings.destroy()
-        self._holdings, self._patterns = None, {}
+        if self._petsc_objects is not None:
+            self._petsc_objects.destroy()
+        self._petsc_objects, self._patterns = None, {}
 
     def matrix(self, variables: str) -> Matrix | None:
         """As `assemble`."""

@@ -17,19 +17,20 @@ from ..handles import Options
 from ..linalg.entries import largest
 from ..linalg.fields import Fields
 from ..linalg.snes import find_root
+from ..optimality.tolerances import (
+    JACOBIAN_DISTANCE,
+    JACOBIAN_ROW_DISTANCE,
+    NEWTON_NOISE,
+    NEWTON_ROUNDING,
+    STATE_TAIL,
+)
 from ..parallel.sharing import anywhere, require_finite, total
 from .operator import Operator
 from .residual import Residual
 
 # While each step leaves less than this share of the residual, the old Jacobian serves the next.
 _FAST = 0.1
-# A Jacobian counts as that of a state which is this near to where it was assembled, against the
-# spread of each field and against the terms of each equation.
-_NEAR, _NEAR_IN_ROWS = 1e-11, 1e-8
-_ROUNDING = 1e-14  # A step against its field, or a residual against the terms of its equation.
-_NOISE = 1e-6  # The largest step, against its field, that cancellation within F may account for.
 _VANISHED = 1e-10  # A field that has shrunk by this much may be on its way to zero.
-_TAIL = 1e-24  # A field that decays to nothing is followed down to this part of its peak.
 _POLISHES = 50
 _DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-12, "snes_max_it": 100}
 
@@ -69,8 +70,8 @@ class Jacobian(Operator):
         That happens in a field's far tail, and where the terms of other fields cancel, as for
         the velocity of a fluid at rest.
         """
-        tails = _TAIL * self.fields.peaks(state)[self.fields.labels]
-        return np.asarray(np.abs(state) + tails + _NOISE * self._balances(state))
+        tails = STATE_TAIL * self.fields.peaks(state)[self.fields.labels]
+        return np.asarray(np.abs(state) + tails + NEWTON_NOISE * self._balances(state))
 
     def terms(self, sizes: Floats) -> Floats:
         """The sum of the terms in each equation, for dofs of these sizes. Collective."""
@@ -89,11 +90,13 @@ class Jacobian(Operator):
         if self.constant_in_state or not anywhere(self.comm, (state != self._where[0]).any()):
             return True
         fields, distance = self.fields, np.abs(state - self._where[0])
-        allowed = _NEAR * fields.spreads(state) + _ROUNDING * fields.peaks(self._balances(state))
+        allowed = JACOBIAN_DISTANCE * fields.spreads(state) + NEWTON_ROUNDING * fields.peaks(
+            self._balances(state)
+        )
         if not (fields.peaks(distance) <= allowed).all():
             return False
         shares = self.magnitudes.dot(distance) / self.terms(self.sizes(state))
-        return largest(self.comm, shares) <= _NEAR_IN_ROWS
+        return largest(self.comm, shares) <= JACOBIAN_ROW_DISTANCE
 
 
 class StateEquation:
@@ -177,8 +180,8 @@ class StateEquation:
             lengths, peaks, terms = fields.peaks(step), fields.peaks(sizes), jacobian.terms(sizes)
             with np.errstate(over="ignore"):
                 errors = fields.peaks(remainder / terms)
-            far = (errors > _ROUNDING) & (lengths > _NOISE * peaks)
-            least = _ROUNDING * fields.spreads(state) + np.spacing(peaks)
+            far = (errors > NEWTON_ROUNDING) & (lengths > NEWTON_NOISE * peaks)
+            least = NEWTON_ROUNDING * fields.spreads(state) + np.spacing(peaks)
             settled = (lengths <= least) | (lengths > shortest / 2)
             if settled.all() and not far.any() and self._is_noise(state, step, terms, errors):
                 return state, remainder
@@ -194,12 +197,12 @@ class StateEquation:
 
         A true residual falls by a thousandth along a thousandth of Newton's step. Noise does not.
         """
-        if (errors <= _ROUNDING).all():
+        if (errors <= NEWTON_ROUNDING).all():
             return True
         share = 1e-3
         surprise = self._assemble(state - share * step) - (1 - share) * self.residual(state)
         noise = self._jacobian.fields.peaks(surprise / terms)
-        return bool((errors <= np.maximum(_ROUNDING, 10 * noise / share)).all())
+        return bool((errors <= np.maximum(NEWTON_ROUNDING, 10 * noise / share)).all())
 
     def _damped(self, state: Floats, step: Floats, far: Mask) -> Floats:
         """The next iterate, by Deuflhard's natural monotonicity test on the fields that move.
@@ -209,7 +212,7 @@ class StateEquation:
         fields = self._jacobian.fields
         # A field whose equations hold now may still be carried far by the others.
         lengths, peaks = fields.peaks(step), fields.peaks(self._jacobian.sizes(state - step))
-        moving = far | (lengths > _NOISE * peaks)
+        moving = far | (lengths > NEWTON_NOISE * peaks)
         lengths = lengths[moving]
         scales = np.maximum(fields.spreads(state)[moving], lengths)
         for share in 0.5 ** np.arange(40):

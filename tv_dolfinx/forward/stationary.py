@@ -119,8 +119,9 @@ class Experiments(Map):
     Args:
         comm: The ranks.
         equations: The experiments.
-        signatures: A vector for each, such that a linear relation between these vectors holds
-            between the experiments too. None stands for one that is independent of all others.
+        signatures: A vector for each, such as its load. If one is the sum of two others, say, then
+            so must its experiment's derivative be, for every control. None stands for an
+            experiment that is independent of all others.
     """
 
     def __init__(
@@ -134,6 +135,7 @@ class Experiments(Map):
         rows, mixing = rest, np.eye(0)
         if len(rest):
             rows, mixing = spanning_rows(comm, np.array([signatures[k] for k in rest]))
+        # The experiments that are solved. If all loads vanish, one is kept for its operator.
         self._basis = [*apart, *rest[rows]] or [0]
         self._mixing = np.zeros((len(equations), len(self._basis)))
         self._mixing[apart, range(len(apart))] = 1.0

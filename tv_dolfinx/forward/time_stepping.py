@@ -59,7 +59,7 @@ def march(
 
 
 class TimeStepping(Map):
-    """The map from the control to the states after some ``steps``, one output for each."""
+    """The map from the control to the states after distinct ``steps``, one output for each."""
 
     def __init__(self, scheme: Scheme, steps: Sequence[int]) -> None:
         self._scheme, self._steps, self.affine = scheme, steps, scheme.affine
@@ -128,7 +128,7 @@ def backward_sweep(
 ) -> Adjoint:
     """Add to ``gradient`` that of loads on the states of some steps.
 
-    The costates of the result are the sum of the magnitudes of those of all steps but the first.
+    The result's ``costates`` is the sum of abs(costate) over the steps from 1 on, for `rounding`.
     """
     pending = dict(loads)  # On the state of each step: from the misfit, and from later steps.
     sizes = summed = zeros = np.zeros_like(pending[max(pending)])

@@ -20,7 +20,7 @@ from .matrix import Matrix
 Rows: TypeAlias = scipy.sparse.csr_matrix
 
 _WEAK = 1e-6  # An entry this far below the sum of its row hardly shows in a test of that row.
-_CONTRAST = 1e8  # Rows that differ by more in size are uneven.
+_CONTRAST = 1e8  # Rows that differ by more in size are badly scaled.
 
 
 def read_rows(matrix: Mat) -> Rows:
@@ -82,9 +82,10 @@ class Entries:
         matrix: A copy of the operator that no library has access to.
         diagonal: The diagonal entries.
         sums: The sum of the magnitudes in each row. A pair.
-        hollow: Whether some row or column is zero.
-        lone: The dofs that are coupled to no other, such as those of Dirichlet conditions.
-        even: Whether all rows are alike in size, and no diagonal and no link between parts is weak.
+        has_zero_row: Whether some row or column is zero.
+        uncoupled: The dofs that are coupled to no other, such as those of Dirichlet conditions.
+        well_scaled: Whether all rows are alike in size, and no diagonal and no link between parts
+            is weak.
         units: A natural size for each unknown, which undoes the units of components. A pair.
         sizes: The size of each row, for unknowns of that size. A pair.
     """
@@ -98,18 +99,18 @@ class Entries:
         start, ones = int(layout.starts[comm.rank]), np.ones(rows.shape[0])
         self.diagonal: Floats = rows.diagonal(start)
         self.sums = across, down = self.bound(ones, False), self.bound(ones, True)
-        self.hollow = anywhere(comm, not (across.all() and down.all()))
-        self.lone = np.flatnonzero(np.maximum(across, down) == np.abs(self.diagonal))
-        self.units, self.sizes, self.even = (ones, ones), self.sums, True
-        if self.hollow:
+        self.has_zero_row = anywhere(comm, not (across.all() and down.all()))
+        self.uncoupled = np.flatnonzero(np.maximum(across, down) == np.abs(self.diagonal))
+        self.units, self.sizes, self.well_scaled = (ones, ones), self.sums, True
+        if self.has_zero_row:
             return
-        coupled = np.delete(across, self.lone)
+        coupled = np.delete(across, self.uncoupled)
         contrast = largest(comm, coupled) * largest(comm, 1 / coupled)
         faint = ((self.diagonal != 0) & (np.abs(self.diagonal) < _WEAK * across)).any()
-        self.even = not anywhere(
+        self.well_scaled = not anywhere(
             comm, contrast > _CONTRAST or faint or _weakly_joined(rows, across, start)
         )
-        if not self.even:
+        if not self.well_scaled:
             self._equilibrate()
 
     def bound(self, vector: Floats, transposed: bool) -> Floats:
@@ -120,7 +121,7 @@ class Entries:
     def ceiling(self, vector: Floats, transposed: bool) -> Floats:
         """What `bound` could be for a vector that is everywhere as large as this is anywhere."""
         plain = self.sums[transposed] * largest(self._comm, vector)
-        if self.even:
+        if self.well_scaled:
             return plain
         natural = self.sizes[transposed] * largest(self._comm, vector / self.units[transposed])
         return np.minimum(plain, natural)

@@ -93,7 +93,8 @@ class Factors:
         plan, panels = self._plan, self._panels[::-1] if transposed else self._panels
         sweep = Sweep(plan.fronts, plan.offsets, panels[0], panels[-1], self._scales)
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        whole = len(block) - (rest if (rest := len(block) % LANES) <= _FEW else 0)
+        rest = len(block) % LANES
+        whole = len(block) - rest if rest <= _FEW else len(block)
         parts = [slice(first, first + LANES) for first in range(0, whole, LANES)]
         for row in range(whole, len(block)):
             self._substitute(sweep, block[row : row + 1], solutions[row : row + 1], self._threads)
@@ -141,8 +142,9 @@ class Factors:
 
 def _depths_and_sides(children: Ints) -> Ints:
     """Twice the depth of each front, plus one if it is the second child."""
-    keys, level, depth = np.zeros(len(children), dtype=np.int64), children[-1:], 1
-    while len(level := level[level[:, 0] >= 0]):
-        keys[level] = 2 * depth + np.arange(2)
-        level, depth = children[level.ravel()], depth + 1
+    keys, parents, depth = np.zeros(len(children), dtype=np.int64), children[-1:], 1
+    while (parents[:, 0] >= 0).any():
+        pairs = parents[parents[:, 0] >= 0]
+        keys[pairs] = 2 * depth + np.arange(2)
+        parents, depth = children[pairs.ravel()], depth + 1
     return keys

@@ -18,7 +18,7 @@ from ..handles import Mat, Mesh, Options, Vec
 from ..parallel.sharing import anywhere, shared_errors
 from .entries import Rows
 from .ksp_options import Settings, options_set
-from .lifetime import Holdings
+from .lifetime import PetscObjects
 
 # Values of MUMPS's INFOG(1).
 _WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
@@ -40,7 +40,7 @@ class _KSP(PETSc.KSP):  # type: ignore[misc]
         return super().__getattribute__(name)
 
 
-class Backsolver:
+class KSPSolver:
     """A KSP and its matrix. Collective, as are the methods.
 
     Args:
@@ -54,13 +54,13 @@ class Backsolver:
     """
 
     def __init__(self, comm: MPI.Comm, mesh: Mesh, settings: Settings) -> None:
-        self._holdings = Holdings(self, comm, mesh)
+        self._petsc_objects = PetscObjects(self, comm, mesh)
         if settings.options or settings.configure:
             # Two SuperLU_DIST factorisations on one communicator corrupt the heap in PETSc 3.18.
             comm = comm.Dup()
-            self._holdings.keep(SimpleNamespace(destroy=comm.Free))
+            self._petsc_objects.keep(SimpleNamespace(destroy=comm.Free))
         self._comm, self._settings = comm, settings
-        self.ksp = self._holdings.keep(_KSP().create(comm))
+        self.ksp = self._petsc_objects.keep(_KSP().create(comm))
         self._remedies: Options = {}
         self._defaults: Options = {}
         self._started = self._warm = False
@@ -70,7 +70,7 @@ class Backsolver:
         self._b: Vec = None
 
     def close(self) -> None:
-        self._holdings.destroy()
+        self._petsc_objects.destroy()
 
     def new_matrix(self, rows: Rows, block_size: int) -> Mat:
         """A matrix for `take`, on PETSc's own communicator, which lasts while a user keeps it."""
@@ -88,9 +88,9 @@ class Backsolver:
             self.ksp.setOperators(self.matrix)  # A KSP that scales its matrix has to do so again.
             return
         if self.matrix is not None:
-            self._holdings.release(self.matrix, self._x, self._b)
-        self.matrix = self._holdings.keep(matrix)
-        self._x, self._b = map(self._holdings.keep, matrix.createVecs())
+            self._petsc_objects.release(self.matrix, self._x, self._b)
+        self.matrix = self._petsc_objects.keep(matrix)
+        self._x, self._b = map(self._petsc_objects.keep, matrix.createVecs())
         self._defaults, self._remedies, self._started = defaults, {}, False
         self._gain = 1.0
         if self._settings.near_nullspace is not None:
@@ -196,8 +196,8 @@ class Backsolver:
             with _translated():
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
         except SolverError:  # PETSc leaves the vectors locked.
-            self._holdings.release(self._x, self._b)
-            self._x, self._b = map(self._holdings.keep, self.matrix.createVecs())
+            self._petsc_objects.release(self._x, self._b)
+            self._x, self._b = map(self._petsc_objects.keep, self.matrix.createVecs())
             raise
         if self.ksp.getConvergedReason() == -11:  # The preconditioner failed.
             return np.full(len(load), np.nan)

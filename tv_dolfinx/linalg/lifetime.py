@@ -15,10 +15,10 @@ from mpi4py import MPI
 from ..handles import Mesh
 from ..parallel.sharing import total
 
-_LIVING: list[Holdings] = []
+_LIVING: list[PetscObjects] = []
 
 
-class Holdings:
+class PetscObjects:
     """PETSc objects that end with ``owner``. Collective.
 
     Args:
@@ -62,6 +62,6 @@ class Holdings:
 def _sweep(comm: MPI.Comm) -> None:
     alike = (MPI.IDENT, MPI.CONGRUENT)
     peers = [h for h in _LIVING if MPI.Comm.Compare(h.comm, comm) in alike]
-    for holdings, in_use in zip(peers, total(comm, [not h.dropped for h in peers]), strict=True):
+    for objects, in_use in zip(peers, total(comm, [not h.dropped for h in peers]), strict=True):
         if not in_use:
-            holdings.destroy()
+            objects.destroy()

@@ -17,23 +17,22 @@ import numpy as np
 from ..core.arrays import Floats, Mask
 from ..errors import SingularOperatorError, SolverError
 from ..handles import Mesh
+from ..optimality.tolerances import BACKWARD_ERROR, STATE_TAIL
 from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, transposed_rows
-from .ksp import Backsolver
+from .ksp import KSPSolver
 from .ksp_options import Settings, default_options
 from .matrix import Matrix
 from .multigrid import BlockMultigrid
-from .planar import PlanarBacksolver
+from .planar import PlanarSolver
 from .recent import RecentSolves
 
-_ROUNDING = 4e-15  # The backward error that refinement aims at,
-_DIRECT = 1e-13  # the one that it leaves alone in the answer of a factorisation,
-_ACCEPTABLE = 1e-12  # and the one that it must reach.
-_TAIL = 1e-24  # A state that decays to nothing is followed down to this part of its peak.
+_ROUNDING = 4e-15  # The backward error that refinement aims at.
+_DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
 _MAX_PASSES = 100
-# A rough solve of a lone load is this much tighter. It costs little, and the first state of a run
-# is one, whose error passes to every state that is found from it by subtraction.
-_LONE = 1e-4
+# An inexact solve of a single load is this much tighter. It costs little, and the first state of a
+# run is one, whose error passes to every state that is found from it by subtraction.
+_SINGLE_LOAD = 1e-4
 _SINGULAR = (
     "The operator a is singular{}. Pass the Dirichlet conditions as bcs=[...], or, for a pure "
     "Neumann problem, its null space as nullspace=[...]."
@@ -43,17 +42,17 @@ _SINGULAR = (
 class _Route(NamedTuple):
     """Who solves with the operator or its transpose, and whether by its own transposed solve."""
 
-    solver: Backsolver
+    solver: KSPSolver
     flip: bool
 
 
 class LinearSolver:
-    """Solves with the matrix that `factorise` was last given. Collective, as are the methods.
+    """A `Solver` on a KSP, or on the package's own kernels where they win. Collective.
 
     Args:
         comm: The ranks.
         mesh: The owner of ``comm``.
-        settings: The user's wishes for the KSP.
+        settings: The user's options for the KSP.
         dimension: The mesh's topological dimension, which decides the default ordering.
         block_size: The dofs at each node.
 
@@ -68,8 +67,8 @@ class LinearSolver:
         self._comm, self._mesh, self._settings = comm, mesh, settings
         self._dimension, self._block_size = dimension, block_size
         planar = comm.size == 1 and dimension <= 2 and not (settings.options or settings.configure)
-        self._plain = (PlanarBacksolver if planar else Backsolver)(comm, mesh, settings)
-        self._twin: Backsolver | None = None  # For the transposed matrix, if that is needed.
+        self._plain = (PlanarSolver if planar else KSPSolver)(comm, mesh, settings)
+        self._twin: KSPSolver | None = None  # For the transposed matrix, if that is needed.
         self._pattern: tuple[Any, ...] | None = None
         self._blocks_work = self._multigrid_works = False
         self.ksp = self._plain.ksp
@@ -81,10 +80,9 @@ class LinearSolver:
             self._twin.close()
 
     def factorise(self, rows: Rows) -> None:
-        """Take a new matrix. After an error, nothing can be solved until the next one."""
         comm, pattern, self._pattern = self._comm, self._pattern, None
         self._entries = entries = Entries(comm, rows)
-        if entries.hollow:
+        if entries.has_zero_row:
             raise SingularOperatorError(_SINGULAR.format(": some of its rows or columns are zero"))
         self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
         self._examine()
@@ -95,8 +93,11 @@ class LinearSolver:
         self._begin()
         self._pattern = csr
 
-    def solve(self, block: Floats) -> Floats:
-        """Solve for each row of ``block``."""
+    def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
+        if transposed and not (self.symmetric and self._entries.well_scaled):
+            return np.stack([self._solve(load, True) for load in block])
+        if rtol and self.iterative:
+            return self._solve_inexactly(block, rtol)
         if len(block) > 1 and self._blocks_work:
             with suppress(SolverError):
                 return self._solve_block(block)
@@ -105,28 +106,20 @@ class LinearSolver:
 
     @property
     def iterative(self) -> bool:
-        """Whether a rough solve is cheaper than an exact one."""
         return not self._plain.factorises() and self.ksp.getType() != "preonly"
 
-    def solve_roughly(self, block: Floats, rtol: float) -> Floats:
-        """One unchecked Krylov solve for each row. Nothing may be proven from these."""
+    def _solve_inexactly(self, block: Floats, rtol: float) -> Floats:
+        """One unchecked Krylov solve for each row."""
         if len(block) == 1:
-            rtol *= _LONE
+            rtol *= _SINGLE_LOAD
         elif self._multigrid_works:
             self._multigrid = self._multigrid or BlockMultigrid(self._comm, self.ksp)
-            if (solutions := self._multigrid.solve(block, rtol)) is not None:
+            solutions = self._multigrid.solve(block, rtol)
+            if solutions is not None:
                 return solutions
             self._multigrid, self._multigrid_works = None, False
         with self._plain.tolerance(rtol):
             return np.stack([self._step(self._plain, False, False, load) for load in block])
-
-    def solve_transposed(self, load: Floats) -> Floats:
-        return self._solve(load, True)
-
-    def solve_transposed_block(self, block: Floats) -> Floats:
-        if self.symmetric and self._entries.even:
-            return self.solve(block)
-        return np.stack([self.solve_transposed(load) for load in block])
 
     def multiply(self, vector: Floats, transposed: bool) -> Floats:
         matrix = self._entries.matrix
@@ -140,8 +133,8 @@ class LinearSolver:
         asymmetry = self.multiply(self._probe, False) - self.multiply(self._probe, True)
         if self._norm(constants / sums) < 1e-14:
             raise SingularOperatorError(_SINGULAR.format(": it maps constants to zero"))
-        # Asymmetry can hide in weak entries. But then the operator is not even, and each solve is
-        # measured against the true matrix or its true transpose.
+        # Asymmetry can hide in weak entries. But then the operator is not well scaled, and each
+        # solve is measured against the true matrix or its true transpose.
         self.symmetric = self._norm(asymmetry / sums) < 2e-15
         positive = not anywhere(self._comm, (entries.diagonal <= 0).any())
         self._defaults = default_options(
@@ -162,7 +155,7 @@ class LinearSolver:
         )
         self._recent = [RecentSolves(self._comm, sizes) for sizes in entries.sizes]
 
-    def _set_up(self, solver: Backsolver, transposed: bool) -> None:
+    def _set_up(self, solver: KSPSolver, transposed: bool) -> None:
         """Make ``solver`` pass a trial solve."""
         sizes = self._entries.sizes[transposed]
         load = self._probe * sizes
@@ -203,7 +196,7 @@ class LinearSolver:
                     self._refine(plain, True, True, load, solution)
                     return _Route(plain, True)
         if self._twin is None:
-            self._twin = Backsolver(self._comm, self._mesh, self._settings)
+            self._twin = KSPSolver(self._comm, self._mesh, self._settings)
         rows = transposed_rows(self._entries.matrix)
         self._twin.take(self._twin.new_matrix(rows, self._block_size), self._defaults)
         self._set_up(self._twin, True)
@@ -260,7 +253,7 @@ class LinearSolver:
         recent.add(load, solution)
         return solution
 
-    def _step(self, solver: Backsolver, flip: bool, transposed: bool, load: Floats) -> Floats:
+    def _step(self, solver: KSPSolver, flip: bool, transposed: bool, load: Floats) -> Floats:
         """One solve, for a load that is scaled to stand clear of absolute tolerances."""
         entries = self._entries
         natural = load / entries.sizes[transposed] * entries.units[transposed]
@@ -269,11 +262,11 @@ class LinearSolver:
             return np.zeros_like(load)
         scale = np.ldexp(1.0, np.frexp(size)[1])
         solution: Floats = scale * solver.run(load / scale, flip)
-        solution[entries.lone] = load[entries.lone] / entries.diagonal[entries.lone]
+        solution[entries.uncoupled] = load[entries.uncoupled] / entries.diagonal[entries.uncoupled]
         return solution
 
     def _refine(
-        self, solver: Backsolver, flip: bool, transposed: bool, load: Floats, solution: Floats
+        self, solver: KSPSolver, flip: bool, transposed: bool, load: Floats, solution: Floats
     ) -> Floats:
         """Iterative refinement: whatever the KSP's tolerance, the gap needs exact states."""
         aim = _DIRECT if solver.is_direct() else _ROUNDING
@@ -291,11 +284,11 @@ class LinearSolver:
             measures = np.array([error, self._norm(residual), self._norm(scaled)])
             idle = 0 if (measures < records / 2).any() else idle + 1
             records = np.minimum(records, measures)
-            if error == np.inf or idle > (0 if records[0] <= _ACCEPTABLE else 2):
+            if error == np.inf or idle > (0 if records[0] <= BACKWARD_ERROR else 2):
                 break
             with solver.tolerance(0.1 * aim / error):
                 solution = solution + self._step(solver, flip, transposed, residual)
-        if not records[0] <= _ACCEPTABLE:
+        if not records[0] <= BACKWARD_ERROR:
             raise SolverError(
                 f"{solver.describe()}, and its backward error stays at {records[0]:.1e}, too large "
                 "to prove a gap. Change petsc_options, or leave them out for a direct solver, and "
@@ -304,7 +297,7 @@ class LinearSolver:
         return best
 
     def _residual(
-        self, load: Floats, solution: Floats, transposed: bool, tail: float = _TAIL
+        self, load: Floats, solution: Floats, transposed: bool, tail: float = STATE_TAIL
     ) -> tuple[Floats, Floats]:
         """The residual, and the backward error of each row."""
         entries = self._entries

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -58,18 +57,6 @@ class Matrix:
         require_finite(comm, data, what)
         rows = scipy.sparse.csr_matrix((data, indices, indptr), shape=(len(indptr) - 1, columns))
         return cls(rows, Layout(comm, local_columns))
-
-    @staticmethod
-    def combined(terms: Sequence[tuple[float, Matrix]]) -> Matrix:
-        """A sum of multiples of matrices of one shape, which it takes over."""
-        (factor, first), *others = terms
-        first.scale(factor)
-        for factor, other in others:
-            first = Matrix(first.global_rows() + factor * other.global_rows(), first.columns)
-        return first
-
-    def scale(self, factor: float) -> None:
-        self._rows.data *= factor
 
     def absolute(self) -> Matrix:
         """The matrix of the entries' magnitudes. Not collective."""

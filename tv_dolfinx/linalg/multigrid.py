@@ -1,4 +1,4 @@
-"""Rough solves for sixteen loads at once, on the levels that PETSc's multigrid has built.
+"""Inexact solves for sixteen loads at once, on the levels that PETSc's multigrid has built.
 
 A cycle is bound by reading the matrices, and PETSc reads them anew for each load. Nothing is proven
 from these solves, so they need not follow the user's smoothers.

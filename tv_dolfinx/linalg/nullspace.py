@@ -12,6 +12,7 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..parallel.sharing import Layout, anywhere, total
 from .entries import Entries, Rows, with_diagonal
+from .protocol import Solver
 
 
 class NullSpace:
@@ -54,9 +55,9 @@ class NullSpace:
         added = np.copysign(stiffness[dofs], entries.diagonal[dofs] + 0.0)
         return with_diagonal(rows.copy(), int(layout.starts[comm.rank]), dofs, added)
 
-    def find_left(self, solve_transposed: Callable[[Floats], Floats]) -> None:
+    def find_left(self, solver: Solver) -> None:
         """The null vectors of the transpose are the pinned operator's answers to its pins."""
-        self._left = np.stack([solve_transposed(pin) for pin in self._pins])
+        self._left = solver.solve(self._pins.copy(), transposed=True)
 
     def solve(self, solve: Callable[[Floats], Floats], block: Floats, transposed: bool) -> Floats:
         left, right = (self._right, self._left) if transposed else (self._left, self._right)

@@ -11,7 +11,7 @@ from ..handles import Mat, Mesh
 from ..parallel.machine import spare_threads
 from .entries import Rows
 from .frontal import Elimination, Factors
-from .ksp import Backsolver
+from .ksp import KSPSolver
 from .ksp_options import Settings, options_set
 
 #: Below this many rows MUMPS is quick enough not to be worth compiling the kernels.
@@ -20,8 +20,8 @@ LEAST_ROWS = 8_000
 _POOR_ORDER = 10.0
 
 
-class PlanarBacksolver(Backsolver):
-    """A serial `Backsolver` that tries `Factors` first, for a matrix with a positive diagonal.
+class PlanarSolver(KSPSolver):
+    """A serial `KSPSolver` that tries `Factors` first, for a matrix with a positive diagonal.
 
     The KSP has the matrix and its options all the same, and factorises if a user solves with it.
     """
@@ -38,7 +38,8 @@ class PlanarBacksolver(Backsolver):
         super().close()
 
     def new_matrix(self, rows: Rows, block_size: int) -> Mat:
-        self._failures *= self._factors is None
+        if self._factors is not None:  # They served the last matrix to the end.
+            self._failures = 0
         self._rows, self._factors = rows, None
         return super().new_matrix(rows, block_size)
 

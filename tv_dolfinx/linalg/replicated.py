@@ -30,7 +30,7 @@ def worth_replicating(comm: MPI.Comm, rows: Rows, dimension: int) -> bool:
 
 
 class ReplicatedSolver:
-    """As `LinearSolver` with its default options."""
+    """A `Solver` with a serial `LinearSolver` on each rank, with the default options."""
 
     iterative = False
 
@@ -57,14 +57,8 @@ class ReplicatedSolver:
     def close(self) -> None:
         self._serial.close()
 
-    def solve(self, block: Floats) -> Floats:
-        return self._shared_out(block, self._serial.solve)
-
-    def solve_transposed(self, load: Floats) -> Floats:
-        return self.solve_transposed_block(load[None])[0]
-
-    def solve_transposed_block(self, block: Floats) -> Floats:
-        return self._shared_out(block, self._serial.solve_transposed_block)
+    def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
+        return self._shared_out(block, lambda whole: self._serial.solve(whole, transposed))
 
     def multiply(self, vector: Floats, transposed: bool) -> Floats:
         multiply = self._serial.multiply

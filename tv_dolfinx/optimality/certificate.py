@@ -60,7 +60,10 @@ class Certificate:
 
 
 def allowed_slack(tolerance: float, misfit: float, penalty: float, quadratic: bool) -> float:
-    """The excess of the ratio over 1 that uses half of ``tolerance`` in `Certificate`."""
+    """The excess of the ratio over 1 that uses half of ``tolerance`` in `Certificate`.
+
+    The other half is left for rounding, and for the iterate's own distance from the optimum.
+    """
     tiny = np.finfo(float).tiny
     if quadratic:
         slack = tolerance / max(penalty + np.sqrt(penalty**2 + 2 * misfit * tolerance), tiny)
@@ -203,10 +206,6 @@ class CutProblem:
                 ratio, found = best_ratio(engine, self.supply, labels, count, ratio, active, pins)
             best = best if found is None else found
         return Certificate(max(ratio, self._jump_ratio), self.pairing), best
-
-    def tighten(self, engine: Engine, ratio: float) -> Certificate:
-        """A better certificate than one cut gives, at the price of several."""
-        return self.best_set(engine, ratio)[0]
 
 
 def _overload(graph: Graph, cut: Cut) -> float:

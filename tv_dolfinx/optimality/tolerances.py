@@ -3,10 +3,19 @@
 All are relative, so none depends on the user's units.
 """
 
-#: The backward error that a linear solve must reach in each row, at that row's own scale.
+#: The backward error that a linear solve must reach in each row, at that row's own scale. It is
+#: a few thousand roundings, which every stable solver achieves.
 BACKWARD_ERROR = 1e-12
-#: A state that decays to nothing is held to that error down to this share of its peak.
+#: A state that decays to nothing is held to that error down to this share of its peak. What lies
+#: below cannot show in any misfit, and would take an iterative solver ever more passes.
 STATE_TAIL = 1e-24
+#: What counts as rounding in a Newton step against its field, or a residual against its terms.
+NEWTON_ROUNDING = 1e-14
+#: The largest Newton step, against its field, that cancellation in a residual may account for.
+NEWTON_NOISE = 1e-6
+#: A Jacobian counts as that of a state which is this near to where it was assembled: against the
+#: spread of each field, and against the terms of each equation.
+JACOBIAN_DISTANCE, JACOBIAN_ROW_DISTANCE = 1e-11, 1e-8
 #: How far a user's map may miss the dot-product test, and the test for being affine.
 USER_MAP_ERROR = 1e-9
 #: How near to a user's derivative some difference quotient must come.
@@ -15,6 +24,7 @@ USER_DERIVATIVE_ERROR = 1e-4
 #: The share of sum(abs(q)) over a component of the mesh that is rounding in the sum of q.
 SUM_ROUNDING = 1e-12
 #: A constant counts as unseen if its state is this share of the state of half its component.
+#: The solves cannot tell that from zero.
 UNSEEN_STATE = 1e-11
 #: What takes the place of `SUM_ROUNDING` on a component whose constant is unseen.
 UNSEEN_SUM_ROUNDING = 1e-10

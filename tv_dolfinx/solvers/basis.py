@@ -119,9 +119,16 @@ class Basis(Member):
                 if self.comm.rank == 0:
                     self._gram = np.block([[self._gram, columns[:-count]], [columns.T]])
 
+    def subtract(self, parts: Ints, wholes: Ints) -> None:
+        """Take each of the ``parts`` out of the set that contains it. Its state is subtracted."""
+        self._recombine(wholes, parts, -1, np.arange(len(self._states)))
+
+    def merge(self, kept: Ints, others: Ints, targets: Ints) -> None:
+        """Join each of the ``others`` to its target, and keep only these sets, in this order."""
+        self._recombine(targets, others, +1, kept)
+
     @collective()
-    def recombine(self, targets: Ints, sources: Ints, sign: int, kept: Ints) -> None:
-        """Add each source set to its target, or subtract it, and then keep the ``kept`` sets."""
+    def _recombine(self, targets: Ints, sources: Ints, sign: int, kept: Ints) -> None:
         with self.work.phase("gram"):
             size = len(self._states)
             self._states.transfer(targets, sources, sign)

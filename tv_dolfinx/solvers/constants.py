@@ -22,7 +22,7 @@ from .basis import StateStore
 from .workspace import Point, Tangent
 
 
-class Constants:
+class ConstantShifts:
     """Shifts by a constant on each component, for points with the same derivative K as one."""
 
     def __init__(self, point: Point) -> None:

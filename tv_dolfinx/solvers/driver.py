@@ -1,9 +1,12 @@
 """The one loop of all methods: evaluate, cut, certify, and stop or take a step.
 
 It minimises J(u) = F(y(u)) + alpha * TV(u), where y is the state and F the misfit. The gradient of
-F gives a minimum-cut problem on the graph of the mesh's cells. Its solution serves twice: it proves
-a lower bound on min J, and it shows the sets on which the control should rise or fall. What to do
-with those sets is all that differs between methods, and is the job of a `Step`.
+F gives a minimum-cut problem on the graph whose nodes are the mesh's cells. Its solution serves
+twice. It shows the sets of cells on which the control should rise or fall. And it gives a
+certificate: a proof of a lower bound on min J, or, if y is not affine in u, on the minimum with y
+linearised. What to do with the sets is the job of a `Step`. Methods differ only in that.
+
+A `Point` is a control with its state and misfit. An `Iterate` is a point with its cut problem.
 
 This runs on the root only. The other ranks wait, and join in each PDE solve (`parallel.team`).
 """
@@ -12,7 +15,7 @@ from __future__ import annotations
 
 from ..core.arrays import Floats
 from ..optimality.tolerances import LOOSE_RATIO
-from .constants import Constants
+from .constants import ConstantShifts
 from .iterate import Iterate, Run
 from .monitor import Monitor
 from .steps.step import Step, Stuck
@@ -25,8 +28,8 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
     """
     model = step.work.model
     point = step.start(run, start)
-    point.verify()
-    constants = Constants(point)
+    point.verify_derivative()
+    constants = ConstantShifts(point)  # TV ignores constants, so the proof treats them apart.
     while True:
         regions = model.feasible.partition(point.values)
         number = len(monitor.history)
@@ -43,14 +46,14 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
         except Stuck as stuck:
             monitor.reason = stuck.reason
             break
-        if not model.declared_affine:  # The constants' states have changed with the derivative.
-            constants = Constants(point)
+        if not model.declared_affine:  # The states of the shifts change with the linearisation.
+            constants = ConstantShifts(point)
 
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):
-        # One cut that finds a set gives a crude bound. A few more give the best that this one has.
-        certificate = iterate.problem.tighten(run.engine, 1 + iterate.slack)
+        # The run ends early. A few more cuts give the best lower bound that this iterate allows.
+        certificate = iterate.best_certificate()
         monitor.certify(iterate, certificate)
-    if certificate.ratio > LOOSE_RATIO:
+    if certificate.ratio > LOOSE_RATIO:  # Far from the optimum, the bound relies on F >= 0.
         iterate.require_non_negative_misfit()
-    iterate.point.verify()
+    iterate.point.verify_derivative()
     return iterate

@@ -14,7 +14,7 @@ from ..optimality.tolerances import SUM_ROUNDING, UNSEEN_SUM_ROUNDING
 from ..parallel.sharing import total
 from ..parallel.team import collective
 from . import misfit_checks
-from .constants import Constants
+from .constants import ConstantShifts
 from .workspace import Point, Tangent
 
 
@@ -66,7 +66,7 @@ class Iterate:
 
     def __init__(
         self, run: Run, number: int, point: Point, regions: Partition, cut_regions: Partition,
-        constants: Constants,
+        constants: ConstantShifts,
     ) -> None:  # fmt: skip
         model = point.work.model
         self.run, self.number, self.point, self.regions = run, number, point, regions
@@ -91,9 +91,13 @@ class Iterate:
         self.slack = allowed_slack(self.tolerance, above, penalty, self._quadratic)
 
     @property
-    def inexact(self) -> bool:
+    def limited_by_rounding(self) -> bool:
         """Whether the defect takes a noticeable part of the tolerance."""
         return self.defect > 0.1 * self.tolerance
+
+    def best_certificate(self) -> Certificate:
+        """A better certificate than one cut gives, at the price of several."""
+        return self.problem.best_set(self.run.engine, 1 + self.slack)[0]
 
     def lower_bound(self, certificate: Certificate) -> float:
         """A number that min J is not below; for a nonlinear map, that of its linearisation."""
@@ -115,7 +119,7 @@ class Iterate:
             length = -slope / curvature if curvature > 0 else 1 - 2 * point.misfit / slope
             _require_non_negative(point, model.feasible.project(values + length * direction))
 
-    def _balance(self, constants: Constants) -> Tangent:
+    def _balance(self, constants: ConstantShifts) -> Tangent:
         """The tangent for the proof: one whose sums over the components cost it nothing."""
         run, problem, cost = self.run, self.problem, self.problem.imbalance_cost
         if cost <= 0.05 * self.tolerance / run.alpha:

@@ -115,7 +115,7 @@ def obstacle(last: Iterate, lower: float, failure: str) -> str:
             "Even the shortest steps fail, so the answer may lie where the state equation has "
             f"no solution. Keep the control away from there by bounds. {failure}"
         )
-    if last.inexact and last.defect > 1e-3 * gap:
+    if last.limited_by_rounding and last.defect > 1e-3 * gap:
         return (
             f"The states and the adjoint disagree, or are uncertain, by {last.defect:.1e} in "
             "J: the forward map is too ill-conditioned or too inexact for so close a fit. "

@@ -178,7 +178,7 @@ class Point(Member):
             return self.work.gather(self.linearisation.adjoint([load]).gradient)
 
     @collective()
-    def verify(self) -> None:
+    def verify_derivative(self) -> None:
         """Test the forward map's derivative here, if it comes from the user."""
         self.linearisation.verify()
 

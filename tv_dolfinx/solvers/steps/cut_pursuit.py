@@ -32,7 +32,8 @@ MAX_REGIONS = 12_000
 _MAX_START_REGIONS = 1_000
 # The first relative error of inexact states.
 _RTOL = 0.02
-# The share by which their Hessian may miss the true curvature along a step.
+# The share by which their Hessian may miss the true curvature along a step. Beyond it, Newton's
+# method would need more iterations than better states cost.
 _MISMATCH = 0.3
 # How often in a run exact states are solved for again, when their rounding has added up.
 _RENEWALS = 2
@@ -41,10 +42,11 @@ _RENEWALS = 2
 class CutPursuit(Step):
     """The basis consists of the indicators of ``_regions``, in their order.
 
-    Known cells, which equal bounds fix, are in no region: they have one state for all.
+    A cell is known if its two bounds coincide. Known cells are in no region: they all have the
+    label one past the last, and one state together.
 
     Attributes:
-        max_regions: The step is stuck if a cut leaves more.
+        max_regions: The step is stuck if a cut leaves more. A start may have up to `MAX_REGIONS`.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -77,6 +79,7 @@ class CutPursuit(Step):
         given = self._evaluate()
         point = self._descend(run, given, 0.0)
         if self._rtol and self._objective(run, point) > self._objective(run, given):
+            # A run must not end above its start, so the first iterate may not be worse.
             self._solve_for(self._known.without(self.feasible.partition(values)))
             self._last_step = None
             return given
@@ -86,10 +89,11 @@ class CutPursuit(Step):
         if self._regions is None:
             raise Stuck("stalled" if self._known.cells.all() else "too many regions")
         point = iterate.point
+        only_rounding_is_left = iterate.limited_by_rounding and not cut.splits.any()
         if self._rtol and self._hessian_misled(point):
             self._tighten()
             self._solve_for(self._regions)
-        elif not self._rtol and self._renewals and iterate.inexact and not cut.splits.any():
+        elif not self._rtol and self._renewals and only_rounding_is_left:
             # A state that was found by subtraction carries the rounding of far larger ones.
             self._renewals -= 1
             self._solve_for(self._regions)
@@ -125,17 +129,22 @@ class CutPursuit(Step):
         count, total = regions.count, len(parents)
         if total > min(self.max_regions, self._basis.room):
             raise Stuck("too many regions")
-        # The largest piece of a region keeps its label, and gets its state by subtraction.
+        # The largest piece of a region keeps its label. By linearity its state is the region's
+        # less those of the other pieces, which saves a solve.
         largest = best_by(np.bincount(pieces)[:total], parents, count)
         order = np.concatenate([largest, np.setdiff1d(np.arange(total), largest)])
-        labels = np.append(np.argsort(order), total).astype(np.int32)[pieces]
-        parents = parents[order]
+        new_label = np.append(np.argsort(order), total).astype(np.int32)  # And the known cells'.
+        labels, parents = new_label[pieces], parents[order]
         self._basis.extend(labels - count, total - count, self._rtol)
-        self._basis.recombine(parents[count:], np.arange(count, total), -1, np.arange(total))
+        self._basis.subtract(parts=np.arange(count, total), wholes=parents[count:])
         self._regions = Partition(labels, regions.values[parents])
 
     def _descend(self, run: Run, origin: Point, slack: float) -> Point:
-        """Minimise over the regions' values. If inexact states double J, try better ones."""
+        """Minimise over the regions' values.
+
+        Inexact states may raise J a little, which the next step corrects. If they double it, the
+        iterate has lost its digits, so the step is taken again with more accurate states.
+        """
         regions = self._regions
         assert regions is not None
         while True:
@@ -150,7 +159,8 @@ class CutPursuit(Step):
         """Give the regions their best values, and merge equal neighbours."""
         assert self._regions is not None
         labels, start, count = self._regions.labels, self._regions.values, self._regions.count
-        small, q = self._known.quotient(labels, count), run.supplies(origin.tangent)
+        small = self._known.quotient(labels, count)  # The graph with one node for each region.
+        q = run.supplies(origin.tangent)  # The negative gradient, over alpha.
         problem = RegionProblem(small, labels, count, q, max(slack / 4, 1e-13))
         values = minimise_in_basis(self._basis, self._line, problem, run.alpha, start)
         if self._rtol:
@@ -163,7 +173,7 @@ class CutPursuit(Step):
         groups, total = merged.labels[:count], merged.count - len(known)
         largest = best_by(problem.sizes, groups, total)
         others = np.setdiff1d(np.arange(count), largest)
-        self._basis.recombine(largest[groups[others]], others, +1, largest)
+        self._basis.merge(kept=largest, others=others, targets=largest[groups[others]])
         self._regions = Partition(np.append(groups, np.int32(total))[labels], merged.values[:total])
 
     def _hessian_misled(self, point: Point) -> bool:

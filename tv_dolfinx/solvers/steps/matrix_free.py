@@ -21,7 +21,8 @@ from .cut_pursuit import MAX_REGIONS, CutPursuit
 from .newton import LineSearch, search_controls
 from .step import Step, Stuck, no_cut
 
-# The most that the misfit's curvature is over the cost's, in the first step.
+# The most that the misfit's curvature is over the cost's, in the first step. The iterations of CG
+# grow with its root, and beyond it the dual Newton method needs too many short steps.
 _CONDITION = 2_000.0
 # For a smaller cost, storing states is faster up to this many regions.
 _FEW_REGIONS = 600

@@ -1,4 +1,4 @@
-"""An estimate of what Gauss-Newton leaves out of the Hessian, where its true value is too dear.
+"""An estimate of what Gauss-Newton leaves out of the Hessian, where its true value costs too much.
 
 It is the structured update of Dennis, Gay and Welsch (NL2SOL). The pairs are kept by cell, so that
 they outlive the regions on which they were found.

@@ -26,7 +26,10 @@ class Step(ABC):
     """Proposes the next control. A method needs only `advance`; the rest has defaults.
 
     Every rank builds the step, and only the root calls its methods. It is kept from one run to the
-    next while the problem's operators stay the same. The proof relies on nothing in it.
+    next while the problem's operators stay the same. A poor `advance` can slow a run down, but
+    cannot make its lower bound wrong.
+
+    Values are given by node: one for each cell, and a last one if the graph has a ground.
 
     Attributes:
         work: Evaluates the misfit.
@@ -52,14 +55,14 @@ class Step(ABC):
 
     @abstractmethod
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
-        """The next iterate. ``cut.sides`` shows which nodes should rise, and which fall.
+        """The next iterate. ``cut.sides`` is +1 where u should rise, -1 where fall, and else 0.
 
         Raises:
             Stuck: If there is none.
         """
 
     def cut_regions(self, regions: Partition) -> Partition:
-        """The sets that are cut, each by itself, given the regions of the iterate."""
+        """The groups of cells that get separate cut problems, given the iterate's regions."""
         return regions
 
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
