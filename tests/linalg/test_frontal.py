@@ -2,12 +2,13 @@
 
 import cases
 import dense
+import nonlinear_cases
 import numpy as np
 import pdes
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from reference import VALUES
+from reference import NONLINEAR, TOLERANCE, VALUES
 
 import tv_dolfinx as tv
 from tv_dolfinx.linalg import planar
@@ -69,6 +70,15 @@ def test_reference_values(built, name):
     result = cases.solve(getattr(cases, name)(cases.crossed(16)))
     dense.assert_optimal(result, VALUES["castle 16" if name == "castle" else name][-1])
     assert len(built) == 1
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_nonlinear_reference_values(built, name):
+    n, minima = NONLINEAR[name]
+    s = getattr(nonlinear_cases, name)(cases.crossed(n))
+    result = cases.solve(nonlinear_cases.problem_of(s))
+    assert result.converged and len(built) > result.iterations
+    assert min(abs(result.objective / value - 1) for value in minima) <= TOLERANCE
 
 
 @pytest.mark.parametrize("build", pdes.KINDS)
