@@ -84,7 +84,7 @@ class Operator:
         for_snes = [name for name in chosen if name.startswith(("snes_", "npc_"))]
         self.snes_options = {name: chosen.pop(name) for name in for_snes}
         self._settings = Settings(prefix, chosen, near_nullspace, configure_ksp)
-        self._configured = anywhere(self.comm, chosen or configure_ksp)
+        self._configured = anywhere(self.comm, self._settings.customised)
         self.nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: Solver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)

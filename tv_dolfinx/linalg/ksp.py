@@ -55,7 +55,7 @@ class KSPSolver:
 
     def __init__(self, comm: MPI.Comm, mesh: Mesh, settings: Settings) -> None:
         self._petsc_objects = PetscObjects(self, comm, mesh)
-        if settings.options or settings.configure:
+        if settings.customised:
             # Two SuperLU_DIST factorisations on one communicator corrupt the heap in PETSc 3.18.
             comm = comm.Dup()
             self._petsc_objects.keep(SimpleNamespace(destroy=comm.Free))

@@ -21,6 +21,11 @@ class Settings:
     near_nullspace: Floats | None = None
     configure: Callable[[KSP], object] | None = None
 
+    @property
+    def customised(self) -> bool:
+        """Whether the user has any say in the KSP."""
+        return bool(self.options) or self.configure is not None
+
 
 def options_in_database(prefix: str) -> Options:
     """PETSc's global options under ``prefix``."""

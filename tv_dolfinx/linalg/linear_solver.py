@@ -66,7 +66,7 @@ class LinearSolver:
     ) -> None:
         self._comm, self._mesh, self._settings = comm, mesh, settings
         self._dimension, self._block_size = dimension, block_size
-        planar = comm.size == 1 and dimension <= 2 and not (settings.options or settings.configure)
+        planar = comm.size == 1 and dimension <= 2 and not settings.customised
         self._plain = (PlanarSolver if planar else KSPSolver)(comm, mesh, settings)
         self._twin: KSPSolver | None = None  # For the transposed matrix, if that is needed.
         self._pattern: tuple[Any, ...] | None = None

@@ -171,7 +171,7 @@ class FCGCG(Guarded):
                 )
         if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
             # Calling back is collective, so a rank without a callback takes part with an idle one.
-            self.callback = self.callback or (lambda record: False)
+            self.callback = (lambda row: False) if self.callback is None else self.callback
 
     def _prepare(
         self, monitor: Monitor, start: Function | str | os.PathLike[str] | None
