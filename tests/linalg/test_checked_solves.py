@@ -55,11 +55,12 @@ def backward_error(matrix, loads, solutions):
 
 
 @pytest.mark.parametrize("count", [1, 3, 9])
-def test_factors_that_go_wrong_late_and_in_a_small_field_are_corrected(monkeypatch, count):
+@pytest.mark.parametrize("unit", [1e-15, 1e-60])
+def test_factors_that_go_wrong_late_and_in_a_small_field_are_corrected(monkeypatch, unit, count):
     matrix = chain(0.3)
     matrix[N // 2, N // 2 - 1] = matrix[N // 2 - 1, N // 2] = 0.0
     loads = np.random.default_rng(0).uniform(1, 2, (count, N))
-    loads[count // 2, N // 2 :] *= 1e-15
+    loads[count // 2, N // 2 :] *= unit
     solver = solver_for(matrix, {})
     assert_solves(solver, matrix, loads)
     run, run_block = KSPSolver.run, KSPSolver.run_block

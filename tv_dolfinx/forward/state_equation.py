@@ -126,7 +126,9 @@ class StateEquation:
             self._may_lag = may_lag
             state, failure = find_root(self._comm, self, start, defaults | options)
             if not failure or self._is_near_root(state):
-                return self._polish(state, start)
+                with suppress(TVError):
+                    return self._polish(state, start)
+                return self._polish(start, start)  # SNES may have thrown a small field far off.
         if jacobian.fields.count > 1 and not options:  # The units may have misled the line search.
             with suppress(TVError):
                 return self._polish(start, start)

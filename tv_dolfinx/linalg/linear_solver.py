@@ -29,6 +29,7 @@ from .recent import RecentSolves
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at.
 _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
+_DIRECT_TAIL = 1e-80  # A direct solver tries to follow a state down to this part of its peak.
 _MAX_PASSES = 100
 # An inexact solve of a single load is this much tighter. It costs little, and the first state of a
 # run is one, whose error passes to every state that is found from it by subtraction.
@@ -216,7 +217,7 @@ class LinearSolver:
             errors = self._residual(block[row], solutions[row], False, tail=1.0)[1]
             if not self._norm(errors) <= 1e-6:
                 raise SolverError("The solver's answer to a block is wrong.")
-            solutions[row] = self._refine(self._plain, False, False, block[row], solutions[row])
+            solutions[row] = self._mend(self._routes[False], False, block[row], solutions[row])
         return solutions
 
     def _solve(self, load: Floats, transposed: bool) -> Floats:
@@ -244,7 +245,7 @@ class LinearSolver:
             solution = solver.run(load, flip)
             if self._exact(load[None], solution[None], transposed)[0]:
                 return solution
-            return self._refine(solver, flip, transposed, load, solution)
+            return self._mend(route, transposed, load, solution)
         if solver.factorises():
             start = self._step(solver, flip, transposed, load)
             return self._refine(solver, flip, transposed, load, start)
@@ -252,6 +253,12 @@ class LinearSolver:
         solution = self._refine(solver, flip, transposed, load, recent.start_for(load))
         recent.add(load, solution)
         return solution
+
+    def _mend(self, route: _Route, transposed: bool, load: Floats, solution: Floats) -> Floats:
+        """Refine a direct solve. Factors can usually resolve a far smaller field than a KSP."""
+        with suppress(SolverError):
+            return self._refine(*route, transposed, load, solution, _DIRECT_TAIL)
+        return self._refine(*route, transposed, load, solution)
 
     def _step(self, solver: KSPSolver, flip: bool, transposed: bool, load: Floats) -> Floats:
         """One solve, for a load that is scaled to stand clear of absolute tolerances."""
@@ -266,13 +273,19 @@ class LinearSolver:
         return solution
 
     def _refine(
-        self, solver: KSPSolver, flip: bool, transposed: bool, load: Floats, solution: Floats
+        self,
+        solver: KSPSolver,
+        flip: bool,
+        transposed: bool,
+        load: Floats,
+        solution: Floats,
+        tail: float = STATE_TAIL,
     ) -> Floats:
         """Iterative refinement: whatever the KSP's tolerance, the gap needs exact states."""
         aim = _DIRECT if solver.is_direct() else _ROUNDING
         records, idle, best = np.full(3, np.inf), 0, solution
         for _ in range(_MAX_PASSES):
-            residual, errors = self._residual(load, solution, transposed)
+            residual, errors = self._residual(load, solution, transposed, tail)
             error = self._norm(errors)
             if error <= aim:
                 return solution
