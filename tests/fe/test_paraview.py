@@ -13,6 +13,8 @@ from cases import WORLD, serially, solve
 import tv_dolfinx as tv
 from tv_dolfinx.fe import files
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize("kind", ["cubic_with_robin", "elasticity", "stokes"])

@@ -8,6 +8,8 @@ from cases import GHOSTS, WORLD, everywhere, function, mesh
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 
 def ring(x):
     return 2.0 * (np.abs(np.abs(x).max(axis=0) - 0.5) < 0.25)

@@ -13,6 +13,8 @@ from meshes import MESHES
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 
 def rough(msh):
     return function(tv.control_space(msh), lambda x: np.sin(7 * x[0] + 3 * x[1] ** 2 - 5 * x[2]))

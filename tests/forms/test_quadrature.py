@@ -9,6 +9,8 @@ from ufl import dx, grad, inner
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 
 def degree(number):
     return dx(metadata={"quadrature_degree": number})

@@ -23,6 +23,8 @@ from ufl import div, dx, grad, inner
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 
 def on_mixed_element(msh, *parts):
     W = cases.mixed_space(msh, *parts)

@@ -118,6 +118,7 @@ KINDS = ["flux", "integrals", "dense", "sparse", "differences", "few of many", "
 
 @pytest.mark.parametrize("ghosts", GHOSTS)
 @pytest.mark.parametrize("kind", [*KINDS, "two in one", "with the control"])
+@pytest.mark.versions
 def test_each_kind_reaches_the_optimum_of_a_conic_solver(kind, ghosts):
     s, random = setting(ghosts=ghosts), np.random.default_rng(1)
     measurement = measurements(s)[kind]()

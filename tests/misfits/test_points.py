@@ -8,6 +8,8 @@ from meshes import MESHES, curved
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 
 def linear(x):
     return 1 + x[0] - 2 * x[1] + 3 * x[2]

@@ -260,6 +260,7 @@ def test_bad_times(s):
 
 
 @cases.needs_submeshes
+@pytest.mark.versions
 def test_a_control_integrated_beyond_its_submesh(s):
     cells = cases.mesh.locate_entities(s.msh, 2, lambda x: x[0] > 0)
     submesh, entity_maps = cases.submesh(s.msh, 2, cells)

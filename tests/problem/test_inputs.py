@@ -13,6 +13,8 @@ from dolfinx import fem, mesh
 
 import tv_dolfinx as tv
 
+pytestmark = pytest.mark.versions
+
 POINTS, VALUES = [0.15, 0.55, 0.85], [0.0, -9999.0, 1.0]
 MIDDLE = [False, True, False]
 
@@ -282,8 +284,7 @@ def test_weights_without_values_on_facets(u):
 def test_a_cost_on_the_submeshs_own_measure(dim, ghosts):
     s = cases.poisson(cases.crossed(4, WORLD, ghosts))
     measure = tagged(s.msh, "dx" if dim == 2 else "ds", dim, lambda x: x[1] > 1.49 - dim / 2)
-    part, relation = mesh.create_submesh(s.msh, dim, measure.subdomain_data().indices)[:2]
-    maps = [relation]
+    part, maps = cases.submesh(s.msh, dim, measure.subdomain_data().indices)
     u, a = function(tv.control_space(part)), s.a + s.w * s.v * ufl.dx
     pde = tv.LinearPDE(a, u * s.v * measure(1), state=s.y, control=u, entity_maps=maps)
     own, area = ufl.dx(domain=part), 2.0 if dim == 1 else 1.0

@@ -314,6 +314,7 @@ SINGLE = {
 
 @pytest.mark.cases_on_ranks(10)
 @pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.versions
 def test_one_feature(name):
     check(SINGLE[name])
 

@@ -170,8 +170,6 @@ def read_blocked(backend: Backend, given: Any, order: int, space: BlockSpace, na
         blocks, complete = _split(backend, given, order, space), True
     else:
         blocks, complete = _entries(given, order, space, name)
-        if not complete:
-            _require_nothing_dropped(backend, blocks, order, space, name)
     labelled = [arguments(backend, space, number) for number in range(order)]
     forms = []
     for place, block in blocks.items():
@@ -191,6 +189,8 @@ def read_blocked(backend: Backend, given: Any, order: int, space: BlockSpace, na
             _require_fit(argument, index, space, label)
             mapping[argument] = own[index]
         forms.append(ufl.replace(block, mapping))
+    if not complete:
+        _require_nothing_dropped(backend, blocks, order, space, name)
     if not forms:
         raise InputError(f"All blocks of {name} are zero.")
     return summed(backend, forms)
