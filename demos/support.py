@@ -83,7 +83,8 @@ def gmsh_mesh(
 
     If TV_MESH_CACHE names a folder, the mesh is kept there under ``name``.
     """
-    cells, points = np.empty((0, dim + 1), dtype=np.int64), np.empty((0, dim))
+    # Slices, because DOLFINx 0.8 refuses the zero strides of an array that was created empty.
+    cells, points = np.empty((1, dim + 1), dtype=np.int64)[:0], np.empty((1, dim))[:0]
     if comm.rank == 0:
         cache = os.environ.get("TV_MESH_CACHE")
         path = Path(cache or ".") / f"{name}.npz"
