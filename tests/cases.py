@@ -23,10 +23,9 @@ needs_submeshes = pytest.mark.skipif(
     not compat.HAS_ENTITY_MAPS, reason="a control on a submesh needs DOLFINx 0.9 or later"
 )
 needs_blocks = pytest.mark.skipif(not compat.HAS_BLOCKS, reason="needs DOLFINx 0.9 or later")
-needs_reals = pytest.mark.skipif(
-    not hasattr(dolfinx.cpp.fem, "build_real_element_dofmap"),
-    reason="real elements need DOLFINx 0.11",
-)
+# Basix has had real elements for longer than DOLFINx has taken them.
+HAS_REALS = hasattr(dolfinx.cpp.fem, "build_real_element_dofmap")
+needs_reals = pytest.mark.skipif(not HAS_REALS, reason="real elements need DOLFINx 0.11")
 
 
 def crossed(n, comm=WORLD, ghost_mode=mesh.GhostMode.none, **options):

@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from cases import compat
+from cases import HAS_REALS, compat
 from manual import ROOT, TUTORIAL, examples
 
 pytestmark = [pytest.mark.serial, pytest.mark.scripts]
@@ -85,9 +85,8 @@ def test_denoising_a_picture_that_the_user_names(launch, folder):
 
 @needs_new_dolfinx
 def test_every_example_in_the_readme_and_the_docs(launch, folder):
-    done = launch(
-        "-W", "error::RuntimeWarning", "-c", "import manual; manual.run_all()", cwd=folder
-    )
+    code = f"import manual; manual.run_all(real_elements={HAS_REALS})"
+    done = launch("-W", "error::RuntimeWarning", "-c", code, cwd=folder)
     assert "Result: converged" in done.stdout
 
 
