@@ -11,7 +11,7 @@ import tv_dolfinx as tv
 def test_the_stack_assembles_complex_forms():
     assert PETSc.ScalarType is np.complex128
     dx = cases.ufl.dx(domain=cases.crossed(2))
-    assert cases.integral(2j * dx) == pytest.approx(8j)
+    assert cases.integral(cases.ufl.as_ufl(2j) * dx) == pytest.approx(8j)
 
 
 def test_a_complex_build_is_refused():
