@@ -100,3 +100,10 @@ fi
 numpy=$("$venv/bin/python" -c 'import numpy; print(numpy.__version__)' 2>/dev/null) || true
 "$venv/bin/python" -m pip install --quiet --editable "$here/..[$extra]" \
   ${numpy:+"numpy==${numpy%%.*}.*"}
+
+# For the tests and the demo of tapes. It asks pip for a DOLFINx that pip may not know to be there.
+recent='import sys, dolfinx; sys.exit([*map(int, dolfinx.__version__.split(".")[:2])] < [0, 11])'
+if "$venv/bin/python" -c "from mpi4py import MPI; $recent" 2>/dev/null; then
+  "$venv/bin/python" -m pip install --quiet pyadjoint-ad h5py packaging
+  "$venv/bin/python" -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
+fi

@@ -140,9 +140,12 @@ def boundary_facets(msh, where=lambda x: np.full(x.shape[1], True)):
     return mesh.locate_entities_boundary(msh, msh.topology.dim - 1, where)
 
 
+def boundary_dofs(V, **where):
+    return fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh, **where))
+
+
 def dirichlet(V, values=None, **where):
-    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh, **where))
-    return fem.dirichletbc(function(V, values), dofs)
+    return fem.dirichletbc(function(V, values), boundary_dofs(V, **where))
 
 
 def tower(x):

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import os
 import shutil
@@ -9,6 +10,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from hypothesis import settings
+
+with contextlib.suppress(ImportError):  # The wheel of h5py, for tapes, must precede DOLFINx's HDF5.
+    import h5py  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

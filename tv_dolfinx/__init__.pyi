@@ -15,6 +15,7 @@ from .fe.api import DualGraph as DualGraph
 from .fe.api import Identity as Identity
 from .fe.api import LinearPDE as LinearPDE
 from .fe.api import NonlinearPDE as NonlinearPDE
+from .fe.api import NonlinearTransientPDE as NonlinearTransientPDE
 from .fe.api import TransientPDE as TransientPDE
 from .fe.api import TVProblem as TVProblem
 from .fe.api import control_space as control_space
@@ -29,6 +30,7 @@ from .fe.structure import jump_set as jump_set
 from .fe.structure import regions as regions
 from .forward.protocols import ForwardMap as ForwardMap
 from .forward.protocols import NonlinearForwardMap as NonlinearForwardMap
+from .problem.functional import Objective as Objective
 from .solvers.alpha import alpha_path as alpha_path
 from .solvers.alpha import critical_alpha as critical_alpha
 from .solvers.alpha import discrepancy_principle as discrepancy_principle

@@ -110,6 +110,8 @@ def instances():
     forms = {"state": s.y, "control": s.u, "bcs": s.bcs}
     levels = tv.Measurement.at(s.y, [[0.1, 0.2]])
     sensors, problem = tv.PointMisfit(s.y, [[0.1, 0.2]], [1.0]), cases.problem_of(s)
+    old = s.y.copy()
+    step = s.a == s.L + old * s.v * ufl.dx
     built = [
         tv.DualGraph(s.U),
         tv.FCGCG(problem),
@@ -117,6 +119,8 @@ def instances():
         tv.LinearPDE(s.a, s.L, **forms),
         tv.MeasurementMisfit(levels, [1.0]),
         tv.NonlinearPDE(s.a == s.L, **forms),
+        tv.NonlinearTransientPDE(step, previous=old, dt=0.1, steps=1, **forms),
+        tv.Objective(lambda values: (0.0, values), control=s.u),
         tv.TransientPDE(s.w * s.v * ufl.dx, s.a, s.L, dt=0.1, steps=1, **forms),
         levels,
         problem,

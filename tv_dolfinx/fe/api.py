@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..errors import InputError
 from ..forms import dual_graph
 from ..forms.backend import require_control_space, require_real_double
-from ..forward import identity, linear, nonlinear, transient
+from ..forward import identity, linear, nonlinear, nonlinear_transient, transient
 from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
 from ..problem import definition
@@ -72,6 +72,12 @@ class TransientPDE(transient.TransientPDE):
 class NonlinearPDE(nonlinear.NonlinearPDE):
     __doc__ = nonlinear.NonlinearPDE.__doc__
     _backend = BACKEND
+
+
+class NonlinearTransientPDE(nonlinear_transient.NonlinearTransientPDE):
+    __doc__ = nonlinear_transient.NonlinearTransientPDE.__doc__
+    _backend = BACKEND
+    _storage = staticmethod(compat.storage)
 
 
 class TVProblem(definition.TVProblem):

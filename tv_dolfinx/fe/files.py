@@ -85,7 +85,7 @@ def _fields(state: Function, name: str) -> Iterator[Function]:
     parts = state if isinstance(state, tuple) else mixed_parts(state)
     for number, part in enumerate(parts):
         yield from _fields(part, f"{name}_{number}")
-    if not parts:
+    if not parts and not isinstance(state, tuple):
         space = state.function_space
         field = state.copy() if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
         field.name = name

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..core.arrays import Floats
-from ..core.linearisation import Linearisation, Map
+from ..core.linearisation import Linearisation, Map, Vectors
 from ..errors import InputError, SolverError
 from ..forms import blocks
 from ..forms.backend import Backend, FormOptions
@@ -59,13 +59,14 @@ class StateMap(ABC):
         outputs: The functions that receive the states; the user's ``state`` is the first.
         options: How its forms are compiled; None if it has none.
         hides_solutions: Whether it solves PDEs whose solutions are not its outputs.
+        gradients_only: Whether products with K are so expensive that a run should make none.
         last_solve: What `note_solve` has kept, if anything.
     """
 
     affine: bool
     options: FormOptions | None = None
     last_solve: Any = None
-    is_identity = hides_solutions = False
+    is_identity = hides_solutions = gradients_only = False
 
     def __init__(self, backend: Backend, state: Function, control: Function) -> None:
         if state is control and not self.is_identity:
@@ -190,6 +191,25 @@ class AffineBuiltInMap(BuiltInMap[_Map]):
         inner = self._inner
         inner.refresh()
         return inner.transposed(inner.checked(load, inner.state, "load"))
+
+
+class NonlinearBuiltInMap(BuiltInMap[_Map]):
+    """One that follows the protocol `NonlinearForwardMap`, so that users can wrap it."""
+
+    def apply(self, control: Floats) -> Floats:
+        """See `NonlinearForwardMap.apply`. Collective."""
+        return self._linearise(control).states[0]
+
+    def derivative(self, control: Floats, direction: Floats) -> Floats:
+        """See `NonlinearForwardMap.derivative`. Collective."""
+        direction = self._inner.checked(direction, self._inner.control, "direction")
+        (block,) = self._linearise(control).apply(Vectors(direction[None]))
+        return block[0]
+
+    def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
+        """See `NonlinearForwardMap.derivative_adjoint`. Collective."""
+        load = self._inner.checked(load, self.state, "load")
+        return self._linearise(control).adjoint([load]).gradient
 
 
 def failed_start(error: SolverError) -> SolverError:

@@ -67,6 +67,7 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
     """One that is given by bilinear forms, and by sources that are affine in the control."""
 
     _sources: dict[str, Source | None]
+    nonlinear_twin = "NonlinearPDE"
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         for operator in self._operators:
@@ -86,7 +87,7 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
             raise InputError(
                 f"{name} must contain neither the control nor the state: the state has to be "
                 "affine in the control, which enters through the right-hand side only. For an "
-                "unknown coefficient, use NonlinearPDE."
+                f"unknown coefficient, use {self.nonlinear_twin}."
             )
         return with_fixed_quadrature(self.backend, form, self.options)
 
@@ -99,6 +100,11 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
                 "the state into a, or use a separate function for old values."
             )
         dependence.require_no_views(self.backend, self.comm, form, self.state, name)
+        if dependence.degree(self.backend, form, [self.control]) > 1:
+            raise InputError(
+                f"{name} must be affine in the control, such as (u + f) * v * dx. It has a power, "
+                f"a product or a nonlinear function of the control: use {self.nonlinear_twin}."
+            )
         return Source(self.backend, form, self.control, self.options, name)
 
 

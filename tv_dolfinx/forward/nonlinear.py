@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
-from ..core.arrays import Floats
-from ..core.linearisation import Map, Vectors
+from ..core.linearisation import Map
 from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.quadrature import with_fixed_quadrature
 from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Span
 from ..parallel.sharing import anywhere
-from .contract import Fingerprint, Output
+from .contract import Fingerprint, NonlinearBuiltInMap, Output
 from .dirichlet import Dirichlet
 from .factorised import BuiltInPDE, FactorisedMap
 from .operator import SolverOptions
@@ -116,7 +115,7 @@ class NonlinearMap(FactorisedMap[Jacobian]):
         return not anywhere(self.comm, (self.dirichlet.fixed != other.dirichlet.fixed).any())
 
 
-class NonlinearPDE(BuiltInPDE[NonlinearMap]):
+class NonlinearPDE(BuiltInPDE[NonlinearMap], NonlinearBuiltInMap[NonlinearMap]):
     """The map from the control u to a solution y of ``F(y, u; v) = 0``. Collective.
 
     The control may be anywhere in the residual: in coefficients, sources or boundary terms. All
@@ -208,18 +207,3 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap]):
             backend, split, state, first.control, bcs, first.options, first.solver_options, first
         )
         return self._sibling(inner)
-
-    def apply(self, control: Floats) -> Floats:
-        """See `NonlinearForwardMap.apply`. Collective."""
-        return self._linearise(control).states[0]
-
-    def derivative(self, control: Floats, direction: Floats) -> Floats:
-        """See `NonlinearForwardMap.derivative`. Collective."""
-        direction = self._inner.checked(direction, self._inner.control, "direction")
-        (block,) = self._linearise(control).apply(Vectors(direction[None]))
-        return block[0]
-
-    def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
-        """See `NonlinearForwardMap.derivative_adjoint`. Collective."""
-        load = self._inner.checked(load, self.state, "load")
-        return self._linearise(control).adjoint([load]).gradient

@@ -57,6 +57,7 @@ class Operator:
         diagonal: Its diagonal.
         snes_options: Those of the user's options that are not for the KSP.
         num_solves: The right-hand sides solved for so far.
+        is_ready: Whether the last factorisation has succeeded.
         revision: The number of factorisations so far.
         users: The forward maps that share this operator and are not closed.
     """
@@ -88,7 +89,7 @@ class Operator:
         self.nullspace = None if nullspace is None else self._read(nullspace, options)
         self._solver: Solver | None = None
         self._fixed_dofs = np.flatnonzero(fixed)
-        self.revision, self.users, self.num_solves, self._ready = 0, 0, 0, False
+        self.revision, self.users, self.num_solves, self.is_ready = 0, 0, 0, False
 
     @property
     def solver(self) -> Solver:
@@ -101,7 +102,7 @@ class Operator:
 
         The KSP stays the same object, and keeps its analysis of an unchanged sparsity pattern.
         """
-        comm, self._ready = self.comm, False
+        comm, self.is_ready = self.comm, False
         start = matrix.getOwnershipRange()[0]
         # PETSc cannot set a diagonal that is not stored, as outside the cells of dx(1).
         matrix.zeroRowsColumns((self._fixed_dofs + start).astype(PETSc.IntType), diag=0.0)
@@ -121,13 +122,13 @@ class Operator:
         self._solver.factorise(rows)
         if self.nullspace is not None:
             self.nullspace.find_left(self._solver)
-        self._ready = True
+        self.is_ready = True
         self.revision += 1
 
     def close(self) -> None:
         if self._solver is not None:
             self._solver.close()
-        self._solver, self._ready = None, False
+        self._solver, self.is_ready = None, False
 
     def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
         """Solve with zero Dirichlet data for each row of ``block``, which is overwritten.
@@ -218,7 +219,7 @@ class FormOperator(Operator):
 
     def refresh(self) -> None:
         """Factorise, if the form's coefficients have changed."""
-        if not self._ready or self.checksums.stale():
+        if not self.is_ready or self.checksums.stale():
             self.factorise(self._backend.matrix(self._compiled))
             self.checksums.accept()
 

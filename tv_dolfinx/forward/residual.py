@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..core.arrays import Floats
@@ -19,7 +20,9 @@ from ..linalg.matrix import Matrix
 class Residual:
     """A form R(y, u; v) that is linear in v. Collective, as are the methods.
 
-    Derivatives are compiled when first asked for, and are None where they vanish.
+    Derivatives are compiled when first asked for, and are None where they vanish. Variables have
+    one letter: ``y`` is the state, ``u`` the control, and ``z`` a multiplier. In a time step,
+    ``0``, ``1`` and so on are the ``previous`` states.
 
     Attributes:
         checksums: Its data, apart from the state and the control.
@@ -27,14 +30,20 @@ class Residual:
     """
 
     def __init__(
-        self, backend: Backend, form: Form, state: Function, control: Function, options: FormOptions
+        self,
+        backend: Backend,
+        form: Form,
+        state: Function,
+        control: Function,
+        options: FormOptions,
+        previous: Sequence[Function] = (),
     ) -> None:
         self._backend, self._options = backend, options
         space = backend.space(state, "state")
         self._comm, self._mesh = backend.comm(space), backend.mesh(space)
         self.checksums = Checksums(backend, space, [form], [state, control])
         self.has_control = dependence.contains(form, control)
-        given = {"y": state, "u": control}
+        given = {"y": state, "u": control} | {str(k): old for k, old in enumerate(previous)}
         self._copies = {k: backend.new(f) for k, f in given.items() if dependence.contains(form, f)}
         self._like = state
         self._form = dependence.substitute(
@@ -46,7 +55,7 @@ class Residual:
         self._petsc_objects: PetscObjects | None = None
 
     def at(self, **values: Floats) -> Residual:
-        """Set the state ``y``, the control ``u`` or the multiplier ``z``."""
+        """Set some of the variables."""
         if "z" in values and "z" not in self._copies:
             self._copies["z"] = self._backend.new(self._like)
         for name, array in values.items():
@@ -57,14 +66,22 @@ class Residual:
     def vector(self) -> Floats:
         return self._backend.vector(self._vector)
 
+    def gradient(self, variable: str) -> Floats | None:
+        """The derivative of R(y, u; z) by a variable, as a vector."""
+        compiled = self._compiled("z" + variable)
+        return None if compiled is None else self._backend.vector(compiled)
+
+    def inputs(self, variable: str) -> tuple[set[str], Checksums]:
+        """The variables, and the other data, on which the derivative by a variable depends."""
+        form, copies = self._derive(variable), self._copies
+        forms = [] if form is None else [form]
+        found = {k for k, copy in copies.items() if forms and dependence.contains(form, copy)}
+        space = self._backend.space(self._like, "state")
+        return found, Checksums(self._backend, space, forms, list(copies.values()))
+
     def assemble(self, variables: str) -> Mat | None:
-        """The derivative by ``"y"`` or ``"u"``, or that of R(y, u; z) by two of them."""
-        if variables not in self._derivatives:
-            with compiling():
-                form = self._derive(variables)
-                compiled = None if form is None else self._backend.compile(form, self._options)
-            self._derivatives[variables] = compiled
-        compiled = self._derivatives[variables]
+        """The derivative by one variable, or that of R(y, u; z) by two of them."""
+        compiled = self._compiled(variables if len(variables) == 1 else "z" + variables)
         if compiled is None:
             return None
         matrix = self._backend.matrix(compiled, self._patterns.get(variables))
@@ -85,10 +102,19 @@ class Residual:
         matrix = self.assemble(variables)
         return None if matrix is None else Matrix.consume(self._comm, matrix, "A derivative of F")
 
+    def _compiled(self, variables: str) -> CompiledForm | None:
+        if variables not in self._derivatives:
+            with compiling():
+                form = self._derive(variables)
+                compiled = None if form is None else self._backend.compile(form, self._options)
+            self._derivatives[variables] = compiled
+        return self._derivatives[variables]
+
     def _derive(self, variables: str) -> Form | None:
+        """A leading ``z`` puts the multiplier in the place of the test function."""
         backend, form = self._backend, self._form
-        if len(variables) == 2:
-            form = dependence.action(backend, form, self._copies["z"])
+        if variables.startswith("z"):
+            form, variables = dependence.action(backend, form, self._copies["z"]), variables[1:]
         for name in variables:
             if form is None or name not in self._copies:
                 return None

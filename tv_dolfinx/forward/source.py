@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums
@@ -26,12 +25,6 @@ class Source:
     def __init__(
         self, backend: Backend, form: Form, control: Function, options: FormOptions, name: str
     ):
-        if dependence.degree(backend, form, [control]) > 1:
-            raise InputError(
-                f"{name} must be affine in the control, such as (u + f) * v * dx. "
-                "It has a power, a product or a nonlinear function of the control: "
-                "use NonlinearPDE."
-            )
         self.form = form
         self._backend, self._name = backend, f"The right-hand side {name}"
         space = backend.space(control, "control")

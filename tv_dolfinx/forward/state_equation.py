@@ -44,6 +44,7 @@ class Jacobian(Operator):
     """
 
     constant_in_state = False
+    _context: object = None
     _where: tuple[Floats, Floats] | None = None
 
     @cached_property
@@ -59,6 +60,12 @@ class Jacobian(Operator):
         self.factorise(residual.at(y=state, u=control).assemble("y"))
         self._where = state.copy(), control.copy()
         self.dominant: Mask = self.diagonal > 1e-3 * self.magnitudes.dot(np.ones(len(state)))
+
+    def enter(self, context: object) -> None:
+        """Say what else than the state and the control the next Jacobians depend on. Collective."""
+        if anywhere(self.comm, context != self._context):
+            self._context = context
+            self.forget()
 
     def forget(self) -> None:
         """The data have changed."""

@@ -17,7 +17,7 @@ from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
 from .clock import Clock
 from .contract import Fingerprint, Output, StateMap
-from .time_stepping import Scheme, TimeStepping, march
+from .time_stepping import Scheme, TimeStepping
 
 
 class Solve(NamedTuple):
@@ -143,7 +143,7 @@ class TimeDependentMap(StateMap):
         known, reached, states = self._reached or (None, -1, [])
         if reached > step or anywhere(self.comm, known != key):
             reached, states = -1, []
-        solutions = march(self.scheme, control, reached + 1, states)
+        solutions = self.scheme.march(control, reached + 1, states)
         for _ in range(reached, step):
             states, _tangent = next(solutions)
         self._reached = key, step, states

@@ -8,7 +8,8 @@ of the steps' tangent linear equations.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -18,6 +19,7 @@ from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Linearisation, Map
 from ..parallel.sharing import total
 from .equation import Equation, TangentEquation, Terms, control_gradient, control_loads
+from .history import History, Recomputed, Stored
 
 #: Approximates the derivative at some steps, a block for each; or gives None if it cannot.
 Shortcut = Callable[[Directions], list[Floats] | None]
@@ -30,11 +32,13 @@ class Scheme(ABC):
         comm: The ranks.
         affine: Whether every state is known to be affine in the control. The gap relies on this.
         depth: How many previous states the equation of a step may contain.
+        max_states: How many states a linearisation may keep. Beyond that, steps are recomputed.
     """
 
     comm: MPI.Comm
     affine: bool
     depth = 1
+    max_states = np.inf
 
     @abstractmethod
     def equation(self, step: int, previous: Sequence[Floats]) -> Equation:
@@ -47,15 +51,14 @@ class Scheme(ABC):
         """A way to the derivative at these steps, to that error, that beats taking every step."""
         return None
 
-
-def march(
-    scheme: Scheme, control: Floats, step: int = 0, previous: Sequence[Floats] = ()
-) -> Iterator[tuple[list[Floats], TangentEquation]]:
-    """Solve one step after another. Each gives the last states, newest first, and its tangent."""
-    while True:
-        solution = scheme.equation(step, previous).solve(control)
-        step, previous = step + 1, [solution.state, *previous][: scheme.depth]
-        yield previous, solution.tangent
+    def march(
+        self, control: Floats, step: int = 0, previous: Sequence[Floats] = ()
+    ) -> Iterator[tuple[list[Floats], TangentEquation]]:
+        """Solve step after step. Each gives the last states, the newest first, and its tangent."""
+        while True:
+            solution = self.equation(step, previous).solve(control)
+            step, previous = step + 1, [solution.state, *previous][: self.depth]
+            yield previous, solution.tangent
 
 
 class TimeStepping(Map):
@@ -69,15 +72,17 @@ class TimeStepping(Map):
 
 
 class Trajectory(Linearisation):
-    """Keeps the states of the outputs, and the tangent linear equation of every step."""
+    """Keeps the states of the outputs, and a `History` of the steps' tangent linear equations."""
 
     def __init__(self, scheme: Scheme, steps: Sequence[int], control: Floats) -> None:
         self._scheme, self._steps, self.control = scheme, steps, control
-        self._tangents: list[TangentEquation] = []
-        wanted, states, solutions = set(steps), {}, march(scheme, control)
-        for step in range(max(steps) + 1):
-            (state, *_), tangent = next(solutions)
-            self._tangents.append(tangent)
+        self._count, march = max(steps) + 1, partial(scheme.march, control)
+        self._history: History = Stored(march, self._count)
+        if self._count > scheme.max_states:
+            self._history = Recomputed(march, self._count, int(scheme.max_states) // scheme.depth)
+        wanted, states = set(steps), {}
+        for step, state, tangent in self._history.record():
+            self._last = tangent
             if step in wanted:
                 states[step] = state
         self.states = [states[step] for step in steps]
@@ -91,7 +96,7 @@ class Trajectory(Linearisation):
         previous: list[Floats] = []
         terms: Terms = ()
         forcing = zeros = np.zeros((directions.count, len(self.states[0])))
-        for step, tangent in enumerate(self._tangents):
+        for step, tangent in enumerate(self._history.forwards()):
             if tangent.by_control != terms:  # Most steps have the same as the one before.
                 terms = tangent.by_control
                 forcing = control_loads(terms, directions) if terms else zeros
@@ -103,7 +108,7 @@ class Trajectory(Linearisation):
                 for block in (forcing, *images):
                     loads += block
                 # The errors of the steps add up.
-                changes = tangent.solve(loads, rtol=rtol / len(self._tangents))
+                changes = tangent.solve(loads, rtol=rtol / self._count)
             previous = [changes, *previous][: self._scheme.depth]
             if step in wanted:
                 found[step] = changes
@@ -114,28 +119,31 @@ class Trajectory(Linearisation):
         by_step = {
             s: load for s, load, used in zip(self._steps, loads, loaded, strict=True) if used
         }
-        return backward_sweep(self._tangents, by_step or {0: loads[0]}, np.zeros_like(self.control))
+        tangents = self._history.backwards()
+        return backward_sweep(tangents, by_step or {0: loads[0]}, np.zeros_like(self.control))
 
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
-        return self._tangents[-1].rounding(adjoint.costates, np.abs(states).max(axis=0))
+        return self._last.rounding(adjoint.costates, np.abs(states).max(axis=0))
 
     def cheaper_if_inexact(self, rtol: float) -> bool:
-        return self._tangents[-1].iterative or self._scheme.shortcut(self._steps, rtol) is not None
+        return self._last.iterative or self._scheme.shortcut(self._steps, rtol) is not None
 
 
 def backward_sweep(
-    tangents: Sequence[TangentEquation], loads: dict[int, Floats], gradient: Floats
+    tangents: Iterable[tuple[int, TangentEquation]], loads: dict[int, Floats], gradient: Floats
 ) -> Adjoint:
     """Add to ``gradient`` that of loads on the states of some steps.
+
+    ``tangents`` are those of all steps with their numbers, from the last down.
 
     The result's ``costates`` is the sum of abs(costate) over the steps from 1 on, for `rounding`.
     """
     pending = dict(loads)  # On the state of each step: from the misfit, and from later steps.
-    sizes = summed = zeros = np.zeros_like(pending[max(pending)])
+    last = max(loads)
+    sizes = summed = zeros = np.zeros_like(loads[last])
     terms: Terms = ()  # While these stay the same, the costates are `summed` before the product.
-    for step in range(max(pending), -1, -1):
-        tangent = tangents[step]
-        if not (tangent.by_control or tangent.by_previous):
+    for step, tangent in tangents:
+        if step > last or not (tangent.by_control or tangent.by_previous):
             continue
         costate = tangent.solve(np.array([pending.pop(step, zeros)]), transposed=True)[0]
         for earlier, matrix in zip(range(step - 1, -1, -1), tangent.by_previous, strict=False):

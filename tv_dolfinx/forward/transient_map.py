@@ -48,6 +48,7 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
     """See `TransientPDE`."""
 
     affine = True
+    nonlinear_twin = "NonlinearTransientPDE"
     scheme: ThetaScheme
 
     def __init__(
@@ -184,9 +185,9 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
         return revision, (present, samples.tobytes())
 
     def transposed(self, load: Floats) -> Floats:
-        tangents = self.scheme.tangents
+        tangents = list(enumerate(self.scheme.tangents))
         gradient = np.zeros_like(self.backend.read(self.control))
-        return backward_sweep(tangents, {len(tangents) - 1: load}, gradient).gradient
+        return backward_sweep(reversed(tangents), {len(tangents) - 1: load}, gradient).gradient
 
     def _read_levels(self) -> None:
         levels: list[Level] = []

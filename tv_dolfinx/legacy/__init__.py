@@ -20,6 +20,7 @@ except ImportError as error:
 from ..forms import dual_graph
 from ..forward import identity, linear, nonlinear
 from ..problem import definition
+from ..problem.functional import Objective
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
 
@@ -28,6 +29,7 @@ __all__ = [
     "Identity",
     "LinearPDE",
     "NonlinearPDE",
+    "Objective",
     "TVProblem",
     "control_space",
     "total_variation",

@@ -16,6 +16,8 @@ from .ksp_options import Settings, options_set
 
 #: Below this many rows MUMPS is quick enough not to be worth compiling the kernels.
 LEAST_ROWS = 8_000
+# They pay from an eighth of that size on, after so many solves, as in the steps of a time loop.
+_MANY_SOLVES = 300
 # The work of a factorisation over that of a planar grid with as many entries, at most.
 _POOR_ORDER = 10.0
 
@@ -31,6 +33,7 @@ class PlanarSolver(KSPSolver):
         self._plan: Elimination | None = None
         self._factors: Factors | None = None
         self._rows: Rows | None = None
+        self._solves = 0
         self._failures = 0  # In a row. One wild trial step says little of the next matrix.
 
     def close(self) -> None:
@@ -45,7 +48,8 @@ class PlanarSolver(KSPSolver):
 
     def first_solve(self, load: Floats) -> Floats:
         rows, self._rows = self._rows, None
-        if rows is not None and self._failures < 3 and rows.shape[0] >= LEAST_ROWS:
+        least = LEAST_ROWS / 8 if self._solves > _MANY_SOLVES else LEAST_ROWS
+        if rows is not None and self._failures < 3 and rows.shape[0] >= least:
             self._factors = self._factorise(rows)
         if self._factors is None:
             return super().first_solve(load)
@@ -61,6 +65,7 @@ class PlanarSolver(KSPSolver):
         return True
 
     def run(self, load: Floats, transposed: bool) -> Floats:
+        self._solves += 1
         if self._factors is None:
             return super().run(load, transposed)
         return np.asarray(self._factors.solve(load[None], transposed)[0])

@@ -20,6 +20,10 @@ JACOBIAN_DISTANCE, JACOBIAN_ROW_DISTANCE = 1e-11, 1e-8
 USER_MAP_ERROR = 1e-9
 #: How near to a user's derivative some difference quotient must come.
 USER_DERIVATIVE_ERROR = 1e-4
+#: A functional's gradient counts as exact if a difference quotient comes this near to it.
+GRADIENT_AGREES = 1e-4
+#: Up to this error it counts as noisy, which is added to the stationarity; beyond it, as wrong.
+GRADIENT_IS_WRONG = 0.1
 
 #: The share of sum(abs(q)) over a component of the mesh that is rounding in the sum of q.
 SUM_ROUNDING = 1e-12

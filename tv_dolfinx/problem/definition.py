@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from ..solvers.protocols import Problem
 from ..solvers.result import Alpha
 from .bounds import Sampler
 from .control_cost import Terms
+from .functional import Objective, read_functional
+from .functional_model import FunctionalModel
 from .model import FormModel
 from .penalty import Penalty
 from .stack import Forwards, state_maps
@@ -36,7 +38,8 @@ class TVProblem(Problem):
 
     Args:
         forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `Identity`, `ForwardMap` or
-            `NonlinearForwardMap`, or a list of them that share one control.
+            `NonlinearForwardMap`, or a list of them that share one control. Or, with no misfit, a
+            whole functional: an `Objective`, or a ``pyadjoint.ReducedFunctional`` of DG0 controls.
         misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
             these. It must be differentiable, convex and not negative for admissible controls. It
             may contain the control too.
@@ -61,8 +64,8 @@ class TVProblem(Problem):
 
     def __init__(
         self,
-        forward: Forwards,
-        misfit: Misfits,
+        forward: Forwards | Objective | Any,
+        misfit: Misfits | None = None,
         *,
         alpha: Alpha,
         bounds: Pair | Sequence[Pair | None] | None = None,
@@ -70,8 +73,15 @@ class TVProblem(Problem):
         boundary: bool | Sequence[bool] = False,
         sparsity: float | Sequence[float] = 0.0,
     ) -> None:
-        maps = state_maps(self._backend, forward)
-        self._control, self._comm = maps[0].control, maps[0].comm
+        functional = read_functional(self._backend, forward)
+        maps = [] if functional else state_maps(self._backend, cast(Forwards, forward))
+        if (misfit is None) == (functional is None):
+            raise InputError(
+                "Give a forward map with a misfit, or else a ReducedFunctional or an Objective "
+                "alone, with every smooth term of J in it."
+            )
+        source = functional or maps[0]
+        self._control, self._comm = source.control, source.comm
         self._numbers(alpha, "alpha")  # Refused before anything is built.
         each = (
             self._for_each(bounds, "bounds", self._has_pair_for_each(bounds)),
@@ -83,7 +93,10 @@ class TVProblem(Problem):
         terms = list(map(Terms, *each))
         self._penalty = Penalty(self._backend, self._control, states, terms, self._sample)
         self.alpha = alpha
-        self._inner = FormModel(self._backend, forward, misfit, self._penalty)
+        if functional is None:
+            self._inner = FormModel(self._backend, cast(Forwards, forward), misfit, self._penalty)
+        else:
+            self._inner = FunctionalModel(functional, self._penalty)
 
     @property
     def alpha(self) -> Alpha:

@@ -106,6 +106,14 @@ class Penalty:
         """The cells of each control, on the root."""
         return [Cells(*cost.identities(), self._nodes(k)) for k, cost in enumerate(self._costs)]
 
+    def control_numbers(self) -> Ints:
+        """For each node but the ground, on the root, a number for its control and component."""
+        numbers, first = np.zeros(len(self.volumes), dtype=np.int32), 0
+        for k, cost in enumerate(self._costs if len(numbers) else []):
+            numbers[self._nodes(k)] = first + np.arange(cost.components)
+            first += cost.components
+        return numbers
+
     def _nodes(self, index: int) -> Ints:
         """A control's nodes, with a row for each cell."""
         dofs = np.arange(self._numbering.sizes[index])

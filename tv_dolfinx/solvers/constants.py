@@ -31,7 +31,7 @@ class ConstantShifts:
 
     def balance(
         self, point: Point, sums: Floats, floating: Mask, objective: float
-    ) -> tuple[Tangent, Mask]:
+    ) -> tuple[Tangent, float, Mask]:
         """Expand the misfit where its gradient has lost ``sums`` on the ``floating`` components.
 
         Args:
@@ -41,7 +41,8 @@ class ConstantShifts:
             objective: J at ``point``.
 
         Returns:
-            The new expansion, and the components whose constant the misfit cannot see.
+            The new expansion, its `Point.slope`, and the components
+            whose constant the misfit cannot see.
         """
         labels, count, model = self._labels, self._count, self._model
         if model.separable:
@@ -58,13 +59,13 @@ class ConstantShifts:
             shift = _least_shift(gram, sums, floating & ~unseen)
         gain = -float(shift @ sums)
         if not shift.any() or (not model.misfit.quadratic and gain > SMALL_SHIFT * objective):
-            return point.tangent, unseen
+            return point.tangent, point.slope(), unseen
         if model.separable:
             increase, change, slope = _shift_cells(point, shift[labels])
         else:
             increase, change, slope = self._states.shift(point, shift)
-        misfit, gradient, _, rounding = point.tangent
-        return Tangent(misfit + increase, gradient + change, slope, rounding), unseen
+        misfit, gradient, rounding = point.tangent
+        return Tangent(misfit + increase, gradient + change, rounding), slope, unseen
 
     @cached_property
     def _states(self) -> _States:

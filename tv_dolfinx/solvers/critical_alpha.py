@@ -102,7 +102,7 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
         run, monitor = Run(PushRelabel(model.feasible.graph), model.alpha, 1e-11), Monitor(2000)
         last = driver.minimise(run, step, monitor, step.simplify(model.feasible.project(values)))
         best = monitor.best
-        if best is None or best.objective - monitor.lower > 1e-8 * best.objective + monitor.zero:
+        if best is None or best.objective - monitor.lower > 1e-8 * best.scale + monitor.zero:
             raise SolverError(
                 "The critical alpha cannot be found: "
                 f"the run at alpha = {model.alpha:.3g} ended as {monitor.reason!r}."

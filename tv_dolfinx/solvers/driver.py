@@ -14,8 +14,8 @@ This runs on the root only. The other ranks wait, and join in each PDE solve (`p
 from __future__ import annotations
 
 from ..core.arrays import Floats
-from ..optimality.tolerances import LOOSE_RATIO
-from .constants import ConstantShifts
+from .functionals import FunctionalProver
+from .gap import GapProver
 from .iterate import Iterate, Run
 from .monitor import Monitor
 from .steps.step import Step, Stuck
@@ -28,16 +28,15 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
     """
     model = step.work.model
     point = step.start(run, start)
-    point.verify_derivative()
-    constants = ConstantShifts(point)  # TV ignores constants, so the proof treats them apart.
+    prover = FunctionalProver(run, point) if model.black_box else GapProver(run, point)
     while True:
         regions = model.feasible.partition(point.values)
         number = len(monitor.history)
-        iterate = Iterate(run, number, point, regions, step.cut_regions(regions), constants)
+        iterate = prover.examine(number, point, regions, step.cut_regions(regions))
         monitor.consider(iterate, step.merit(iterate))
         cut, certificate = step.cut(iterate)
         monitor.certify(iterate, certificate)
-        if monitor.stops(iterate, certificate):
+        if monitor.stops(iterate, certificate, step.patience):
             break
         if monitor.faltering:
             step.try_harder()
@@ -46,14 +45,12 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
         except Stuck as stuck:
             monitor.reason = stuck.reason
             break
-        if not model.declared_affine:  # The states of the shifts change with the linearisation.
-            constants = ConstantShifts(point)
 
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):
         # The run ends early. A few more cuts give the best lower bound that this iterate allows.
         certificate = iterate.best_certificate()
-        monitor.certify(iterate, certificate)
-    if certificate.ratio > LOOSE_RATIO:  # Far from the optimum, the bound relies on F >= 0.
-        iterate.require_non_negative_misfit()
-    iterate.point.verify_derivative()
+    prover.conclude(iterate, certificate)
+    monitor.certify(iterate, certificate)
+    if monitor.reason == "stalled" and model.black_box:
+        monitor.prefer_best_proven()
     return iterate

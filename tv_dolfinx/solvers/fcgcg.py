@@ -54,7 +54,8 @@ class FCGCG(Guarded):
 
     Args:
         problem: The problem.
-        method: ``"regions"``, ``"dinkelbach"`` (the paper's algorithm) or ``"one-cut"``.
+        method: ``"regions"``, ``"quasi-newton"``, ``"dinkelbach"`` (the paper's algorithm) or
+            ``"one-cut"``. Where only gradients are at hand, the first stands for the second.
         maxflow: ``"auto"``, ``"push-relabel"`` or ``"pymaxflow"``.
         rtol: The tolerance on the gap, relative to J.
         atol: The absolute tolerance on the gap.
@@ -213,7 +214,7 @@ class FCGCG(Guarded):
         run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
         try:
             iterate = driver.minimise(run, step, monitor, self._answer)
-            last, advice = iterate.point, obstacle(iterate, monitor.lower, step.failure)
+            last, advice = iterate.point, obstacle(iterate, monitor, step.failure)
         except KeyboardInterrupt:
             if work.comm.size > 1:
                 raise

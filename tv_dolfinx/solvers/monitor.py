@@ -15,19 +15,23 @@ from ..optimality.tolerances import MISFIT_ROUNDING, ZERO_JUMP, ZERO_MISFIT
 from ..parallel.sharing import anywhere, shared_errors
 from ..parallel.team import collective
 from .iterate import Iterate
+from .protocols import Model
 from .result import Iteration
 from .workspace import Point
 
-# Iterations without any measurable progress after which a run has stalled.
-_PATIENCE = 12
+# After so many iterations without any measurable progress, a run is faltering.
+_FALTERING = 6
+# Values of J that differ by this share are equally good.
+_TIE = 1e-9
 
 
 class Answer(NamedTuple):
-    """A control, as a value for each node, with its misfit and its J."""
+    """A control, as a value for each node, with its misfit, its J and `Iterate.scale`."""
 
     values: Floats
     misfit: float
     objective: float
+    scale: float
 
 
 class Monitor:
@@ -54,34 +58,49 @@ class Monitor:
         self.best: Answer | None = None
         self.lower, self.zero, self.reason, self.interrupted = 0.0, 0.0, "", False
         self._previous: Floats | None = None
+        self._best_proven: tuple[Answer, float] | None = None  # With its lower bound.
         self._least_merit = self._least_gap = np.inf
         self._idle = 0  # The iterations since either of those last fell.
 
     @property
     def faltering(self) -> bool:
-        """Whether the run is half way to being called stalled."""
-        return self._idle >= _PATIENCE // 2
+        """Whether the run has made no progress for a while."""
+        return self._idle >= _FALTERING
 
     def consider(self, iterate: Iterate, merit: float) -> None:
         """Keep an iterate if it is the best. ``merit`` is what the method descends on."""
-        if not iterate.point.work.model.forward.affine:  # A bound holds for one linearisation only.
-            self.lower, self.best = iterate.least_misfit, None
+        if not iterate.point.work.model.forward.affine:  # It ends where its last bound holds.
+            self.best = None
         self._idle = 0 if merit < self._least_merit - 1e-14 * abs(merit) else self._idle + 1
         self._least_merit = min(self._least_merit, merit)
         if self.best is None or iterate.objective <= self.best.objective * (1 + 1e-14):
-            self.best = Answer(iterate.values, iterate.point.misfit, iterate.objective)
+            self.best = Answer(
+                iterate.values, iterate.point.misfit, iterate.objective, iterate.scale
+            )
             if self.save is not None:
                 self.save(self.best)
 
     def certify(self, iterate: Iterate, certificate: Certificate) -> None:
         """Raise the lower bound by what a cut at the iterate has proven."""
-        lower = iterate.lower_bound(certificate)
+        lower = iterate.bound(certificate)
         gap = iterate.objective - lower
         if gap < 0.9 * self._least_gap:
             self._idle = 0
-        self._least_gap, self.lower = min(self._least_gap, gap), max(self.lower, lower)
+        if gap <= self._least_gap:
+            assert self.best is not None
+            self._least_gap, self._best_proven = gap, (self.best, lower)
+        # For a nonlinear map, a bound holds only at the iterate where it was found.
+        self.lower = max(self.lower, lower) if iterate.point.work.model.forward.affine else lower
 
-    def stops(self, iterate: Iterate, certificate: Certificate) -> bool:
+    def prefer_best_proven(self) -> None:
+        """After a stall, go back to the most nearly stationary iterate if its J is as good."""
+        assert self.best is not None and self._best_proven is not None
+        answer, lower = self._best_proven
+        as_good = answer.objective <= self.best.objective + _TIE * self.best.scale
+        if as_good and answer.objective - lower < self.best.objective - self.lower:
+            self.best, self.lower = answer, lower
+
+    def stops(self, iterate: Iterate, certificate: Certificate, patience: int) -> bool:
         """Add the iterate to the history, show it to the user, and say whether the run ends."""
         row, work = self._row(iterate), iterate.point.work
         self.history.append(row)
@@ -89,7 +108,7 @@ class Monitor:
             _print(row, "gap" if work.model.forward.affine else "stationarity")
         asked = work.callback is not None and _call_back(iterate.point, iterate.values, row)
         assert self.best is not None
-        tolerance = iterate.run.tolerance(self.best.objective)
+        tolerance = iterate.run.tolerance(self.best.scale)
         self.zero = self._zero(iterate, certificate)
         reasons = {
             "tolerance": self.best.objective - self.lower <= tolerance,
@@ -97,7 +116,7 @@ class Monitor:
             "interrupted": self.interrupted,
             "callback": asked,
             "max_it": iterate.number >= self._max_it,
-            "stalled": self._idle >= _PATIENCE,
+            "stalled": self._idle >= patience,
         }
         self.reason = next((reason for reason, holds in reasons.items() if holds), "")
         return bool(self.reason)
@@ -112,7 +131,7 @@ class Monitor:
         if previous is not None and previous.any():
             change = float(volumes @ np.abs(self._previous - previous) / (volumes @ abs(previous)))
         stationarity = max(0.0, iterate.objective - self.lower)
-        gap = stationarity if model.forward.affine else iterate.objective
+        gap = stationarity if model.forward.affine else trivial_gap(model, iterate.objective)
         return Iteration(
             iterate.number, iterate.objective, iterate.point.misfit, tv, gap, regions, change,
             time.perf_counter() - self._started, stationarity,
@@ -121,7 +140,7 @@ class Monitor:
     def _zero(self, iterate: Iterate, certificate: Certificate) -> float:
         """The rounding of J, if J is below it and neither a jump nor a cut shows a finer scale."""
         graph, values = iterate.point.work.model.feasible.graph, iterate.values
-        if certificate.ratio > 1.5 and self._idle <= 1:
+        if iterate.point.work.model.black_box or (certificate.ratio > 1.5 and self._idle <= 1):
             return 0.0
         edges = graph.crossing(values)
         levels = np.abs(values[graph.tails[edges]])
@@ -130,6 +149,11 @@ class Monitor:
         second, first = iterate.point.misfit_sizes()
         zero = ZERO_MISFIT * second + MISFIT_ROUNDING * first
         return zero if iterate.objective <= zero else 0.0
+
+
+def trivial_gap(model: Model, objective: float) -> float:
+    """What is known of J - min J where the problem is not convex."""
+    return np.inf if model.black_box else objective
 
 
 @collective(cells=np.float64)

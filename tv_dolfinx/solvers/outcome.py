@@ -25,6 +25,7 @@ class Outcome:
         obstacle: What to tell the user if the run has stalled.
         affine: Whether the maps are declared to be affine.
         convex: Whether they are known to be. If not, ``lower`` is for their linearisation.
+        black_box: Whether the misfit may be negative, so that nothing is known without a proof.
     """
 
     alpha: float
@@ -42,6 +43,7 @@ class Outcome:
     cuts: int
     affine: bool
     convex: bool
+    black_box: bool
 
     @classmethod
     def of(cls, run: Run, model: Model, monitor: Monitor, answer: Floats, obstacle: str) -> Outcome:
@@ -61,6 +63,7 @@ class Outcome:
             cuts=run.engine.num_cuts,
             affine=model.declared_affine,
             convex=model.forward.affine,
+            black_box=model.black_box,
         )
 
     def conclude(
@@ -72,14 +75,16 @@ class Outcome:
         timings: dict[str, float],
     ) -> Result:
         """Judge the answer by the ``misfit`` of its own forward solve, not the stored states'."""
-        objective = gap = misfit + self.alpha * self.penalty
+        objective = misfit + self.alpha * self.penalty
+        scale = abs(misfit) + self.alpha * self.penalty
+        gap = unproven_gap = math.inf if self.black_box else objective
         if not math.isnan(self.objective):
             distance = abs(self.objective - self.lower) + abs(objective - self.objective)
             gap = min(gap - min(self.lower, 0.0), distance)
-        within_tolerance = gap <= max(self.atol, self.rtol * objective)
+        within_tolerance = gap <= max(self.atol, self.rtol * scale)
         proofs = {
             "tolerance" if self.affine else "stationary": within_tolerance,
-            "zero objective": objective <= self.zero,
+            "zero objective": not self.black_box and objective <= self.zero,
         }
         unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
         return Result(
@@ -89,7 +94,7 @@ class Outcome:
             misfit=misfit,
             tv=self.tv,
             alpha=self.alpha,
-            gap=gap if self.convex else objective,
+            gap=gap if self.convex else unproven_gap,
             stationarity=gap,
             converged=any(proofs.values()),
             reason=next((reason for reason, holds in proofs.items() if holds), unproven),
@@ -102,18 +107,28 @@ class Outcome:
         )
 
 
-def obstacle(last: Iterate, lower: float, failure: str) -> str:
+def obstacle(last: Iterate, monitor: Monitor, failure: str) -> str:
     """What kept the last iterate of a run from being proven, and what to do about it.
 
-    ``lower`` is the run's bound on min J, and ``failure`` is `Step.failure`.
+    ``failure`` is `Step.failure`.
     """
-    model, gap = last.point.work.model, last.objective - lower
-    if gap <= 1e-12 * last.objective:
+    model, gap = last.point.work.model, last.objective - monitor.lower
+    if gap <= 1e-12 * last.scale:
         return "The tolerance is below what rounding allows: raise rtol or atol."
     if failure:
         return (
             "Even the shortest steps fail, so the answer may lie where the state equation has "
             f"no solution. Keep the control away from there by bounds. {failure}"
+        )
+    if model.black_box:
+        # With noise, the best iterate is partly luck. So take the third best, and a margin.
+        repeated = sorted(row.stationarity for row in monitor.history)[:3][-1]
+        share = 5 * max(repeated, gap) / last.scale
+        rtol = 10.0 ** math.ceil(math.log10(share)) if share <= 0.1 else 0
+        reach = f"An rtol of {rtol:.0e} was in reach. " if rtol else ""
+        return (
+            f"{reach}Steps no longer lower J: the gradient may be noisy, as from a loose iterative "
+            "solver, or the functional may have a kink or no minimum."
         )
     if last.limited_by_rounding and last.defect > 1e-3 * gap:
         return (

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.linearisation import Linearisation, Map
 from ..handles import Function
 from ..interface.facade import Facade
@@ -48,6 +48,8 @@ class Model(Protocol):
         volumes: The measure of every cell, on the root.
         declared_affine: Whether the user chose affine kinds of map. A `NonlinearPDE` is not one,
             even if ``forward.affine`` finds its equation to be affine.
+        black_box: Whether only the misfit's values and gradients by the control may be used. It
+            need then be neither convex nor positive.
         sampled: Whether the state holds only samples of some output of the user's maps.
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
         control_slice: Where the state holds the control itself, if it does.
@@ -58,6 +60,7 @@ class Model(Protocol):
     layout: Layout
     volumes: Floats
     declared_affine: bool
+    black_box: bool
     sampled: bool
     hides_solutions: bool
     control_slice: slice | None
@@ -80,6 +83,9 @@ class Model(Protocol):
 
     def cells(self) -> list[Cells]:
         """The cells of each control, on the root."""
+
+    def control_numbers(self) -> Ints:
+        """For each node but the ground, on the root, a number for its control and component."""
 
     def refresh(self) -> int:
         """Read the user's data anew.

@@ -52,16 +52,19 @@ class Result:
 
     Attributes:
         control: A copy of the best control found; a tuple of them if there is a list of controls.
-        state: A copy of its state; a tuple of them if the problem has a list of forward maps.
+        state: A copy of its state; a tuple of them if the problem has a list of forward maps, and
+            an empty one for a functional.
         objective: ``misfit + alpha * tv``, plus the L1 cost if the problem has ``sparsity``.
         misfit: F at the state.
         tv: The control's total variation, with the problem's weight and boundary term.
             Of several controls, the sum; each counts by its alpha over the first one's.
         alpha: The regularisation weight of this run, as ``problem.alpha`` gives it.
         gap: A proven bound on ``objective - min J``, however the run ended. Where the state is not
-            affine in the control, nothing better than ``objective`` itself is known.
+            affine in the control, nothing better than ``objective`` itself is known. For a
+            functional or a `NonlinearTransientPDE`, which may be negative, it is infinite.
         stationarity: A proven bound on what J would still fall by if the state were linearised in
             the control at the answer, however the run ended. For an affine problem it is ``gap``.
+            For those two it is the measure that the manual defines under "quasi-newton".
         converged: Whether ``stationarity`` meets the tolerance, or J is zero to rounding.
         reason: Why the run ended: ``"tolerance"`` (for a nonlinear map ``"stationary"``) or
             ``"zero objective"`` if it converged,

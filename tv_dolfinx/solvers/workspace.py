@@ -94,13 +94,11 @@ class Tangent(NamedTuple):
     Attributes:
         misfit: F(y).
         gradient: ``K* F'(y)``, the gradient by the control, with a value for each node.
-        slope: ``<F'(y), y - y0>``. It equals ``gradient @ u`` if K* is the transpose of K.
         rounding: An estimate of the error in F that rounding in the state equation causes.
     """
 
     misfit: float
     gradient: Floats
-    slope: float
     rounding: float
 
 
@@ -123,7 +121,10 @@ class Point(Member):
         super().__init__(work.team)
         self.work, self.linearisation, self.state = work, linearisation, state
         with work.phase("misfit"):
-            self.misfit = misfit_checks.non_negative(self.comm, work.model.misfit, state)
+            if work.model.black_box:
+                self.misfit = work.model.misfit.value(state)
+            else:
+                self.misfit = misfit_checks.non_negative(self.comm, work.model.misfit, state)
 
     @cached_property
     def tangent(self) -> Tangent:
@@ -135,8 +136,12 @@ class Point(Member):
         require_finite(self.comm, self.misfit, "The misfit")
         gradient = self.work.gather(self.adjoint.gradient)
         rounding = self.linearisation.rounding(self.adjoint, [self.state])
-        slope, rounding = total(self.comm, [self.load @ self.control_effect, rounding])
-        return Tangent(self.misfit, gradient, slope, rounding)
+        return Tangent(self.misfit, gradient, total(self.comm, rounding))
+
+    @collective()
+    def slope(self) -> float:
+        """``<F'(y), y - y0>``. It equals ``gradient @ u`` if K* is the transpose of K."""
+        return float(total(self.comm, self.load @ self.control_effect))
 
     @cached_property
     def load(self) -> Floats:

@@ -35,7 +35,10 @@ class Step(ABC):
         work: Evaluates the misfit.
         feasible: The graph and the bounds.
         failure: Why the last control that `try_evaluate` rejected had no misfit.
+        patience: The iterations without any measurable progress after which a run has stalled.
     """
+
+    patience = 12
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.feasible, self.failure = work, work.model.feasible, ""

@@ -1,0 +1,66 @@
+"""The solvers' `Model` of a functional that is a black box."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.linearisation import Linearisation
+from ..forms import blocks
+from ..handles import Function
+from ..parallel.sharing import anywhere, total
+from ..solvers.protocols import BlockOperator
+from .functional import Functional
+from .penalised import PenalisedModel
+from .penalty import Penalty
+
+
+class _Value:
+    """The misfit of a state that is the functional's value already."""
+
+    quadratic = sum_of_squares = False
+
+    def __init__(self, functional: Functional) -> None:
+        self._comm = functional.comm
+
+    def value(self, state: Floats) -> float:
+        return float(total(self._comm, state.sum()))
+
+    def gradient(self, state: Floats) -> Floats:
+        return np.ones_like(state)
+
+    def hessian(self, state: Floats) -> BlockOperator:
+        return np.zeros_like
+
+
+class FunctionalModel(PenalisedModel):
+    """It has no state to show to the user. Collective."""
+
+    black_box = True
+    declared_affine = sampled = hides_solutions = separable = False
+    control_slice: slice | None = None
+
+    def __init__(self, functional: Functional, penalty: Penalty) -> None:
+        super().__init__(functional.backend, functional.control, [], penalty)
+        self.forward, self.misfit = functional, _Value(functional)
+
+    def num_solves(self) -> int:
+        return self.forward.num_solves
+
+    def refresh(self) -> int:
+        self.require_unmoved()
+        return self.penalty.refresh()
+
+    def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
+        self.backend.write(self.control, control)
+
+    def publish(
+        self, control: Floats, near: Linearisation | None = None
+    ) -> tuple[Function, tuple[Function, ...], float]:
+        if near is None or anywhere(self.comm, not np.array_equal(near.control, control)):
+            near = self.forward.linearise(control, near)
+        self.forward.leave_at(near.control)
+        copy = self.backend.new(self.control)
+        for function in (self.control, copy):
+            self.backend.write(function, control)
+        return blocks.shown(copy), (), self.misfit.value(*near.states)
