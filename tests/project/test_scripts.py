@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from cases import HAS_REALS, compat
 from manual import ROOT, TUTORIAL, examples
+from tapes import needs_tapes
 
 pytestmark = [pytest.mark.serial, pytest.mark.scripts]
 needs_new_dolfinx = pytest.mark.skipif(
@@ -27,7 +28,10 @@ DEMOS = {
     "initial_temperature": ["--size", 300],
     "permeability": ["--size", 400, "--alpha", 300],
     "inclusion": ["--size", 700],
+    "adjoint_script": ["--size", 256],
+    "waveform": ["--size", 300, "--steps", 24, "--alpha", 100],
 }
+NEEDS = {"heater": needs_new_dolfinx, "adjoint_script": needs_tapes}
 
 # What was put into the demos that print what they found, and how near those small runs come to it.
 PLANTED = {"permeability": ([1.5, -1.5, 0], 0.6), "inclusion": ([0.25, 0.25, 0.1], 0.15)}
@@ -45,7 +49,7 @@ def test_every_demo_is_run():
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=needs_new_dolfinx) if name == "heater" else name for name in DEMOS],
+    [pytest.param(name, marks=NEEDS.get(name, ())) for name in DEMOS],
 )
 def test_a_demo_converges_and_draws(launch, folder, name):
     done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=2)
