@@ -26,6 +26,7 @@ from dolfinx import fem, mesh
 
 import tv_dolfinx as tv
 
+from .gradients import budget, descent, time_loop
 from .libraries import SWITCHES
 from .problems import experiment
 
@@ -168,12 +169,16 @@ def denoise(cells: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    task = {task.__name__: task for task in (solve, path, clarabel, rival, denoise)}[sys.argv[1]]
+    tasks = solve, path, clarabel, rival, denoise, descent, time_loop, budget
+    task = {task.__name__: task for task in tasks}[sys.argv[1]]
     arguments = json.loads(sys.argv[2])
     if "library" in arguments:
         SWITCHES[arguments.pop("library")]()
     # Large enough to compile the factorisation too, where the measurement needs it.
-    small = min(arguments["cells"], 400 if task in (clarabel, denoise) else 16_000)
+    small = min(
+        arguments["cells"],
+        400 if task in (clarabel, denoise, descent, time_loop, budget) else 16_000,
+    )
     once = {"repeats": 1} if task is solve else {}
     task(**{**arguments, **once, "cells": 400 if "time_limit" in arguments else small})
     outcome = task(**arguments)

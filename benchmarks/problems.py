@@ -129,9 +129,7 @@ class Heat(Experiment):
     def forward_solve(self) -> float:
         """One assembly and LU factorisation, and for each step an assembled load and a solve."""
         self.u.x.array[:], self.y.x.array[:] = 1.0, 0.0
-        v, w = self.a.arguments()
-        a = fem.form(w * v * ufl.dx + self.DT * self.a)
-        L = fem.form(self.y * v * ufl.dx + self.DT * self.L)
+        a, L = map(fem.form, self.step(self.u, self.y))
         started = self.clock()
         matrix = assemble_matrix(a, bcs=self.bcs)
         matrix.assemble()
@@ -154,12 +152,68 @@ class Heat(Experiment):
             item.destroy()
         return seconds
 
+    def step(self, u: Any, old: Any) -> tuple[Any, Any]:
+        """The two sides of a step of implicit Euler."""
+        v, w = self.a.arguments()
+        return w * v * ufl.dx + self.DT * self.a, old * v * ufl.dx + self.DT * self.L
+
     def forward(self) -> Any:
         v, w = self.a.arguments()
         return tv.TransientPDE(
             w * v * ufl.dx, self.a, self.L, state=self.y, control=self.u, bcs=self.bcs,
             dt=self.DT, steps=self.STEPS,
         )  # fmt: skip
+
+
+class Conductivity(Heat):
+    """The same steps with a unit source, where the control is the log conductivity."""
+
+    def step(self, u: Any, old: Any) -> tuple[Any, Any]:
+        v, w = self.a.arguments()
+        a = ufl.inner(w, v) + self.DT * ufl.exp(u) * ufl.inner(ufl.grad(w), ufl.grad(v))
+        return a * ufl.dx, ufl.inner(old + self.DT, v) * ufl.dx
+
+    def forward(self, **options: Any) -> Any:
+        old = fem.Function(self.y.function_space)
+        a, L = self.step(self.u, old)
+        return tv.NonlinearTransientPDE(
+            a == L, state=self.y, previous=old, control=self.u, bcs=self.bcs, dt=self.DT,
+            steps=self.STEPS, **options,
+        )  # fmt: skip
+
+
+class Wave(Experiment):
+    """The log speed of a disc, from one pulse that 24 receivers record in 50 steps, with noise."""
+
+    DT, STEPS = 0.07, 50
+
+    def forward_solve(self) -> float:
+        """Makes the data, and has no unit."""
+        (v, w), V, dt = self.a.arguments(), self.y.function_space, self.DT
+        old, older, t = fem.Function(V), fem.Function(V), fem.Constant(self.msh, 0.0)
+        r = ufl.SpatialCoordinate(self.msh) - ufl.as_vector([-0.6, -0.6])
+        phase = (np.pi * (t - 1)) ** 2
+        source = (1 - 2 * phase) * 100 * ufl.exp(-phase - 100 * ufl.dot(r, r))
+        F = ufl.exp(-2 * self.u) * (w - 2 * old + older) / dt**2 * v * ufl.dx
+        F += ufl.dot(ufl.grad(w + 2 * old + older), ufl.grad(v)) / 4 * ufl.dx
+        F += (w - older) / (2 * dt) * v * ufl.ds - source * v * ufl.dx(degree=2)
+        self.u.interpolate(lambda x: 0.2 * _ball(x[:2], 0.1, 0.12))
+        self._pde = tv.NonlinearTransientPDE(
+            ufl.lhs(F) == ufl.rhs(F), state=self.y, previous=[old, older], control=self.u, dt=dt,
+            steps=self.STEPS, time=t,
+        )  # fmt: skip
+        angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+        ring = 0.85 * np.column_stack([np.cos(angles), np.sin(angles)])
+        snapshots = map(self._pde.at, dt * np.arange(1, self.STEPS + 1))
+        traces = tv.Measurement.stack([tv.Measurement.at(y, ring) for y in snapshots])
+        exact = traces.sample()
+        std = 0.05 * np.sqrt(np.mean(exact**2))
+        noisy = exact + np.random.default_rng(0).normal(0, std, exact.shape)
+        self.misfit, self.u.x.array[:] = tv.MeasurementMisfit(traces, noisy, std=std), 0.0
+        return np.nan
+
+    def forward(self) -> Any:
+        return self._pde
 
 
 class Semilinear(Experiment):
@@ -208,7 +262,7 @@ class Darcy(Semilinear):
 
 
 def experiment(kind: str = "Experiment", **case: Any) -> Experiment:
-    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, Semilinear, Darcy
+    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, Wave, Semilinear, Darcy
     return {kind.__name__: kind for kind in kinds}[kind](**case)
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import os
 import platform
 import shutil
+import statistics
 import subprocess
 import sys
 from collections.abc import Callable
@@ -31,6 +33,7 @@ L2_COST = {"kind": "L2Cost", "alpha": 1e-5}
 DARCY = {"kind": "Darcy", "alpha": 1e-5}
 # The smoothing that did best of those in docs/performance.md.
 RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.01]}
+DESCENT = {"task": "descent", "ours": 200, "theirs": 1000}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
 RUNS: Runs = {
@@ -64,6 +67,25 @@ RUNS: Runs = {
     "semilinear 125k": case("castle", "unstructured", 125_000, kind="Semilinear"),
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
     "darcy 125k": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
+    "darcy 12k gradients": case(
+        "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.03, 0.01, 0.003, 0.001]
+    ),
+    "darcy 125k gradients": case(
+        "castle", "unstructured", 125_000, **DARCY, **DESCENT, epsilons=[0.003]
+    ),
+    "wave gradients": case(
+        "castle",
+        "unstructured",
+        4_000,
+        kind="Wave",
+        alpha=100.0,
+        task="descent",
+        ours=100,
+        theirs=300,
+        epsilons=[0.003, 0.001, 0.0003],
+    ),
+    "conductivity time loop": {"task": "time_loop", "cells": 65_000},
+    "conductivity budget": {"task": "budget", "cells": 16_000},
     "denoise 1M": {"task": "denoise", "cells": 1_000_000},
     "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
@@ -139,6 +161,18 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
         ratio("darcy 125k", key="rival_seconds", under="seconds_to_rival"),
         -10,
     ),
+    (
+        "darcy: our J at 100 gradients over smoothed TV's at 1,000",
+        ratio("darcy 125k gradients", key="at_100", under="rival_objective"),
+        1,
+    ),
+    ("a value and a gradient in time: plain time loops", in_units("conductivity time loop"), 2.5),
+    ("the same over the tape's", ratio("conductivity time loop", under="tape_seconds"), 1 / 3),
+    (
+        "memory within a budget, ten times the steps",
+        ratio("conductivity budget", key="long_bytes", under="short_bytes"),
+        2,
+    ),
 ]
 PHASES = ("build", "setup", "pde", "misfit", "gram", "cuts", "dense", "other")
 
@@ -151,10 +185,7 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
     env.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     env.update(TV_BENCH_OUTPUT=str(output))
     module = ["-m", "benchmarks.measure"]
-    if task == "rival":  # h5py's wheel must be loaded before DOLFINx's own HDF5.
-        env["PYTHONPATH"] = os.pathsep.join(
-            [str(ROOT / ".venv-peers" / "adjoint"), env.get("PYTHONPATH", "")]
-        )
+    if task in ("rival", "time_loop"):  # h5py's wheel must be loaded before DOLFINx's own HDF5.
         module = [
             "-c",
             "import h5py, runpy; runpy.run_module('benchmarks.measure', None, '__main__')",
@@ -173,6 +204,23 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
         if outcome["reference_error"] > 3e-8:
             raise SystemExit(f"{run} misses its reference value: {outcome}")
     return outcome
+
+
+def share_units(runs: Runs) -> None:
+    """Give the runs whose forward solve is the same one unit: the median of all its timings."""
+    groups: dict[object, list[str]] = {}
+    for name in runs:
+        spec = RUNS[name]
+        if "unit" not in runs[name] or "problem" not in spec:
+            continue
+        kind = spec.get("kind") if spec.get("kind") not in ("L2Cost", "Steps") else None
+        mesh = spec["problem"] == "l-shape", spec["mesh"], spec["dim"], spec["cells"]
+        groups.setdefault((mesh, kind, spec.get("ranks")), []).append(name)
+    for names in groups.values():
+        timings = [runs[name].get("all_seconds", [[], [runs[name]["unit"]]])[1] for name in names]
+        unit = statistics.median(itertools.chain(*timings))
+        for name in names:
+            runs[name]["unit"] = unit
 
 
 def row(name: str, run: dict[str, Any]) -> str:
@@ -206,6 +254,11 @@ def main() -> None:
         if name.endswith(tuple(args.only) or ""):
             runs[name] = measure(run, args.scale, output)
             print(row(name, runs[name]), flush=True)
+    share_units(runs)
+    print(f"\n{'run':23}{'shared unit':>12}{'forward solves':>16}")
+    for name, run in runs.items():
+        if "unit" in run:
+            print(f"{name:23}{run['unit']:12.2f}{run['seconds'] / run['unit']:16.1f}")
     print(f"\n{'target':58}{'measured':>9}{'limit':>9}")
     targets = []
     for title, compute, limit in TARGETS:
