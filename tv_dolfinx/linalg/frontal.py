@@ -15,9 +15,9 @@ from ..core.threads import run_all
 from . import frontal_kernels as kernels
 from .dissection import dissect
 from .frontal_kernels import Sweep
-from .lanes import LANES
+from .simd import WIDTH
 
-_FEW = 3  # Idle lanes cost as much as busy ones, so a remainder this small goes row by row.
+_FEW = 3  # A block costs the same however full it is, so this few are solved one by one.
 
 
 class Elimination:
@@ -43,11 +43,11 @@ class Elimination:
         self.operations = float((sizes**3.0 - (sizes - counts) ** 3.0).sum() / 6)
         # A front is needed until its parent is built, so those of one depth and side take turns.
         # Each half of the tree has its own places, and can have its own thread.
-        strips, keys = -(-sizes // LANES), _depths_and_sides(fronts.children)
+        strips, keys = -(-sizes // WIDTH), _depths_and_sides(fronts.children)
         self.half = int(fronts.children[-1, 0]) + 1
         keys = 2 * keys + (np.arange(len(keys)) >= self.half)
         room = np.zeros(keys.max() + 1, dtype=np.int64)
-        np.maximum.at(room, keys, strips * (strips + 1) // 2 * LANES**2)
+        np.maximum.at(room, keys, strips * (strips + 1) // 2 * WIDTH**2)
         self.slots, self.work_size = (np.cumsum(room) - room)[keys], int(room.sum())
 
     def fits(self, rows: scipy.sparse.csr_matrix) -> bool:
@@ -93,9 +93,9 @@ class Factors:
         plan, panels = self._plan, self._panels[::-1] if transposed else self._panels
         sweep = Sweep(plan.fronts, plan.offsets, panels[0], panels[-1], self._scales)
         block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
-        rest = len(block) % LANES
+        rest = len(block) % WIDTH
         whole = len(block) - rest if rest <= _FEW else len(block)
-        parts = [slice(first, first + LANES) for first in range(0, whole, LANES)]
+        parts = [slice(first, first + WIDTH) for first in range(0, whole, WIDTH)]
         for row in range(whole, len(block)):
             self._substitute(sweep, block[row : row + 1], solutions[row : row + 1], self._threads)
         tasks = [(sweep, block[rows], solutions[rows]) for rows in parts]
@@ -105,16 +105,16 @@ class Factors:
         return solutions
 
     def _substitute(self, sweep: Sweep, block: Floats, solutions: Floats, threads: int = 1) -> None:
-        """For at most `LANES` rows: each half of the tree, the root, and each half again."""
+        """For at most `WIDTH` rows: each half of the tree, the root, and each half again."""
         (order, _, pivots, *_), half, single = sweep.fronts, self._plan.half, len(block) == 1
-        size, root, lanes = len(order), len(pivots) - 2, 1 if single else LANES
+        size, root, width = len(order), len(pivots) - 2, 1 if single else WIDTH
         top, shift = int(pivots[root]), int(size - pivots[root])
         try:
             space = self._plan.spaces.pop()
         except IndexError:
-            space = np.empty(LANES * (size + shift))
-        x = space[: lanes * (size + shift)]
-        by_node = x.reshape(-1, lanes)
+            space = np.empty(WIDTH * (size + shift))
+        x = space[: width * (size + shift)]
+        by_node = x.reshape(-1, width)
 
         def down(first: int, last: int, shift: int) -> None:
             if first < root:

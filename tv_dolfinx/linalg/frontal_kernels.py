@@ -1,7 +1,7 @@
 """The inner loops of the multifrontal factorisation ``A = L D U`` and of its solves.
 
-Nearly all arithmetic is one operation on `LANES` numbers side by side: as many rows of a front, or
-as many right-hand sides. A front of size f is kept as strips of `LANES` rows, column after column.
+Nearly all arithmetic is one operation on `WIDTH` numbers side by side: as many rows of a front, or
+as many right-hand sides. A front of size f is kept as strips of `WIDTH` rows, column after column.
 Its part of L, and likewise of the transpose of U, is a panel of f rows with one column per pivot.
 """
 
@@ -15,7 +15,7 @@ from ..core.arrays import Floats, Ints
 from ..core.jit import kernel, summing_kernel
 from ..core.prefetch import prefetch
 from .dissection import Fronts
-from .lanes import LANES, copy, subtract
+from .simd import WIDTH, copy, subtract
 
 _index: Any = np.uint64
 
@@ -60,7 +60,7 @@ def eliminate(
             local[base + k if k < count else borders[starts[front] + k - count]] = k
         for side in range(sides):
             dense = work[side, slots[front] :]
-            for k in range(_place((size + LANES - 1) // LANES * LANES, 0)):
+            for k in range(_place((size + WIDTH - 1) // WIDTH * WIDTH, 0)):
                 dense[_index(k)] = 0.0
             for k in range(count):
                 for entry in range(indptr[order[base + k]], indptr[order[base + k] + 1]):
@@ -74,10 +74,10 @@ def eliminate(
                     _add_update(dense, work[side, slots[child] :], done, border, local, rows)
         lower, upper = work[0, slots[front] :], work[sides - 1, slots[front] :]
         left, right = panels[0, offsets[front] :], panels[sides - 1, offsets[front] :]
-        for top in range(0, size, LANES):
-            strip, bottom = _place(top, 0), min(size, top + LANES)
+        for top in range(0, size, WIDTH):
+            strip, bottom = _place(top, 0), min(size, top + WIDTH)
             for column in range(bottom):
-                at, known = strip + column * LANES, min(column, count)
+                at, known = strip + column * WIDTH, min(column, count)
                 subtract(lower, (at,), lower, strip, right, (column * count,), 1, known)
                 if sides == 2:
                     subtract(upper, (at,), upper, strip, left, (column * count,), 1, known)
@@ -103,15 +103,15 @@ def _add_update(
 ) -> None:
     """Add what a child leaves after its ``done`` pivots to its parent's front."""
     for k in range(len(border)):
-        columns[k] = LANES * local[border[k]]
+        columns[k] = WIDTH * local[border[k]]
         target, source = _place(local[border[k]], 0), _place(done + k, done)
         for j in range(k + 1):
-            dense[_index(target + columns[_index(j)])] += update[_index(source + LANES * j)]
+            dense[_index(target + columns[_index(j)])] += update[_index(source + WIDTH * j)]
 
 
 @kernel
 def descend_block(sweep: Sweep, first: int, last: int, shift: int, x: Floats) -> None:
-    """Solve with L in the fronts ``first:last``, for `LANES` interleaved right-hand sides.
+    """Solve with L in the fronts ``first:last``, for `WIDTH` interleaved right-hand sides.
 
     What they take from the root's pivots goes ``shift`` places further on, so that the two halves
     of the tree write to no common place.
@@ -121,23 +121,23 @@ def descend_block(sweep: Sweep, first: int, last: int, shift: int, x: Floats) ->
     for front in range(first, last):
         base, count = pivots[front], pivots[front + 1] - pivots[front]
         empty = True
-        for k in range(_index(LANES * base), _index(LANES * (base + count))):
+        for k in range(_index(WIDTH * base), _index(WIDTH * (base + count))):
             empty &= x[k] == 0
         if empty:
             continue
-        own, start, end = LANES * base, offsets[front], starts[front + 1]
+        own, start, end = WIDTH * base, offsets[front], starts[front + 1]
         for k in range(count):
-            subtract(x, (own + LANES * k,), x, own, left, (start,), 1, k)
+            subtract(x, (own + WIDTH * k,), x, own, left, (start,), 1, k)
             start += count
         fours = end - (end - starts[front]) % 4
         for k in range(starts[front], fours, 4):
             a, b = _moved(borders[k], top, shift), _moved(borders[k + 1], top, shift)
             c, d = _moved(borders[k + 2], top, shift), _moved(borders[k + 3], top, shift)
             rows = start, start + count, start + 2 * count, start + 3 * count
-            subtract(x, (LANES * a, LANES * b, LANES * c, LANES * d), x, own, left, rows, 1, count)
+            subtract(x, (WIDTH * a, WIDTH * b, WIDTH * c, WIDTH * d), x, own, left, rows, 1, count)
             start += 4 * count
         for k in range(fours, end):
-            at = LANES * _moved(borders[k], top, shift)
+            at = WIDTH * _moved(borders[k], top, shift)
             subtract(x, (at,), x, own, left, (start,), 1, count)
             start += count
 
@@ -154,27 +154,27 @@ def ascend_block(sweep: Sweep, first: int, last: int, longest: int, x: Floats) -
     No border is longer than ``longest``.
     """
     (_, _, pivots, _, starts, borders), offsets, _, right, scales = sweep
-    gathered = np.empty(LANES * (longest + 1))
+    gathered = np.empty(WIDTH * (longest + 1))
     for front in range(last - 1, first - 1, -1):
         for k in range(offsets[max(front - 2, 0)], offsets[max(front - 1, 0)], 8):
             prefetch(right, k)  # The processor does not foresee a backward sweep.
         base, count = pivots[front], pivots[front + 1] - pivots[front]
         border = starts[front + 1] - starts[front]
         for k in range(border):
-            copy(gathered, LANES * k, x, LANES * borders[_index(starts[front] + k)], 1.0)
+            copy(gathered, WIDTH * k, x, WIDTH * borders[_index(starts[front] + k)], 1.0)
         for k in range(base, base + count):
-            copy(x, LANES * k, x, LANES * k, scales[_index(k)])
+            copy(x, WIDTH * k, x, WIDTH * k, scales[_index(k)])
         below = offsets[front] + count * count
         for k in range(0, count - 3, 4):
-            at, start = LANES * (base + k), below + k
-            places = at, at + LANES, at + 2 * LANES, at + 3 * LANES
+            at, start = WIDTH * (base + k), below + k
+            places = at, at + WIDTH, at + 2 * WIDTH, at + 3 * WIDTH
             columns = start, start + 1, start + 2, start + 3
             subtract(x, places, gathered, 0, right, columns, count, border)
         for k in range(count - 1, -1, -1):
-            at, later = LANES * (base + k), offsets[front] + k + (k + 1) * count
+            at, later = WIDTH * (base + k), offsets[front] + k + (k + 1) * count
             if k >= count - count % 4:
                 subtract(x, (at,), gathered, 0, right, (below + k,), count, border)
-            subtract(x, (at,), x, at + LANES, right, (later,), count, count - k - 1)
+            subtract(x, (at,), x, at + WIDTH, right, (later,), count, count - k - 1)
 
 
 @summing_kernel
@@ -238,21 +238,21 @@ def ascend(sweep: Sweep, first: int, last: int, x: Floats) -> None:
 
 @kernel
 def interleave(block: Floats, order: Ints, first: int, last: int, x: Floats) -> None:
-    """Lay one row, or up to `LANES`, side by side, for the nodes ``first:last`` in ``order``."""
+    """Lay one row, or up to `WIDTH`, side by side, for the nodes ``first:last`` in ``order``."""
     if len(block) == 1:
         for node in range(first, last):
             x[_index(node)] = block[0, _index(order[_index(node)])]
         return
     for node in range(first, last):
-        for lane in range(LANES):
-            value = block[lane, _index(order[node])] if lane < len(block) else 0.0
-            x[_index(LANES * node + lane)] = value
+        for row in range(WIDTH):
+            value = block[row, _index(order[node])] if row < len(block) else 0.0
+            x[_index(WIDTH * node + row)] = value
 
 
 @kernel
 def separate(block: Floats, order: Ints, first: int, last: int, x: Floats) -> None:
     """The inverse of `interleave`."""
-    lanes = 1 if len(block) == 1 else LANES
+    width = 1 if len(block) == 1 else WIDTH
     for node in range(first, last):
-        for lane in range(len(block)):
-            block[lane, _index(order[node])] = x[_index(lanes * node + lane)]
+        for row in range(len(block)):
+            block[row, _index(order[node])] = x[_index(width * node + row)]

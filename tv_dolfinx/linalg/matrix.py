@@ -17,8 +17,8 @@ from ..core.jit import kernel
 from ..core.threads import run_ranges
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, require_finite, total
-from .lanes import LANES, subtract
-from .lanes import copy as copy_lanes
+from .simd import WIDTH, subtract
+from .simd import copy as copy_row
 
 _WORTH_THREADS = 1e6  # Multiplications.
 _UNDERFLOW = 1e-303  # A residual below this has too few digits to be judged.
@@ -91,19 +91,19 @@ class Matrix:
         parts = run_ranges(_count_misses, operands, self.num_rows, self._threads(2 * len(loads)))
         return np.asarray(total(self._comm, sum(parts)) == 0)
 
-    def subtract_lanes(
+    def subtract_block(
         self, loads: Floats | None, x: Floats, out: Floats, gains: Floats | None = None
     ) -> None:
         """``out = loads - A @ x``, or with ``gains`` for the rows, ``x + gains * (loads - A @ x)``.
 
-        Each array holds `LANES` vectors as its columns. No loads are zeros.
+        Each array holds `WIDTH` vectors as its columns. No loads are zeros.
         """
         rows, none = self._rows, np.empty(0)
         if self._comm.size > 1:
             x = np.concatenate([x, self._exchange(x[self._exports], self._owed, self._wanted)])
         vectors = none if loads is None else loads.ravel(), x.ravel(), out.ravel()
         operands = rows.indptr, rows.indices, rows.data, *vectors, none if gains is None else gains
-        run_ranges(_subtract_lanes, operands, self.num_rows, self._threads(LANES))
+        run_ranges(_subtract_block, operands, self.num_rows, self._threads(WIDTH))
 
     def indicator_images(self, labels: Ints, count: int) -> Floats:
         """The product with the indicator of each label in ``range(count)``, in one pass."""
@@ -199,9 +199,9 @@ def _count_misses(
                     a, b, c, d = a - p, b - q, c - r, d - s
                     size_a, size_b = size_a + abs(p), size_b + abs(q)
                     size_c, size_d = size_c + abs(r), size_d + abs(s)
-                for lane, pair in enumerate(((a, size_a), (b, size_b), (c, size_c), (d, size_d))):
+                for offset, pair in enumerate(((a, size_a), (b, size_b), (c, size_c), (d, size_d))):
                     if not abs(pair[0]) - tolerance * pair[1] <= _UNDERFLOW:
-                        misses[k + lane] += 1
+                        misses[k + offset] += 1
         for k in range(fours, len(block)):
             for row in range(np.uint32(top), np.uint32(min(last, top + 2048))):
                 a = loads[k, row]
@@ -215,22 +215,22 @@ def _count_misses(
 
 
 @kernel
-def _subtract_lanes(
+def _subtract_block(
     indptr: Ints, indices: Ints, data: Floats, loads: Floats, x: Floats, out: Floats,
     gains: Floats, first: int, last: int,
 ) -> None:  # fmt: skip
-    sums, zeros, minus = np.empty(LANES), np.zeros(LANES), np.full(1, -1.0)
+    sums, zeros, minus = np.empty(WIDTH), np.zeros(WIDTH), np.full(1, -1.0)
     for row in range(first, last):
         if len(loads):
-            copy_lanes(sums, 0, loads, LANES * row, 1.0)
+            copy_row(sums, 0, loads, WIDTH * row, 1.0)
         else:
-            copy_lanes(sums, 0, zeros, 0, 1.0)
+            copy_row(sums, 0, zeros, 0, 1.0)
         for entry in range(indptr[row], indptr[row + 1]):
-            subtract(sums, (0,), x, LANES * indices[np.uint64(entry)], data, (entry,), 1, 1)
+            subtract(sums, (0,), x, WIDTH * indices[np.uint64(entry)], data, (entry,), 1, 1)
         if len(gains):
-            copy_lanes(sums, 0, sums, 0, gains[row])
-            subtract(sums, (0,), x, LANES * row, minus, (0,), 1, 1)
-        copy_lanes(out, LANES * row, sums, 0, 1.0)
+            copy_row(sums, 0, sums, 0, gains[row])
+            subtract(sums, (0,), x, WIDTH * row, minus, (0,), 1, 1)
+        copy_row(out, WIDTH * row, sums, 0, 1.0)
 
 
 @kernel

@@ -19,8 +19,8 @@ from ..handles import KSP, Mat
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, total
 from .entries import Rows, read_rows
-from .lanes import LANES
 from .matrix import Matrix
+from .simd import WIDTH
 
 #: Below this many rows PETSc is quick enough not to be worth compiling the kernels.
 LEAST_ROWS = 8_000
@@ -30,7 +30,7 @@ _STEPS_PER_DIGIT = 8  # A cycle that is slower lacks something that the user's h
 # Two Jacobi steps with these weights are Chebyshev's on [0.1, 1].
 _WEIGHTS = 1 / (0.55 + 0.45 * np.cos(np.pi * np.array([0.25, 0.75])))
 
-# A cycle writes its answer to the loads (first) into the second array. Both have `LANES` columns.
+# A cycle writes its answer to the loads (first) into the second array. Both have `WIDTH` columns.
 Cycle = Callable[[Floats, Floats], None]
 
 
@@ -44,7 +44,7 @@ class BlockMultigrid:
             cycle = self._finest = _Level(
                 comm, _operator(ksp, level), pc.getMGInterpolation(level), cycle
             )
-        self._vectors = np.empty((4, self._finest.operator.num_rows, LANES))
+        self._vectors = np.empty((4, self._finest.operator.num_rows, WIDTH))
 
     @staticmethod
     def suits(ksp: KSP) -> bool:
@@ -60,22 +60,22 @@ class BlockMultigrid:
     def solve(self, block: Floats, rtol: float) -> Floats | None:
         """For each row of ``block``, to about that relative error. None if the cycle is poor."""
         solutions, (solution, residual, *_) = np.empty(block.shape), self._vectors
-        for first in range(0, len(block), LANES):
-            loads = block[first : first + LANES]
+        for first in range(0, len(block), WIDTH):
+            loads = block[first : first + WIDTH]
             residual[:, : len(loads)], residual[:, len(loads) :] = loads.T, 0.0
             with np.errstate(all="ignore"):
                 if not self._iterate(min(rtol, _LOOSEST)):
                     return None
-            solutions[first : first + LANES] = solution[:, : len(loads)].T
+            solutions[first : first + WIDTH] = solution[:, : len(loads)].T
         return solutions
 
     def _iterate(self, rtol: float) -> bool:
         solution, residual, direction, image = self._vectors
-        solution[:], ones = 0.0, np.ones(LANES)
+        solution[:], ones = 0.0, np.ones(WIDTH)
         self._finest(residual, direction)
         energy, first = self._dots(direction, residual)
         for _ in range(round(_STEPS_PER_DIGIT * -np.log10(rtol))):
-            self._finest.operator.subtract_lanes(None, direction, image)
+            self._finest.operator.subtract_block(None, direction, image)
             length = _ratio(energy, -self._dots(direction, image)[0])
             _update(solution, ones, length, direction)
             _update(residual, ones, length, image)
@@ -88,7 +88,7 @@ class BlockMultigrid:
         return False
 
     def _dots(self, left: Floats, right: Floats) -> Floats:
-        """For each lane, ``left @ right`` and ``left @ left``."""
+        """For each column, ``left @ right`` and ``left @ left``."""
         parts = run_ranges(_dots, (left, right), len(left), spare_threads())
         return np.asarray(total(self._comm, np.sum(parts, axis=0)))
 
@@ -105,18 +105,18 @@ class _Level:
         restriction.destroy()
         sums = np.asarray(abs(rows).sum(axis=1)).ravel()
         self._gains = _WEIGHTS[:, None] / np.where(sums > 0, sums, np.inf)
-        self._scratch = np.empty((fine.local_size, LANES))
-        self._coarse = np.empty((2, coarse.local_size, LANES))
+        self._scratch = np.empty((fine.local_size, WIDTH))
+        self._coarse = np.empty((2, coarse.local_size, WIDTH))
 
     def __call__(self, loads: Floats, out: Floats) -> None:
-        subtract, scratch = self.operator.subtract_lanes, self._scratch
+        subtract, scratch = self.operator.subtract_block, self._scratch
         first, second = self._gains
         np.multiply(loads, first[:, None], out=scratch)
         subtract(loads, scratch, out, second)
         subtract(loads, out, scratch)
-        self._down.subtract_lanes(None, scratch, self._coarse[0])
+        self._down.subtract_block(None, scratch, self._coarse[0])
         self._coarser(*self._coarse)
-        self._up.subtract_lanes(out, self._coarse[1], out)
+        self._up.subtract_block(out, self._coarse[1], out)
         subtract(loads, out, scratch, second)
         subtract(loads, scratch, out, first)
 
@@ -142,12 +142,12 @@ def _pruned(matrix: Mat) -> Rows:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """Zero in the lanes that have nothing left to solve for."""
+    """Zero in the columns that have nothing left to solve for."""
     return np.asarray(top / np.where(bottom == 0, np.inf, bottom))
 
 
 def _update(target: Floats, kept: Floats, added: Floats, other: Floats) -> None:
-    """``target = kept * target + added * other``, with factors for each lane."""
+    """``target = kept * target + added * other``, with factors for each column."""
     run_ranges(_combine, (target, kept, added, other), len(target), spare_threads())
 
 
@@ -156,15 +156,15 @@ def _combine(
     target: Floats, kept: Floats, added: Floats, other: Floats, first: int, last: int
 ) -> None:
     for row in range(np.uint64(first), np.uint64(last)):
-        for k in range(LANES):
+        for k in range(WIDTH):
             target[row, k] = kept[k] * target[row, k] + added[k] * other[row, k]
 
 
 @kernel
 def _dots(left: Floats, right: Floats, first: int, last: int) -> Floats:
-    sums = np.zeros((2, LANES))
+    sums = np.zeros((2, WIDTH))
     for row in range(np.uint64(first), np.uint64(last)):
-        for k in range(LANES):
+        for k in range(WIDTH):
             sums[0, k] += left[row, k] * right[row, k]
             sums[1, k] += left[row, k] * left[row, k]
     return sums

@@ -1,4 +1,4 @@
-"""Operations, for kernels, on `LANES` numbers side by side.
+"""SIMD operations, for kernels, on `WIDTH` numbers side by side: the width of a block.
 
 Numba's cache does not notice a change here: touch `frontal_kernels` and `matrix` too.
 """
@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 @intrinsic
@@ -20,7 +20,7 @@ def subtract(
     context: Any, out: Any, at: Any, rows: Any, first: Any, factors: Any, start: Any, stride: Any,
     count: Any,
 ) -> Any:  # fmt: skip
-    """``out[at:][:LANES] -= sum(factors[start + j * stride] * rows[first + j * LANES:][:LANES])``.
+    """``out[at:][:WIDTH] -= sum(factors[start + j * stride] * rows[first + j * WIDTH:][:WIDTH])``.
 
     ``at`` and ``start`` are tuples, for several sums that read the rows once and hide each other's
     latency. Numba would keep the sums in memory; as LLVM vectors they stay in registers.
@@ -35,7 +35,7 @@ def subtract(
         places = [address(0, at, _VECTOR) for at in cgutils.unpack_tuple(builder, values[1])]
         totals = [cgutils.alloca_once_value(builder, load(place)) for place in places]
         with cgutils.for_range(builder, count) as loop:
-            offset = builder.add(first, builder.mul(loop.index, count.type(LANES)))
+            offset = builder.add(first, builder.mul(loop.index, count.type(WIDTH)))
             row, along = load(address(2, offset, _VECTOR)), builder.mul(loop.index, stride)
             for total, start in zip(totals, cgutils.unpack_tuple(builder, values[5]), strict=True):
                 factor = builder.load(address(4, builder.add(start, along), _VECTOR.element))
@@ -50,7 +50,7 @@ def subtract(
 
 @intrinsic
 def copy(context: Any, out: Any, at: Any, rows: Any, first: Any, factor: Any) -> Any:
-    """``out[at:][:LANES] = factor * rows[first:][:LANES]``, which Numba would do one by one."""
+    """``out[at:][:WIDTH] = factor * rows[first:][:WIDTH]``, which Numba would do one by one."""
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
         address = partial(_address, target, builder, signature, values)
@@ -70,5 +70,5 @@ def _address(
 
 def _spread(builder: Any, number: Any) -> Any:
     word = ir.IntType(32)
-    lanes = builder.insert_element(_VECTOR(None), number, word(0))
-    return builder.shuffle_vector(lanes, lanes, ir.VectorType(word, LANES)(None))
+    vector = builder.insert_element(_VECTOR(None), number, word(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(word, WIDTH)(None))
