@@ -68,10 +68,10 @@ RUNS: Runs = {
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
     "darcy 125k": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
     "darcy 12k gradients": case(
-        "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.03, 0.01, 0.003, 0.001]
+        "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.01, 0.003, 0.001, 0.0003]
     ),
     "darcy 125k gradients": case(
-        "castle", "unstructured", 125_000, **DARCY, **DESCENT, epsilons=[0.003]
+        "castle", "unstructured", 125_000, **DARCY, **DESCENT, epsilons=[0.01, 0.003, 0.001]
     ),
     "wave gradients": case(
         "castle",
@@ -82,7 +82,7 @@ RUNS: Runs = {
         task="descent",
         ours=100,
         theirs=300,
-        epsilons=[0.003, 0.001, 0.0003],
+        epsilons=[0.001, 0.0003, 0.0001],
     ),
     "conductivity time loop": {"task": "time_loop", "cells": 65_000},
     "conductivity budget": {"task": "budget", "cells": 16_000},
