@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from tv_dolfinx.forward.theta_scheme import ThetaScheme
-from tv_dolfinx.linalg import linear_solver, multigrid, planar, recent
-from tv_dolfinx.parallel import products
+from tv_dolfinx.linalg import linear_solver, multigrid, planar
 
 
 def _with_options(**options: Any) -> None:
@@ -20,10 +19,10 @@ def _with_options(**options: Any) -> None:
     linear_solver.default_options = lambda *arguments: defaults(*arguments) | options
 
 
-def mumps(ordering: int = 2) -> None:
-    """MUMPS, with block solves, in place of the multifrontal factorisation."""
+def mumps() -> None:
+    """MUMPS, with METIS's ordering and block solves, in place of the multifrontal factorisation."""
     planar.LEAST_ROWS = np.inf
-    _with_options(mat_mumps_icntl_7=ordering)
+    _with_options(mat_mumps_icntl_7=5)
 
 
 def cholmod() -> None:
@@ -42,21 +41,6 @@ def every_step() -> None:
     ThetaScheme.shortcut = lambda *arguments: None
 
 
-def zero_start() -> None:
-    recent.RecentSolves.start_for = lambda self, load: np.zeros_like(load)
-
-
-def ksp_guess() -> None:
-    zero_start()
-    _with_options(ksp_guess_type="fischer", ksp_guess_fischer_model="1,20")
-
-
-def blas() -> None:
-    products._WORTHWHILE = np.inf  # noqa: SLF001
-
-
 SWITCHES: dict[str, Callable[[], None]] = {
-    switch.__name__: switch
-    for switch in (mumps, cholmod, gamg, every_step, zero_start, ksp_guess, blas)
+    switch.__name__: switch for switch in (mumps, cholmod, gamg, every_step)
 }
-SWITCHES |= {f"mumps{k}": lambda k=k: mumps(k) for k in (0, 3, 4, 5, 6)}

@@ -165,6 +165,12 @@ class Heat(Experiment):
         )  # fmt: skip
 
 
+class FineHeat(Heat):
+    """The same time in 400 steps."""
+
+    DT, STEPS = 0.00125, 400
+
+
 class Conductivity(Heat):
     """The same steps with a unit source, where the control is the log conductivity."""
 
@@ -262,7 +268,7 @@ class Darcy(Semilinear):
 
 
 def experiment(kind: str = "Experiment", **case: Any) -> Experiment:
-    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, Wave, Semilinear, Darcy
+    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, FineHeat, Wave, Semilinear, Darcy
     return {kind.__name__: kind for kind in kinds}[kind](**case)
 
 

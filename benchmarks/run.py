@@ -63,6 +63,7 @@ RUNS: Runs = {
     "L2 cost 500k": case("castle", "unstructured", 500_000, **L2_COST, repeats=1),
     "heat 65k": case("castle", "unstructured", 65_000, kind="Heat"),
     "heat 650k": case("castle", "unstructured", 650_000, kind="Heat", repeats=1),
+    "heat 400 steps": case("castle", "unstructured", 16_000, kind="FineHeat"),
     "semilinear 12k": case("castle", "unstructured", 12_500, kind="Semilinear", repeats=1),
     "semilinear 125k": case("castle", "unstructured", 125_000, kind="Semilinear"),
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
@@ -92,6 +93,14 @@ RUNS: Runs = {
     "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
     "castle 125k paper": case("castle", "unstructured", 125_000, **PAPER),
 }
+# Runs that are repeated with a library in place of the package's own numerics: see `libraries`.
+RIVAL_LIBRARIES = [
+    ("alpha 1e-6 125k", "mumps"),
+    ("alpha 1e-6 125k", "cholmod"),
+    ("castle box 36 gamg", "gamg"),
+    ("heat 400 steps", "every_step"),
+]
+RUNS |= {f"{name} by {other}": RUNS[name] | {"library": other} for name, other in RIVAL_LIBRARIES}
 
 
 def ratio(
@@ -172,6 +181,10 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
         "memory within a budget, ten times the steps",
         ratio("conductivity budget", key="long_bytes", under="short_bytes"),
         2,
+    ),
+    *(
+        (f"{name}: {other} over our own", ratio(f"{name} by {other}", name), -1.3)
+        for name, other in RIVAL_LIBRARIES
     ),
 ]
 PHASES = ("build", "setup", "pde", "misfit", "gram", "cuts", "dense", "other")
