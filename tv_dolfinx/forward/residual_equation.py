@@ -12,7 +12,6 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.linearisation import Indicators, batches
 from ..errors import InputError, SolverError
-from ..parallel.products import dot_products
 from ..parallel.sharing import anywhere, require_finite, total
 from .contract import failed_start
 from .dirichlet import Dirichlet
@@ -86,7 +85,7 @@ class ResidualTangent(TangentEquation):
                 curvature += sign * (half + half.T)
             if by_state is not None:
                 for rows in batches(count, 32):
-                    curvature[rows] += sign * dot_products(by_state.dot(changes[rows]), changes)
+                    curvature[rows] += sign * (by_state.dot(changes[rows]) @ changes.T)
         return curvature
 
     def _jacobian(self) -> Jacobian:

@@ -25,7 +25,6 @@ from .ksp_options import Settings, default_options
 from .matrix import Matrix
 from .multigrid import BlockMultigrid
 from .planar import PlanarSolver
-from .recent import RecentSolves
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at.
 _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
@@ -154,7 +153,6 @@ class LinearSolver:
             and BlockMultigrid.suits(self.ksp)
             and plain.has_diagonal(entries.diagonal)
         )
-        self._recent = [RecentSolves(self._comm, sizes) for sizes in entries.sizes]
 
     def _set_up(self, solver: KSPSolver, transposed: bool) -> None:
         """Make ``solver`` pass a trial solve."""
@@ -246,13 +244,10 @@ class LinearSolver:
             if self._exact(load[None], solution[None], transposed)[0]:
                 return solution
             return self._mend(route, transposed, load, solution)
+        start = np.zeros_like(load)
         if solver.factorises():
             start = self._step(solver, flip, transposed, load)
-            return self._refine(solver, flip, transposed, load, start)
-        recent = self._recent[transposed]
-        solution = self._refine(solver, flip, transposed, load, recent.start_for(load))
-        recent.add(load, solution)
-        return solution
+        return self._refine(solver, flip, transposed, load, start)
 
     def _mend(self, route: _Route, transposed: bool, load: Floats, solution: Floats) -> Floats:
         """Refine a direct solve. Factors can usually resolve a far smaller field than a KSP."""

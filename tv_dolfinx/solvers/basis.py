@@ -7,7 +7,6 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.linearisation import Indicators, Linearisation, batches
 from ..optimality.active_set import summation
-from ..parallel.products import dot_products
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
 from .workspace import Point, Workspace
@@ -54,7 +53,8 @@ class StateStore:
 
     def products(self, block: Floats) -> Floats:
         """The dot products of each state (rows) with each row of ``block`` (columns)."""
-        return dot_products(self._storage[: len(self)], block)[self._rows]
+        products: Floats = self._storage[: len(self)] @ block.T
+        return products[self._rows]
 
     def gram(self, point: Point) -> Floats:
         """The products of the states in the misfit's Hessian at a point. Every rank calls it."""
