@@ -43,7 +43,7 @@ class LowRankHessian:
         diagonal, added, removed = self._diagonal + damping, self._added, self._removed
         if self._dense:
             hessian = np.diag(diagonal) + added.T @ added - removed.T @ removed
-            return problem.minimise(hessian, problem.gradient, origin)
+            return problem.minimise_definite(hessian, problem.gradient, origin)
         feasible = problem.feasible
         newton = DualNewton(
             PushRelabel(feasible.graph), feasible, lambda step: (added @ step) @ added, diagonal,

@@ -40,6 +40,10 @@ class RegionProblem:
     def minimise(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
         """The values ``origin + d`` that minimise ``gradient @ d + d @ hessian @ d / 2 + TV``."""
         hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
+        return self.minimise_definite(hessian, gradient, origin)
+
+    def minimise_definite(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
+        """The same for a Hessian that sees every constant, so that none need be held in place."""
         components = self.feasible.graph.components[0][: len(origin)]
         hessian = regularised(hessian, self.sizes, components)
         return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack)
