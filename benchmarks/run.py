@@ -69,7 +69,7 @@ RUNS: Runs = {
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
     "darcy 125k": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
     "darcy 12k gradients": case(
-        "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.01, 0.003, 0.001, 0.0003]
+        "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.03, 0.01, 0.003, 0.001]
     ),
     "darcy 125k gradients": case(
         "castle", "unstructured", 125_000, **DARCY, **DESCENT, epsilons=[0.01, 0.003, 0.001]
@@ -83,7 +83,7 @@ RUNS: Runs = {
         task="descent",
         ours=100,
         theirs=300,
-        epsilons=[0.001, 0.0003, 0.0001],
+        epsilons=[0.003, 0.001, 0.0003],
     ),
     "conductivity time loop": {"task": "time_loop", "cells": 65_000},
     "conductivity budget": {"task": "budget", "cells": 16_000},
