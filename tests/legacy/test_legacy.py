@@ -133,4 +133,4 @@ def test_the_example_in_the_manual(launch, folder):
 
 def test_the_public_names():
     names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
-    assert set(tv.__all__) == names | {"NonlinearPDE"}
+    assert set(tv.__all__) == names | {"NonlinearPDE", "Objective"}
