@@ -134,3 +134,13 @@ def test_the_example_in_the_manual(launch, folder):
 def test_the_public_names():
     names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
     assert set(tv.__all__) == names | {"NonlinearPDE", "Objective"}
+
+
+@pytest.mark.serial
+def test_a_solve_with_the_threads_of_openmp(launch, folder):
+    """MUMPS 5.7 refuses factors that were made with another number of them."""
+    from manual import ROOT, examples
+
+    threads = "import os; os.environ.update(OMP_NUM_THREADS='2', OPENBLAS_NUM_THREADS='2')\n"
+    code = threads + examples(ROOT / "docs" / "install.md", legacy=True)
+    assert "Result: converged" in launch("-c", code, cwd=folder).stdout

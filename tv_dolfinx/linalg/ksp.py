@@ -21,6 +21,7 @@ from .ksp_options import Settings, options_set
 from .lifetime import PetscObjects
 
 # Values of MUMPS's INFOG(1).
+_OTHER_THREADS = -58
 _WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _SINGULAR = (-6, -10)
 _MEMORY = (-5, -7, -13, -19)
@@ -112,7 +113,7 @@ class KSPSolver:
 
     def try_harder(self) -> bool:
         """After a useless answer, choose a safer factorisation. False if there is none."""
-        if self._warm:  # The analysis was made for other values.
+        if self._warm or self.threads_changed():  # The analysis no longer fits.
             self._warm = self._started = False
             return True
         if self.is_lax():
@@ -124,6 +125,18 @@ class KSPSolver:
             if package not in serial_only and PETSc.Sys.hasExternalPackage(package):
                 return self._remedy(pc_type="lu", pc_factor_mat_solver_type=package)
         return self._remedy(pc_factor_shift_type="nonzero")
+
+    def threads_changed(self) -> bool:
+        """Whether MUMPS 5.7 has refused a solve with another number of threads than its analysis.
+
+        A run limits the threads of BLAS, and with some builds that limits OpenMP's too.
+        """
+        if not self.factorises() or self._package() != "mumps":
+            return False
+        try:
+            return bool(self._factor().getMumpsInfog(1) == _OTHER_THREADS)
+        except PETSc.Error:  # There are no factors yet.
+            return False
 
     def run(self, load: Floats, transposed: bool) -> Floats:
         solution = self._run(self._gain * load, transposed) / self._gain

@@ -229,7 +229,8 @@ class LinearSolver:
                 return self._solve_by(route, load, transposed)
             except SolverError:
                 finite = self._norm(load) < np.inf
-                if not (finite and (solver.is_provisional() or solver.is_lax())):
+                mendable = solver.is_provisional() or solver.is_lax() or solver.threads_changed()
+                if not (finite and mendable):
                     raise
             solver.try_harder()
             if solver is self._plain:
