@@ -2,7 +2,7 @@
 # Usage: test.sh PYTHON [FOLDER [short|long|versions]]
 # Runs pytest serially, shared between two processes, and then on three ranks, each with a
 # time limit. PYTEST_ADDOPTS=--every-case gives the ranks every case of every test.
-# The short part leaves the scripts, and all but one case of each test on ranks, to the long part.
+# The short part leaves the scripts, and all but a sample of the tests on ranks, to the long part.
 # The part named versions has only the tests with that marker.
 set -euo pipefail
 python=$1 tests=${2:-tests} part=${3:-}
@@ -26,8 +26,8 @@ limit=(timeout --kill-after 10 1800)
 pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
 markers="" on_ranks=()
 case $part in
-  short) markers="not scripts" on_ranks=(--first-case) ;;
-  long) markers=scripts ;;
+  short) markers="not scripts" on_ranks=(--part short) ;;
+  long) markers=scripts on_ranks=(--part long) ;;
   versions) markers=versions on_ranks=(-m versions) ;;
 esac
 

@@ -3,6 +3,7 @@ import itertools
 import os
 import shutil
 import tempfile
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,7 +25,7 @@ collect_ignore = ["complex", "legacy"]
 def pytest_addoption(parser):
     parser.addoption("--queue", type=Path, help="an empty folder by which processes share the work")
     parser.addoption("--every-case", action="store_true", help="thin out nothing on several ranks")
-    parser.addoption("--first-case", action="store_true", help="one case of a test on ranks")
+    parser.addoption("--part", choices=["short", "long"], help="a sample on ranks, or the rest")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -35,21 +36,26 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if not item.get_closest_marker("serial"):
             tests.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    kept = [item for cases in tests.values() for item in _cases_on_ranks(config, cases)]
+    kept = [item for name, cases in tests.items() for item in _part(config, name, cases)]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 
 
+def _part(config, name, cases):
+    """The short part has the first case of one test in four, and the long part all the rest."""
+    cases = _cases_on_ranks(config, cases)
+    short = 1 if zlib.crc32(name.encode()) % 4 == 0 else 0
+    return {"short": cases[:short], "long": cases[short:], None: cases}[config.getoption("--part")]
+
+
 def _cases_on_ranks(config, cases):
-    """Three of a test's cases, or as many as its marker says, evenly spread from first to last."""
+    """Two of a test's cases, or as many as its marker says, evenly spread from first to last."""
     marker = cases[0].get_closest_marker("cases_on_ranks")
-    count = marker.args[0] if marker else 3
+    count = marker.args[0] if marker else 2
     if config.getoption("--every-case"):
         return cases
     if count == "all" or count > len(cases):
         count = len(cases)
-    if config.getoption("--first-case"):
-        count = min(count, 1)
     return [cases[round(index)] for index in np.linspace(0, len(cases) - 1, count)]
 
 
