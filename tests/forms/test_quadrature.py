@@ -8,6 +8,8 @@ from cases import crossed, everywhere, function, solve
 from ufl import dx, grad, inner
 
 import tv_dolfinx as tv
+from tv_dolfinx.fe.backend import BACKEND
+from tv_dolfinx.forms.squares import square_weights
 
 pytestmark = pytest.mark.versions
 
@@ -79,3 +81,10 @@ def test_an_integral_of_two_functions_is_measured_as_it_is_assembled():
     form = (ufl.sign(ufl.SpatialCoordinate(msh)[0] - 0.3) * low + high) * dx
     measured = tv.Measurement.integrals(form).sample()
     assert np.isclose(measured, cases.integral(form), rtol=1e-13, atol=0)
+
+
+def test_the_inner_product_of_a_scalar_with_itself_is_a_square():
+    s = cases.poisson(cases.crossed(2))
+    error = s.y - s.data
+    assert square_weights(BACKEND, ufl.inner(error, error) * ufl.dx, [s.y]) == []
+    assert square_weights(BACKEND, ufl.inner(error, s.y) * ufl.dx, [s.y]) is None

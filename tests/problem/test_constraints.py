@@ -212,13 +212,12 @@ def test_a_control_that_is_known_everywhere(s):
     np.testing.assert_array_equal(everywhere(result.control), everywhere(given))
 
 
-def test_bounds_that_make_too_many_regions(s, monkeypatch):
+def test_bounds_that_make_more_regions_than_have_room(s, monkeypatch):
     floor = function(s.U, lambda x: x[0] + x[1] / np.pi)
     problem = problem_of(s, bounds=(floor, floor + 0.1))
     best = solve(problem).objective
     monkeypatch.setattr("tv_dolfinx.solvers.steps.cut_pursuit.MAX_REGIONS", 50)
-    with pytest.warns(tv.ConvergenceWarning, match="too many regions"):
-        dense.assert_valid_gap(solve(problem), best)
+    dense.assert_optimal(solve(problem), best)
 
 
 @pytest.mark.cases_on_ranks(1)

@@ -139,18 +139,20 @@ def test_many_experiments_and_few_measurements(nonlinear, monkeypatch):
 
 
 def test_a_faltering_run_pays_for_the_true_hessian_where_it_fits(monkeypatch):
-    estimate = Secants.estimate
+    estimate, msh = Secants.estimate, cases.crossed(8)
 
-    def run():
+    def run(start=None):
         """The result, and the fewest regions whose curvature was estimated."""
         counts = [np.inf]
         monkeypatch.setattr(
             Secants, "estimate", lambda *a: counts.append(len(a[-1])) or estimate(*a)
         )
-        return solve(survey(cases.crossed(8), True, 12)), WORLD.bcast(min(counts))
+        return solve(survey(msh, True, 12), start), WORLD.bcast(min(counts))
 
     estimated, before = run()
     monkeypatch.setattr(Monitor, "faltering", True)
-    true, after = run()
+    near = estimated.control.copy()  # From further away, it may find another local minimum.
+    near.x.array[:] *= 0.99
+    true, after = run(near)
     assert true.converged and true.objective == pytest.approx(estimated.objective, rel=2e-8)
     assert before <= 4 * len(POINTS) < after

@@ -135,7 +135,10 @@ def test_a_start_is_moved_within_the_bounds(s):
     assert (everywhere(s.u).min(), everywhere(s.u).max()) == (-4, 12)
 
 
-def test_too_many_regions_end_the_run_honestly(s, monkeypatch):
-    monkeypatch.setattr("tv_dolfinx.solvers.steps.cut_pursuit.MAX_REGIONS", 10)
-    with pytest.warns(tv.ConvergenceWarning, match="too many regions"):
-        dense.assert_valid_gap(solve(cases.problem_of(s)), OPTIMUM)
+def test_a_run_goes_on_beyond_its_memory(s):
+    stored = solve(cases.problem_of(s))
+    result = solve(cases.problem_of(s), memory=2000)
+    dense.assert_optimal(result, OPTIMUM)
+    assert result.iterations > stored.iterations
+    with pytest.raises(tv.InputError, match="memory must be positive"):
+        solve(cases.problem_of(s), memory=0)

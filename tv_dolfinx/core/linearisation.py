@@ -31,7 +31,7 @@ class LinearOperator(Protocol):
         """The product with the indicator function of each label in ``range(count)``."""
 
     def transposed_dot(self, vector: Floats) -> Floats:
-        """The product of the transpose with a vector."""
+        """The product of the transpose with a vector, or with each column of an array."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +157,20 @@ class Linearisation(ABC):
 
         Summed over pairs and ranks, those are the second derivative of ``loads @ states`` by the
         values of the regions, for the loads of ``adjoint``.
+        """
+        raise NotImplementedError
+
+    def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
+        """Whether `jacobian` is cheaper than `apply` for so many regions. Not collective.
+
+        A result with that many rows must also fit into so many bytes.
+        """
+        return False
+
+    def jacobian(self, weights: Sequence[Any]) -> Any:
+        """``sum(weights[i] @ K[i])`` over the outputs, as an array or a CSR matrix on the root.
+
+        Each of the weights is a sparse matrix with a column for each entry that this rank owns.
         """
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ import ufl
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError
 from ..forms import blocks
-from ..forms.backend import FormOptions, require_real_double
+from ..forms.backend import CellDofs, FormOptions, require_real_double
 from ..forms.blocks import BlockFunction
 from ..forms.tags import warn_of_empty_tags
 from ..handles import (
@@ -204,6 +204,36 @@ class Dolfinx:
         msh, cells = space.mesh, facets.owned_cells(space)
         local = facets.cell_facets(msh)[cells]
         return facets.global_facets(msh)[local], facets.facet_measures(msh, cells, weight)
+
+    def cell_dofs(self, space: Space, control: Space) -> CellDofs | None:
+        element, shape = space.ufl_element(), ufl.TestFunction(space).ufl_shape
+        lagrange = compat.family_name(element) in ("P", "Q", "Lagrange")
+        if (
+            not lagrange
+            or compat.is_real(space)
+            or len(shape) > 1
+            or space.mesh is not control.mesh
+        ):
+            return None
+        degree = element.degree() if callable(element.degree) else element.degree
+        broken, cells = (
+            compat.function_space(space.mesh, "DG", degree, shape),
+            facets.owned_cells(control),
+        )
+        index_map, size = space.dofmap.index_map, space.dofmap.bs
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        nodes, broken_nodes = (
+            numbers[compat.cell_dofs(space)[cells]],
+            compat.cell_dofs(broken)[cells],
+        )
+        if nodes.shape != broken_nodes.shape:
+            return None
+        width = size * nodes.shape[1]
+        dofs, broken_dofs = (
+            (size * table[:, :, None] + np.arange(size)).reshape(-1, width)
+            for table in (nodes, broken_nodes)
+        )
+        return CellDofs(dofs, broken, broken_dofs)
 
     def midpoints(self, space: Space) -> Floats:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]

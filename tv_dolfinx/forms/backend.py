@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -34,6 +34,20 @@ class FormOptions:
     form_compiler_options: Options | None = None
     jit_options: Options | None = None
     entity_maps: EntityMaps | None = None
+
+
+class CellDofs(NamedTuple):
+    """The dofs of a space in some cells, with a row for each cell.
+
+    Attributes:
+        dofs: Their global indices.
+        broken: A space of the same polynomials, but in which no two cells share a dof.
+        broken_dofs: The local indices of the same dofs there.
+    """
+
+    dofs: Ints
+    broken: Space
+    broken_dofs: Ints
 
 
 class Backend(Protocol):
@@ -109,6 +123,12 @@ class Backend(Protocol):
         """The global index and the integral of ``weight`` for the facets of each DG0 dof's cell.
 
         The integral is negative where the weight is not positive.
+        """
+
+    def cell_dofs(self, space: Space, control: Space) -> CellDofs | None:
+        """For the cell of each DG0 dof of ``control``; None unless both are on one mesh.
+
+        A stack may also answer None for any element that it does not know how to break.
         """
 
     def midpoints(self, space: Space) -> Floats:

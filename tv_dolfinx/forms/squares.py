@@ -45,7 +45,7 @@ def _unpaired(product: Expression) -> list[Expression]:
     pending = [product]
     while pending:
         node = pending.pop()
-        if node._ufl_class_.__name__ in ("Product", "Division"):
+        if node._ufl_class_.__name__ in ("Product", "Division", "Conj"):  # All numbers are real.
             pending += node.ufl_operands
         elif twins := [k for k, other in enumerate(single) if _spelling(other) == _spelling(node)]:
             del single[twins[0]]

@@ -31,11 +31,12 @@ class TangentEquation(ABC):
         by_previous: In a time step, C for each of the previous states, the newest first.
         iterative: Whether `solve` takes less time with a tolerance.
         has_curvature: Whether `curvature` is implemented.
+        has_products: Whether `products` is. Asking is collective.
     """
 
     by_control: Terms
     by_previous: Sequence[LinearOperator] = ()
-    iterative = has_curvature = False
+    iterative = has_curvature = has_products = False
 
     @abstractmethod
     def solve(self, loads: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
@@ -44,6 +45,13 @@ class TangentEquation(ABC):
     @abstractmethod
     def rounding(self, costate: Floats, state: Floats) -> float:
         """This rank's rounding error in ``costate @ R``, estimated from the arrays' sizes."""
+
+    def products(self, states: Floats, costates: Floats) -> Floats:
+        """``B.T @ costate`` for each pair, where B is that of an experiment with that state.
+
+        The experiments share A. The axes are the states, the costates and the control's values.
+        """
+        raise NotImplementedError
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
         """This rank's share of the second derivative of ``-costate @ R`` by the regions' values.

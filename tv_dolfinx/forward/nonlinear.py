@@ -14,6 +14,7 @@ from ..handles import KSP, DirichletBC, EntityMaps, Form, Function, Options, Spa
 from ..parallel.sharing import anywhere
 from .contract import Fingerprint, NonlinearBuiltInMap, Output
 from .dirichlet import Dirichlet
+from .element_matrices import ElementMatrices
 from .factorised import BuiltInPDE, FactorisedMap
 from .operator import SolverOptions
 from .residual import Residual, SplitForm, same_form, split_form
@@ -63,13 +64,17 @@ class NonlinearMap(FactorisedMap[Jacobian]):
         self.load = None if load is None else Residual(backend, load, state, control, options)
         if first is not None and self._is_like(first):
             self.residual: Residual = first.residual
+            self.elements: ElementMatrices | None = first.elements
             self.use(*first.operators)
         else:
             form = whole if a is None else dependence.action(backend, a, state)
             self.residual = Residual(backend, form, state, control, options)
+            self.elements = None
+            if a is not None:
+                self.elements = ElementMatrices(backend, a, self.residual, state, control, options)
             self.use(Jacobian(backend, state, self.dirichlet.fixed, options, solver_options))
             self.operators[0].constant_in_state = whole is None
-        parts = Forms(self.residual, self.load, self.operators[0], self.dirichlet)
+        parts = Forms(self.residual, self.load, self.operators[0], self.dirichlet, self.elements)
         self.equation: LinearInState | NonlinearInState = (
             LinearInState(parts, affine)
             if whole is None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,7 +12,15 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Indicators, Linearisation, Map
 from ..linalg.matrix import Matrix
-from .sensor_adjoints import Group, JacobianRows, Samples, SensorAdjoints, SensorCostates
+from .identity import IdentityLinearisation
+from .sensor_adjoints import (
+    DirectSensors,
+    Group,
+    JacobianRows,
+    Samples,
+    SensorAdjoints,
+    SensorCostates,
+)
 from .stationary import StationaryLinearisation
 
 _BATCH = 64  # So many whole states are held at a time.
@@ -48,7 +56,9 @@ class Observed(Map):
 
     def _find_groups(self, whole: Linearisation) -> list[Group]:
         mixing = np.eye(len(whole.states)) if whole.mixing is None else whole.mixing
-        digests = [None if o.sensors is None else o.sensors.digest() for o in self.observations]
+        distinct = {id(o.sensors): o.sensors for o in self.observations if o.sensors is not None}
+        by_id = {key: own.digest() if len(distinct) > 1 else b"" for key, own in distinct.items()}
+        digests = [by_id.get(id(o.sensors)) for o in self.observations]
         alike: dict[object, list[int]] = {}
         for number, key in enumerate(zip(*self._comm.allgather(digests), strict=True)):
             alike.setdefault(key, []).append(number)
@@ -63,6 +73,8 @@ class Observed(Map):
     def _new_adjoints(self, whole: Linearisation) -> SensorAdjoints | None:
         if any(group.sensors is None for group in self._groups):
             return None
+        if isinstance(whole, IdentityLinearisation):
+            return DirectSensors(self._comm, self._groups, whole)
         if isinstance(whole, StationaryLinearisation):
             return SensorCostates(self._comm, self._groups, whole)
         return JacobianRows(self._comm, self._groups, whole)
@@ -93,8 +105,8 @@ class ObservedLinearisation(Linearisation):
     def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
         by_group = [_combine(g.mixing.T, [loads[k] for k in g.members]) for g in self._groups]
         costates = self._sensor_costates()
-        if costates is not None and isinstance(self.whole, StationaryLinearisation):
-            return self.whole.adjoint_of(costates.costates(by_group))
+        if costates is not None:
+            return costates.adjoint(by_group)
         by_column: dict[int, Floats] = {}
         for group, own in zip(self._groups, by_group, strict=True):
             for column, load in zip(group.columns, own, strict=True):
@@ -135,6 +147,13 @@ class ObservedLinearisation(Linearisation):
 
         first, *others = self._mixed(self._samples(blocks()))
         return [(first, curvature), *((block, 0.0) for block in others)]
+
+    def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
+        return self.adjoints is not None and self.adjoints.jacobian_pays(count, rows, memory)
+
+    def jacobian(self, weights: Sequence[Any]) -> Any:
+        assert self.adjoints is not None
+        return self.adjoints.jacobian(weights)
 
     def verify(self) -> None:
         self.whole.verify()

@@ -133,7 +133,7 @@ class Operator:
     def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
         """Solve with zero Dirichlet data for each row of ``block``, which is overwritten.
 
-        If ``rtol`` is not zero, an iterative KSP may stop there, and nothing is checked.
+        ``rtol`` is as for `Solver.solve`.
         """
         solver = self.solver
         self.num_solves += len(block)

@@ -15,6 +15,7 @@ from ..errors import InputError, SolverError
 from ..parallel.sharing import anywhere, require_finite, total
 from .contract import failed_start
 from .dirichlet import Dirichlet
+from .element_matrices import ElementMatrices
 from .equation import Equation, Solution, TangentEquation, Terms
 from .residual import Residual
 from .state_equation import Jacobian, StateEquation
@@ -29,12 +30,14 @@ class Forms(NamedTuple):
         load: The rest, if the residual is linear in the state and there is any.
         jacobian: The factorised derivative by the state.
         dirichlet: The boundary conditions.
+        elements: If the residual is linear in the state, its derivative by the control.
     """
 
     residual: Residual
     load: Residual | None
     jacobian: Jacobian
     dirichlet: Dirichlet
+    elements: ElementMatrices | None = None
 
 
 class ResidualTangent(TangentEquation):
@@ -71,6 +74,15 @@ class ResidualTangent(TangentEquation):
         jacobian, comm = self._jacobian(), self._forms.jacobian.comm
         unsolved = 0.0 if self._remainder is None else total(comm, costate @ self._remainder)
         return jacobian.rounding(costate, state) + abs(unsolved) / comm.size
+
+    @property
+    def has_products(self) -> bool:  # type: ignore[override]
+        elements, in_load = self._forms.elements, len(self._parts) > 1
+        return elements is not None and not in_load and elements.is_available(self._control)
+
+    def products(self, states: Floats, costates: Floats) -> Floats:
+        assert self._forms.elements is not None
+        return self._forms.elements.products(self._control, states, costates)
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
         labels, count = regions.labels, regions.count
@@ -154,7 +166,7 @@ class NonlinearInState(Equation):
         """It keeps nothing that depends on the data."""
 
     def solve(self, control: Floats, near: Solution | None = None) -> Solution:
-        residual, _, jacobian, dirichlet = self._forms
+        residual, _, jacobian, dirichlet, _ = self._forms
         with _attempt(jacobian, near):
             if near is None:
                 guess = np.nan_to_num(self._guess(), posinf=0.0, neginf=0.0)

@@ -99,7 +99,7 @@ class _Step(Equation):
         self.scheme.forms.jacobian.enter((checksums.fingerprint(), step))
 
     def solve(self, control: Floats, near: Solution | None = None) -> Solution:
-        _, _, jacobian, dirichlet = self.scheme.forms
+        jacobian, dirichlet = self.scheme.forms.jacobian, self.scheme.forms.dirichlet
         with self.current() as residual:
             if self.scheme.clock.moves:
                 dirichlet.refresh()
@@ -113,7 +113,7 @@ class _Step(Equation):
         return Solution(control, state, _StepTangent(self, control, state))
 
     def _solve(self, residual: Residual, control: Floats) -> Floats:
-        _, _, jacobian, dirichlet = self.scheme.forms
+        jacobian, dirichlet = self.scheme.forms.jacobian, self.scheme.forms.dirichlet
         if jacobian.constant_in_state:
             jacobian.hold(residual, dirichlet.values, control)
             load = -residual.at(y=dirichlet.values, u=control).vector()

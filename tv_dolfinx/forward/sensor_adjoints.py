@@ -15,14 +15,18 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from ..core.arrays import Floats, Ints
-from ..core.linearisation import Directions, Linearisation
-from ..linalg.matrix import Matrix
+from ..core.linearisation import Adjoint, Directions, Linearisation
+from ..linalg.matrix import Matrix, sparse_product
 from ..parallel.machine import memory_limit
-from ..parallel.sharing import Layout, anywhere, total
-from .equation import control_loads
+from ..parallel.sharing import Layout, total
+from .equation import control_gradient, control_loads
 from .stationary import StationaryLinearisation
+
+#: With fewer experiments, a matrix for each is as cheap as the products of their fields.
+MANY_EXPERIMENTS = 4
 
 #: A block for each pair of a group's number and one of its columns.
 Samples = dict[tuple[int, int], Floats]
@@ -54,12 +58,15 @@ class SensorAdjoints(ABC):
     """
 
     def __init__(
-        self, comm: MPI.Comm, groups: Sequence[Group], rows: int, length: int, solves: int
-    ) -> None:
+        self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation, rows: int,
+        length: int, solves: int,
+    ) -> None:  # fmt: skip
         """``rows`` adjoints of that ``length`` take the place of ``solves`` for each direction."""
         self._comm, self._groups, self.solves_per_direction = comm, groups, solves
+        self._whole, self._cells = whole, Layout(comm, len(whole.control))
         self.count, length = total(comm, [rows, length])
-        self._fits = not anywhere(comm, 64 * self.count * length > memory_limit())
+        self._memory = comm.allreduce(memory_limit(), MPI.MIN)
+        self._fits = 64 * self.count * length <= self._memory
         self.demand = self.expected = 0
 
     def pay(self, directions: int = 0) -> bool:
@@ -70,6 +77,43 @@ class SensorAdjoints(ABC):
     @abstractmethod
     def sample(self, directions: Directions) -> Samples:
         """What this rank's sensors see of K times the directions."""
+
+    def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
+        """See `Linearisation.jacobian_pays`."""
+        fits = self._fits and 32 * rows * self._cells.size <= memory
+        return bool(fits and self.count < count * self.solves_per_direction)
+
+    def jacobian(self, weights: Sequence[Any]) -> Any:
+        """See `Linearisation.jacobian`. There are weights for each observation."""
+        self.demand = max(self.demand, self.count + 1)  # They have been solved for, so they pay.
+        matrix = np.zeros((weights[0].shape[0], self._cells.local_size))
+        for number, own in enumerate(self._mixed_weights(weights)):
+            self._add_rows(matrix, number, own)
+        if self._comm.size == 1:
+            return matrix
+        whole = self._cells.gather(matrix.T)
+        return np.ascontiguousarray(whole.T) if self._comm.rank == 0 else None
+
+    def _add_rows(self, matrix: Floats, number: int, weights: Any) -> None:
+        """Add a group's share to the `jacobian`."""
+        columns = self._groups[number].columns
+        size = weights.shape[1] // len(columns)
+        for place, column in enumerate(columns):
+            own = weights[:, place * size : (place + 1) * size]
+            rows = np.unique(own.indices)
+            matrix[rows] += own.toarray()[rows] @ self._sensitivities(number, column).T
+
+    def _sensitivities(self, number: int, column: int) -> Floats:
+        """The gradients of a group's sensors for one column, with a row for each own cell."""
+        raise NotImplementedError
+
+    def _mixed_weights(self, weights: Sequence[Any]) -> Iterator[Any]:
+        """For each group a CSC matrix: the weights of all ranks' sensors, column after column."""
+        by_rank = self._comm.allgather(weights) if self._comm.size > 1 else [weights]
+        for group in self._groups:
+            joined = scipy.sparse.hstack([w[k] for k in group.members for w in by_rank], "csc")
+            size = joined.shape[1] // len(group.members)
+            yield joined @ scipy.sparse.kron(group.mixing, scipy.sparse.identity(size), "csc")
 
     def _unit_loads(self, sensors: Matrix) -> Iterator[Floats]:
         """The load that each sensor puts on the state, in the order of the ranks."""
@@ -89,17 +133,41 @@ class SensorAdjoints(ABC):
         return samples
 
 
+class DirectSensors(SensorAdjoints):
+    """For sensors on the control itself, whose rows are their own adjoints."""
+
+    def __init__(self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation) -> None:
+        super().__init__(comm, groups, whole, 0, 0, 1)
+
+    def sample(self, directions: Directions) -> Samples:
+        return {(k, 0): directions.image(group.sensors) for k, group in enumerate(self._groups)}
+
+    def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
+        return True  # It is as sparse as the sensors.
+
+    def jacobian(self, weights: Sequence[Any]) -> Any:
+        terms = []
+        for group, own in zip(self._groups, self._mixed_weights(weights), strict=True):
+            rows = group.sensors.global_rows()
+            if self._comm.size > 1:
+                rows = scipy.sparse.vstack(self._comm.gather(rows) or [rows], "csr")
+            terms += [sparse_product(own, rows)] if self._comm.rank == 0 else []
+        return sum(terms[1:], terms[0]) if terms else None
+
+
 class JacobianRows(SensorAdjoints):
     """For any map: the transpose of K, applied to each sensor of each output."""
 
     def __init__(self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation) -> None:
         rows = sum(group.sensors.num_rows * len(group.columns) for group in groups)
-        super().__init__(comm, groups, rows, len(whole.control), 1)
-        self._whole = whole
+        super().__init__(comm, groups, whole, rows, len(whole.control), 1)
 
     def sample(self, directions: Directions) -> Samples:
         matrix = directions.matrix()
         return self._summed({key: matrix @ columns for key, columns in self._transposed.items()})
+
+    def _sensitivities(self, number: int, column: int) -> Floats:
+        return self._transposed[number, column]
 
     @cached_property
     def _transposed(self) -> Samples:
@@ -121,12 +189,22 @@ class SensorCostates(SensorAdjoints):
     def __init__(
         self, comm: MPI.Comm, groups: Sequence[Group], whole: StationaryLinearisation
     ) -> None:
+        self._stationary = whole
         self._tangents, self._length = whole.tangents, len(whole.states[0])
         rows = sum(group.sensors.num_rows for group in groups)
-        super().__init__(comm, groups, rows, self._length, len(whole.tangents))
+        super().__init__(comm, groups, whole, rows, self._length, len(whole.tangents))
 
     def sample(self, directions: Directions) -> Samples:
-        shares = {}
+        shares: Samples = {}
+        if self._products is not None:
+            matrix = directions.dense() if directions.count <= 8 else directions.matrix()
+            for number, group in enumerate(self._groups):
+                products = self._products[number]
+                columns, sensors, cells = products.shape
+                images = matrix @ products.reshape(columns * sensors, cells).T
+                images = images.reshape(directions.count, columns, sensors)
+                shares |= {(number, c): images[:, k] for k, c in enumerate(group.columns)}
+            return self._summed(shares)
         for column, tangent in enumerate(self._tangents):
             loads = control_loads(tangent.by_control, directions)
             for number, group in enumerate(self._groups):
@@ -134,12 +212,38 @@ class SensorCostates(SensorAdjoints):
                     shares[number, column] = loads @ self._costates[number].T
         return self._summed(shares)
 
-    def costates(self, loads: Sequence[Sequence[Floats]]) -> Floats:
-        """The costate of each column, given each group's loads on its sensors for its columns."""
+    def adjoint(self, loads: Sequence[Sequence[Floats]]) -> Adjoint:
+        """The adjoint, given each group's loads on its sensors for its columns."""
+        wholes = [np.hstack(self._comm.allgather(np.array(own))) for own in loads]
         sums = np.zeros((len(self._tangents), self._length))
-        for group, own, costates in zip(self._groups, loads, self._costates, strict=True):
-            sums[group.columns] += np.hstack(self._comm.allgather(np.array(own))) @ costates
-        return sums
+        for group, whole, costates in zip(self._groups, wholes, self._costates, strict=True):
+            sums[group.columns] += whole @ costates
+        if self._products is None:
+            return self._stationary.adjoint_of(sums)
+        return Adjoint(np.asarray(sum(map(np.tensordot, wholes, self._products))), sums)
+
+    def _add_rows(self, matrix: Floats, number: int, weights: Any) -> None:
+        if self._products is None:
+            super()._add_rows(matrix, number, weights)
+        else:
+            matrix += weights @ self._products[number].reshape(weights.shape[1], matrix.shape[1])
+
+    @cached_property
+    def _products(self) -> list[Floats] | None:
+        """For each group, the gradient of each of its sensors for each column, if they fit."""
+        tangents, solutions = self._tangents, self._stationary.solutions
+        fits = 128 * self.count * len(tangents) * self._cells.size <= self._memory
+        if len(tangents) < MANY_EXPERIMENTS or not fits:
+            return None
+        if not all(tangent.has_products for tangent in tangents):
+            return None
+        return [
+            tangents[0].products(np.array([solutions[k].state for k in group.columns]), costates)
+            for group, costates in zip(self._groups, self._costates, strict=True)
+        ]
+
+    def _sensitivities(self, number: int, column: int) -> Floats:
+        return control_gradient(self._tangents[column].by_control, self._costates[number].T)
 
     @cached_property
     def _costates(self) -> list[Floats]:

@@ -51,6 +51,13 @@ class Graph:
         edges = self.crossing(values)
         return float(self.weights[edges] @ np.abs(self.jumps(values, edges)))
 
+    def variation_change(self, old: Floats, new: Floats) -> float:
+        """TV(new) - TV(old), without the cancellation of that difference."""
+        edges = np.arange(self.num_edges)
+        before, after = self.jumps(old, edges), self.jumps(new, edges)
+        linear = np.sign(before) * self.jumps(new - old, edges)
+        return float(self.weights @ np.where(before * after > 0, linear, abs(after) - abs(before)))
+
     def perimeter(self, inside: Mask) -> float:
         return float(self.weights[self.crossing(inside)].sum())
 

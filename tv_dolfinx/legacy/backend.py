@@ -184,6 +184,9 @@ class Dolfin:
             self._points(msh), msh.cells()[cells]
         )
 
+    def cell_dofs(self, space: Space, control: Space) -> None:
+        return None
+
     def midpoints(self, space: Space) -> Floats:
         msh = space.mesh()
         return np.asarray(self._points(msh)[msh.cells()[self._cells(space)]].mean(axis=1))

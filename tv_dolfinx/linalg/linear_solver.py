@@ -29,6 +29,7 @@ from .planar import PlanarSolver
 _ROUNDING = 4e-15  # The backward error that refinement aims at.
 _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
 _DIRECT_TAIL = 1e-80  # A direct solver tries to follow a state down to this part of its peak.
+_UNREFINED = 1e-12  # What an inexact block may leave, against the largest value of a state.
 _MAX_PASSES = 100
 # An inexact solve of a single load is this much tighter. It costs little, and the first state of a
 # run is one, whose error passes to every state that is found from it by subtraction.
@@ -100,7 +101,7 @@ class LinearSolver:
             return self._solve_inexactly(block, rtol)
         if len(block) > 1 and self._blocks_work:
             with suppress(SolverError):
-                return self._solve_block(block)
+                return self._solve_block(block, rtol)
             self._blocks_work = False
         return np.stack([self._solve(load, False) for load in block])
 
@@ -209,8 +210,12 @@ class LinearSolver:
             matrix = self._transpose
         return matrix.solved_by(loads, solutions, _DIRECT)
 
-    def _solve_block(self, block: Floats) -> Floats:
+    def _solve_block(self, block: Floats, rtol: float) -> Floats:
         solutions = self._plain.run_block(block)
+        if rtol:  # The factors have passed a trial solve, so one load vouches for the others.
+            errors = self._residual(block[-1], solutions[-1], False, tail=1.0)[1]
+            if self._norm(errors) <= _UNREFINED and self._norm(solutions.sum(axis=1)) < np.inf:
+                return solutions
         for row in np.flatnonzero(~self._exact(block, solutions, False)):
             errors = self._residual(block[row], solutions[row], False, tail=1.0)[1]
             if not self._norm(errors) <= 1e-6:

@@ -28,20 +28,21 @@ class Matrix:
     """This rank's rows of a matrix. Collective, as are the methods.
 
     Args:
-        rows: The rows, with global column indices.
+        rows: The rows, with global column indices. Their arrays are shared, not copied.
         columns: How the vectors that the matrix acts on are spread over the ranks.
     """
 
     def __init__(self, rows: scipy.sparse.csr_matrix, columns: Layout) -> None:
         self._comm, self._owned = columns.comm, columns.local_size
-        indices = rows.indices - columns.starts[self._comm.rank]
-        foreign = (indices < 0) | (indices >= self._owned)
-        ghosts, positions = np.unique(rows.indices[foreign], return_inverse=True)
-        indices[foreign] = self._owned + positions
-        self._rows = scipy.sparse.csr_matrix(
-            (rows.data, indices.astype(np.int32), rows.indptr.astype(np.int32)),
-            shape=(rows.shape[0], self._owned + len(ghosts)),
-        )
+        indices, ghosts = rows.indices, rows.indices[:0]
+        if self._comm.size > 1:
+            indices = rows.indices - columns.starts[self._comm.rank]
+            foreign = (indices < 0) | (indices >= self._owned)
+            ghosts, positions = np.unique(rows.indices[foreign], return_inverse=True)
+            indices[foreign] = self._owned + positions
+        pattern = (part.astype(np.int32, copy=False) for part in (indices, rows.indptr))
+        shape = rows.shape[0], self._owned + len(ghosts)
+        self._rows = scipy.sparse.csr_matrix((rows.data, *pattern), shape=shape)
         self.columns, self._ghosts = columns, ghosts
         self._wanted = np.diff(np.searchsorted(ghosts, columns.starts))
         self._owed = np.array(self._comm.alltoall(self._wanted.tolist()))
@@ -66,9 +67,11 @@ class Matrix:
         return other
 
     def global_rows(self) -> scipy.sparse.csr_matrix:
-        """This rank's rows, with global column indices."""
-        own = self.columns.starts[self._comm.rank] + np.arange(self._owned)
-        indices = np.concatenate([own, self._ghosts])[self._rows.indices]
+        """This rank's rows, with global column indices. They share its arrays."""
+        indices = self._rows.indices
+        if self._comm.size > 1:
+            own = self.columns.starts[self._comm.rank] + np.arange(self._owned)
+            indices = np.concatenate([own, self._ghosts])[indices]
         shape = self.num_rows, self.columns.size
         return scipy.sparse.csr_matrix((self._rows.data, indices, self._rows.indptr), shape=shape)
 
@@ -120,8 +123,10 @@ class Matrix:
 
     def digest(self) -> bytes:
         """Equal for two matrices if this rank's rows of them are. Not collective."""
-        parts = self._rows.indptr, self._rows.indices, self._rows.data, self._ghosts
-        return hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
+        digest = hashlib.blake2b()
+        for part in (self._rows.indptr, self._rows.indices, self._rows.data, self._ghosts):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()
 
     def summed(self, labels: Ints, count: int) -> Matrix:
         """This rank's share of the sum of the rows of each label. Not collective."""
@@ -132,6 +137,7 @@ class Matrix:
         return other
 
     def transposed_dot(self, vector: Floats) -> Floats:
+        """The product of the transpose with a vector, or with each column of an array."""
         image: Floats = self._rows.T @ vector
         returned = self._exchange(image[self._owned :], self._wanted, self._owed)
         np.add.at(image, self._exports, returned)
@@ -152,6 +158,14 @@ class Matrix:
         outgoing = np.ascontiguousarray(items), (sent * width).tolist()
         self._comm.Alltoallv(outgoing, (result, (received * width).tolist()))
         return result
+
+
+def sparse_product(left: Any, right: Any) -> Any:
+    """``left @ right`` for a CSR matrix on the right, which is not copied for an identity."""
+    size = right.shape[0]
+    if left.shape == (size, size) and left.nnz == size and (left.diagonal() == 1).all():
+        return right
+    return left.tocsr() @ right
 
 
 @kernel

@@ -16,8 +16,9 @@ from .ksp_options import Settings, options_set
 
 #: Below this many rows MUMPS is quick enough not to be worth compiling the kernels.
 LEAST_ROWS = 8_000
-# They pay from an eighth of that size on, after so many solves, as in the steps of a time loop.
-_MANY_SOLVES = 300
+# They pay from an eighth of that size on, once the rows of all loads so far add up to this: in the
+# steps of a time loop, or with many regions or sensors.
+_MANY_ROWS = 300_000
 # The work of a factorisation over that of a planar grid with as many entries, at most.
 _POOR_ORDER = 10.0
 
@@ -33,7 +34,7 @@ class PlanarSolver(KSPSolver):
         self._plan: Elimination | None = None
         self._factors: Factors | None = None
         self._rows: Rows | None = None
-        self._solves = 0
+        self._solved_rows = 0
         self._failures = 0  # In a row. One wild trial step says little of the next matrix.
 
     def close(self) -> None:
@@ -48,7 +49,7 @@ class PlanarSolver(KSPSolver):
 
     def first_solve(self, load: Floats) -> Floats:
         rows, self._rows = self._rows, None
-        least = LEAST_ROWS / 8 if self._solves > _MANY_SOLVES else LEAST_ROWS
+        least = LEAST_ROWS / 8 if self._solved_rows > _MANY_ROWS else LEAST_ROWS
         if rows is not None and self._failures < 3 and rows.shape[0] >= least:
             self._factors = self._factorise(rows)
         if self._factors is None:
@@ -65,7 +66,7 @@ class PlanarSolver(KSPSolver):
         return True
 
     def run(self, load: Floats, transposed: bool) -> Floats:
-        self._solves += 1
+        self._solved_rows += load.size
         if self._factors is None:
             return super().run(load, transposed)
         return np.asarray(self._factors.solve(load[None], transposed)[0])
@@ -74,6 +75,7 @@ class PlanarSolver(KSPSolver):
         return self._factors is not None or super().takes_blocks()
 
     def run_block(self, block: Floats) -> Floats:
+        self._solved_rows += block.size
         if self._factors is None:
             return super().run_block(block)
         return self._factors.solve(block)
@@ -92,7 +94,8 @@ class PlanarSolver(KSPSolver):
             self._plan = Elimination(rows)
         if self._plan.operations > _POOR_ORDER * 10 * (rows.nnz / 7) ** 1.5:
             return None
-        return Factors(self._plan, rows, None if symmetric else transposed, spare_threads())
+        threads = spare_threads() if rows.shape[0] >= LEAST_ROWS else 1
+        return Factors(self._plan, rows, None if symmetric else transposed, threads)
 
 
 def _with_transpose(rows: Rows) -> tuple[Rows, Floats]:

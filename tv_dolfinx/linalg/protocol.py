@@ -27,7 +27,8 @@ class Solver(Protocol):
     def solve(self, block: Floats, transposed: bool = False, rtol: float = 0.0) -> Floats:
         """Solve for each row of ``block`` to rounding, or raise `SolverError`.
 
-        With a tolerance it may stop there instead, unchecked. Nothing may be proven from that.
+        With a tolerance it may stop there instead, and check only some rows or none. Nothing may
+        be proven from that.
         """
 
     def multiply(self, vector: Floats, transposed: bool) -> Floats: ...

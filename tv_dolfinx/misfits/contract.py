@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from ..core.arrays import Floats
 from ..forms.checksums import Checksums
@@ -34,6 +35,8 @@ class Term(ABC):
     sensor_matrices: list[Matrix] | None = None
     #: and the same term with those samples as its parts.
     of_samples: Term
+    #: If it has `hessian_factors`: the number of their rows.
+    num_residuals: int | None = None
     #: The data that it takes for constant, apart from those in a form.
     checksums: Sequence[Checksums] = ()
 
@@ -49,3 +52,11 @@ class Term(ABC):
 
     @abstractmethod
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]: ...
+
+    def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
+        """W and C such that the Hessian is ``(W @ C).T @ (W @ C)``.
+
+        C is sparse, and has a column for each entry of this rank's parts, laid end to end. W is
+        the same on all ranks: an array, a sparse matrix, or a vector for a diagonal.
+        """
+        raise NotImplementedError

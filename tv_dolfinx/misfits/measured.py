@@ -61,6 +61,7 @@ class SampleTerm(Term):
         self._root: Any = None  # The matrix that whitens correlated noise,
         self._own_root: Any = None  # and this rank's rows of it.
         self._constant_hessian: Callable[[Parts], Parts] | None = None
+        self._constant_factors: tuple[Any, Any] | None = None
 
     def refresh(self) -> int:
         data, weights = self._readings.read()
@@ -70,7 +71,8 @@ class SampleTerm(Term):
                     self._root = whitening(self._readings.covariance, weights > 0)
                 self._own_root = self._root[self._mine]
             self._revision, self._weights = self._revision + 1, weights
-            self._constant_hessian = None
+            self._constant_hessian = self._constant_factors = None
+            self.num_residuals = self._samples.size if self._is_tall else len(weights)
         self._data = data[self._mine]
         return self._revision
 
@@ -94,13 +96,33 @@ class SampleTerm(Term):
         self._constant_hessian = hessian if self.quadratic else None
         return hessian
 
+    def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
+        if self._constant_factors is not None:
+            return self._constant_factors
+        roots = np.sqrt(self._whole(self._loss.second_derivative(self._whitened(parts))))
+        whitening, combination = roots * np.sqrt(self._weights), self._matrix
+        if self._root is not None:
+            whitening = scipy.sparse.diags(roots) @ self._root
+        if self._is_tall:
+            whitening = np.linalg.qr(whitening @ self._matrix.toarray(), mode="r")
+            combination = scipy.sparse.identity(self._samples.size, format="csr")
+        first = self._samples.starts[self._comm.rank]
+        factors = whitening, combination[:, first : first + self._samples.local_size]
+        self._constant_factors = factors if self.quadratic else None
+        return factors
+
+    @property
+    def _is_tall(self) -> bool:
+        """Whether the noise has a dense matrix, and there are fewer samples than measurements."""
+        return isinstance(self._root, np.ndarray) and self._samples.size < len(self._root)
+
     def _hessian(self, curvatures: Floats) -> Callable[[Floats], Parts]:
         """Its product with a block of samples, given the loss's second derivatives."""
         if self._root is None:
             weights = self._weights[self._mine] * curvatures
             return lambda samples: self._to_samples(weights * self._combine.dot(samples))
         root = scipy.sparse.diags(np.sqrt(self._whole(curvatures))) @ self._root
-        if isinstance(root, np.ndarray) and self._samples.size < len(root):
+        if self._is_tall:
             # The Hessian by the samples is smaller than that by the measurements.
             whitened, first = root @ self._matrix.toarray(), self._samples.starts[self._comm.rank]
             rows = whitened[:, first : first + self._samples.local_size].T @ whitened

@@ -15,7 +15,7 @@ from ..core.arrays import Floats, Ints
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
 from ..handles import Function
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, sparse_product
 from ..parallel.sharing import Layout, require_finite, total
 from .readings import require_same
 
@@ -45,6 +45,7 @@ class Instrument:
 
     def _renew(self) -> None:
         rows = scipy.sparse.csr_matrix(self._assemble())
+        rows.sum_duplicates()
         require_finite(self.columns.comm, rows.data, "The measurement")
         self.share, self._revision = Matrix(rows, self.columns), self._revision + 1
         if self.checksums is not None:
@@ -140,10 +141,12 @@ class Recipe(NamedTuple):
         """With its rows in `spans`. Collective."""
         columns = self.instruments[0].columns
         shares = [instrument.share.global_rows() for instrument in self.instruments]
-        share = self.matrix @ scipy.sparse.vstack(shares, format="csr")
-        parts = [share[span] for span in spans(columns.comm, share.shape[0])]
-        first, *others = columns.comm.alltoall(parts)
-        rows = sum(others, first)
+        stacked = shares[0] if len(shares) == 1 else scipy.sparse.vstack(shares, format="csr")
+        rows = sparse_product(self.matrix, stacked)
+        if columns.comm.size > 1:
+            parts = [rows[span] for span in spans(columns.comm, rows.shape[0])]
+            first, *others = columns.comm.alltoall(parts)
+            rows = sum(others, first)
         rows.sum_duplicates()  # Equal matrices are found by their entries, in order.
         return Matrix(rows, columns)
 

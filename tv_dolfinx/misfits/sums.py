@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from ..core.arrays import Floats
 from ..errors import InputError
@@ -96,6 +97,7 @@ class ScaledTerm(Term):
         self._factor = self._read_factor()
         seen = self._factor, self._term.refresh()
         self.sum_of_squares = self._term.sum_of_squares
+        self.num_residuals = self._term.num_residuals
         if seen != self._seen:
             self._revision, self._seen = self._revision + 1, seen
         return self._revision
@@ -110,6 +112,10 @@ class ScaledTerm(Term):
         apply = self._term.hessian(parts)
         return lambda blocks: [self._factor * image for image in apply(blocks)]
 
+    def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
+        whitening, combination = self._term.hessian_factors(parts)
+        return math.sqrt(self._factor) * whitening, combination
+
 
 class TotalMisfit:
     """The sum of terms, as a function of the observed states laid end to end.
@@ -122,10 +128,16 @@ class TotalMisfit:
     def __init__(self, terms: Sequence[Term], slices: Sequence[list[slice]]) -> None:
         self._terms = list(zip(terms, slices, strict=True))
         self.quadratic = all(term.quadratic for term in terms)
+        self.num_terms = len(terms)
 
     @property
     def sum_of_squares(self) -> bool:
         return all(term.sum_of_squares for term, _ in self._terms)
+
+    @property
+    def num_residuals(self) -> int | None:
+        counts = [term.num_residuals for term, _ in self._terms]
+        return None if None in counts else sum(filter(None, counts))
 
     def refresh(self) -> list[int]:
         return [term.refresh() for term, _ in self._terms]
@@ -137,12 +149,44 @@ class TotalMisfit:
         return _sum_over([(term.gradient, where) for term, where in self._terms], state)
 
     def hessian(self, state: Floats) -> BlockOperator:
-        maps = [(term.hessian([state[s] for s in where]), where) for term, where in self._terms]
+        return self.hessian_of_terms(state, range(self.num_terms))
+
+    def hessian_of_terms(self, state: Floats, numbers: Iterable[int]) -> BlockOperator:
+        chosen = [self._terms[number] for number in numbers]
+        maps = [(term.hessian([state[s] for s in where]), where) for term, where in chosen]
         return lambda block: _sum_over(maps, block)
+
+    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
+        shares = []
+        for term, where in self._terms:
+            images = term.hessian([state[s] for s in where])([direction[None, s] for s in where])
+            shares.append(sum(i[0] @ direction[s] for i, s in zip(images, where, strict=True)))
+        return shares
+
+    def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
+        whitenings, combinations = [], []
+        eye, places = scipy.sparse.identity(len(state), format="csr"), np.arange(len(state))
+        for term, where in self._terms:
+            whitening, combination = term.hessian_factors([state[s] for s in where])
+            whitenings.append(whitening)
+            combinations.append(combination @ eye[np.concatenate([places[s] for s in where])])
+        return _block_diagonal(whitenings), scipy.sparse.vstack(combinations, "csc")
+
+
+def _block_diagonal(blocks: list[Any]) -> Any:
+    """One matrix from several. A vector stands for a diagonal matrix."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(block.ndim == 1 for block in blocks):
+        return np.concatenate(blocks)
+    matrices = [
+        scipy.sparse.diags(b) if b.ndim == 1 else scipy.sparse.coo_matrix(b) for b in blocks
+    ]
+    return scipy.sparse.block_diag(matrices, "csr")
 
 
 def _sum_over(maps: list[tuple[Callable[[Parts], Parts], list[slice]]], whole: Floats) -> Floats:
-    if len(maps) == 1 and len(maps[0][1]) == 1:
+    if len(maps) == 1 and maps[0][1] == [slice(0, whole.shape[-1])]:
         return maps[0][0]([whole])[0]
     result = np.zeros_like(whole)
     for apply, where in maps:

@@ -21,8 +21,9 @@ _MAX_ROUNDS = 200
 
 
 def minimise_on_graph(
-    feasible: FeasibleSet, hessian: Floats, gradient: Floats, start: Floats, slack: float
-) -> Floats:
+    feasible: FeasibleSet, hessian: Floats, gradient: Floats, start: Floats, slack: float,
+    least_gain: float = 0.0,
+) -> Floats:  # fmt: skip
     """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the feasible set.
 
     Args:
@@ -32,6 +33,7 @@ def minimise_on_graph(
         start: An admissible value for each node, or for all but some last ones that are fixed
             and that the quadratic does not see.
         slack: Clusters stay whole unless a part pulls with ``1 + slack`` times its perimeter.
+        least_gain: If not zero, it stops early after a round that gains only that share of all.
 
     Returns:
         ``start + d``, in which merged neighbours are exactly equal.
@@ -39,11 +41,16 @@ def minimise_on_graph(
     engine = PushRelabel(feasible.graph)
     size, start = len(start), np.append(start, feasible.lower[len(start) :])
     values, rising, slope = start, np.zeros(len(start)), np.zeros(len(start))
-    seen = set()
-    for _ in range(_MAX_ROUNDS):
+    seen, gained = set(), 0.0
+    for number in range(_MAX_ROUNDS):
         slope[:size] = gradient + hessian @ (values - start)[:size]
         values = _descend(feasible, hessian, slope, values, rising)
         slope[:size] = gradient + hessian @ (values - start)[:size]
+        if least_gain:
+            smooth = float((gradient + slope[:size]) @ (values - start)[:size]) / 2
+            before, gained = gained, -smooth - feasible.graph.variation_change(start, values)
+            if number and gained - before < least_gain * gained:
+                break
         clusters = feasible.partition(values)
         cut, _ = CutProblem(feasible, clusters, -slope).cut(engine, 1 + slack)
         rising = _direction(feasible, clusters, cut.sides, cut.splits, slope)
@@ -53,6 +60,19 @@ def minimise_on_graph(
         seen.add(pattern)
         values = _open(feasible, hessian, slope, values, rising)
     return values[:size]
+
+
+def newton_step(feasible: FeasibleSet, hessian: Floats, gradient: Floats, values: Floats) -> Floats:
+    """The step to the minimum with the same clusters, signs of jumps and active bounds."""
+    clusters = feasible.partition(values)
+    lower, upper = feasible.limits(clusters.labels, clusters.count)
+    free = (lower < clusters.values) & (clusters.values < upper)
+    gather = summation(clusters.labels, clusters.count)[free]
+    if not free.any():
+        return np.zeros(len(values))
+    factor = scipy.linalg.cho_factor(gather @ (gather @ hessian).T, check_finite=False)
+    pull = gather @ _pull(feasible, gradient, values)
+    return np.asarray(gather.T @ scipy.linalg.cho_solve(factor, pull, check_finite=False))
 
 
 def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) -> Floats:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..core.arrays import Floats, Ints, sum_by
-from .active_set import minimise_on_graph, regularised
+from .active_set import minimise_on_graph, newton_step, regularised
 from .feasible_set import FeasibleSet
+from .multipliers import Slacks, Solution, minimise_with_slacks
 
 
 class RegionProblem:
@@ -37,16 +40,51 @@ class RegionProblem:
         known = self.feasible.lower[len(values) :]
         return self.feasible.graph.total_variation(np.append(values, known))
 
-    def minimise(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
-        """The values ``origin + d`` that minimise ``gradient @ d + d @ hessian @ d / 2 + TV``."""
-        hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
-        return self.minimise_definite(hessian, gradient, origin)
+    def minimise(
+        self, hessian: Floats, gradient: Floats, origin: Floats, least_gain: float = 0.0
+    ) -> Floats:
+        """The values ``origin + d`` that minimise ``gradient @ d + d @ hessian @ d / 2 + TV``.
 
-    def minimise_definite(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
+        ``least_gain`` is as for `minimise_on_graph`.
+        """
+        hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
+        return self.minimise_definite(hessian, gradient, origin, least_gain)
+
+    def minimise_definite(
+        self, hessian: Floats, gradient: Floats, origin: Floats, least_gain: float = 0.0
+    ) -> Floats:
         """The same for a Hessian that sees every constant, so that none need be held in place."""
-        components = self.feasible.graph.components[0][: len(origin)]
-        hessian = regularised(hessian, self.sizes, components)
-        return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack)
+        hessian = regularised(hessian, self.sizes, self._components)
+        return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack, least_gain)
+
+    def minimise_with(
+        self, slacks: Slacks, multipliers: Floats, hessian: Floats, gradient: Floats, origin: Floats
+    ) -> Solution:
+        """The same with some linear functions of the values, and a guess of their multipliers."""
+        count, feasible = len(multipliers), slacks.extended(self.feasible)
+        sizes = np.append(np.ones(count), self.sizes)
+        components = np.append(np.arange(count), count + self._components)
+        hessian = regularised(hessian, self.sizes, self._components)
+
+        def minimise(rows: Floats, slope: Floats, start: Floats) -> Floats:
+            whole = regularised(np.pad(hessian, (count, 0)) + rows.T @ rows, sizes, components)
+            return minimise_on_graph(feasible, whole, slope, start, self._slack)
+
+        return minimise_with_slacks(
+            slacks, multipliers, hessian.dot, gradient, origin, self.sizes, minimise
+        )
+
+    def refinement(self, hessian: Floats, gradient: Floats, values: Floats) -> Floats:
+        """What rounding has taken from a minimiser, given the quadratic's gradient there."""
+        hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
+        hessian = regularised(hessian, self.sizes, self._components)
+        return newton_step(self.feasible, hessian, gradient, values)
+
+    @cached_property
+    def _components(self) -> Ints:
+        """The sets of regions that TV joins, not counting the edges to the ground."""
+        feasible = self.feasible
+        return feasible.pieces(np.zeros(feasible.graph.num_nodes))[0][: len(self.sizes)]
 
     def _hold_unseen_constants(self, hessian: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """Keep the mean where a constant changes neither F nor TV, or rounding would move it."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from ..core.arrays import Floats
@@ -19,6 +22,7 @@ class _Value:
     """The misfit of a state that is the functional's value already."""
 
     quadratic = sum_of_squares = False
+    num_residuals, num_terms = None, 1
 
     def __init__(self, functional: Functional) -> None:
         self._comm = functional.comm
@@ -32,12 +36,21 @@ class _Value:
     def hessian(self, state: Floats) -> BlockOperator:
         return np.zeros_like
 
+    def hessian_of_terms(self, state: Floats, numbers: Iterable[int]) -> BlockOperator:
+        return np.zeros_like
+
+    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
+        return [0.0]
+
+    def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
+        raise NotImplementedError
+
 
 class FunctionalModel(PenalisedModel):
     """It has no state to show to the user. Collective."""
 
     black_box = True
-    declared_affine = sampled = hides_solutions = separable = False
+    declared_affine = sampled = hides_solutions = separable = direct = False
     control_slice: slice | None = None
 
     def __init__(self, functional: Functional, penalty: Penalty) -> None:

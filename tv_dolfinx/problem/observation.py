@@ -56,9 +56,10 @@ class ObservedMisfit:
         self.separable = (
             plain and scalar and len(maps) == 1 and all(term.local for term, _ in self._terms)
         )
-        whole = {id(control)}.union(
-            *(map(id, term.functions) for term, _ in self._terms if term.sensor_matrices is None)
-        )
+        forms = [term for term, _ in self._terms if term.sensor_matrices is None]
+        whole = {id(function) for term in forms for function in term.functions}
+        if self.separable or seen != {id(control)}:  # Its samples may be a cost on single cells.
+            whole.add(id(control))
         self._sampled = [not whole & set(map(id, term.functions)) for term, _ in self._terms]
         for k, part in enumerate(blocks.parts(control)):
             if not (any(f.uses(part) for f in maps) or has_zero or _has(backend, misfit, part)):

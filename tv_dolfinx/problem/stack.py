@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Indicators, Linearisation, Map
@@ -129,6 +130,17 @@ class Stacked(Linearisation):
         found = [member.second_order(own, regions, rtol) for member, own in pairs]
         changes = self._stack.join([block for block, _ in own] for own in found)
         return [(changes, sum(term for own in found for _, term in own))]
+
+    def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
+        return all(member.jacobian_pays(count, rows, memory) for member in self.members)
+
+    def jacobian(self, weights: Sequence[Any]) -> Any:
+        stack, columns, whole = self._stack, weights[0].tocsc(), None
+        for family, member in zip(stack.families, self.members, strict=True):
+            share = member.jacobian([columns[:, stack.slices[k]] for k in family.numbers])
+            whole = share if whole is None else whole + share
+        # The sum of a sparse matrix and an array is neither.
+        return whole if whole is None or scipy.sparse.issparse(whole) else np.asarray(whole)
 
     def verify(self) -> None:
         for member in self.members:

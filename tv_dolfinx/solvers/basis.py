@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, Mask
 from ..core.linearisation import Indicators, Linearisation, batches
 from ..optimality.active_set import summation
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
+from .protocols import BlockOperator
 from .workspace import Point, Workspace
 
 
@@ -56,11 +57,11 @@ class StateStore:
         products: Floats = self._storage[: len(self)] @ block.T
         return products[self._rows]
 
-    def gram(self, point: Point) -> Floats:
-        """The products of the states in the misfit's Hessian at a point. Every rank calls it."""
-        parts = batches(len(self), point.work.batch_size)
-        images = (point.hessian(self._storage[self._rows[rows]]) for rows in parts)
-        gram = total(point.comm, np.hstack([self.products(block) for block in images]))
+    def gram(self, work: Workspace, hessian: BlockOperator) -> Floats:
+        """The products of the states in a Hessian. Every rank calls it."""
+        parts = batches(len(self), work.batch_size)
+        images = (hessian(self._storage[self._rows[rows]]) for rows in parts)
+        gram = total(work.comm, np.hstack([self.products(block) for block in images]))
         return np.asarray((gram + gram.T) / 2)
 
 
@@ -83,8 +84,8 @@ class Basis(Member):
 
     @property
     def room(self) -> float:
-        """About how many states it can hold."""
-        return self.work.room_for(self.origin.states[0])
+        """About how many states it can hold, with their dense matrices."""
+        return min(self.work.room_for(self.origin.states[0]), self.work.dense_room)
 
     @collective()
     def clear(self) -> None:
@@ -164,4 +165,20 @@ class Basis(Member):
         """The gradient and the Hessian of any misfit by the coefficients."""
         load = point.load
         with self.work.phase("gram"):
-            return total(self.comm, self._states.products(load)), self._states.gram(point)
+            gram = self._states.gram(self.work, point.hessian)
+            return total(self.comm, self._states.products(load)), gram
+
+    @collective()
+    def curvature_of_each_term(self) -> Floats:
+        """The second derivatives of the terms of a quadratic misfit, along one combination."""
+        coefficients = np.random.default_rng(0).normal(size=len(self._states))
+        direction, misfit = self._states.combine(coefficients), self.work.model.misfit
+        return np.asarray(total(self.comm, misfit.curvatures(self.origin.states[0], direction)))
+
+    @collective()
+    def gram_of_terms(self, chosen: Mask) -> Floats:
+        """As `gram`, for some of those terms."""
+        misfit, numbers = self.work.model.misfit, np.flatnonzero(chosen)
+        hessian = misfit.hessian_of_terms(self.origin.states[0], numbers)
+        with self.work.phase("gram"):
+            return self._states.gram(self.work, hessian)

@@ -96,7 +96,7 @@ class _States(Member):
     @collective()
     def gram(self, point: Point) -> Floats:
         with point.work.phase("gram"):
-            return self._store.gram(point)
+            return self._store.gram(point.work, point.hessian)
 
     @collective()
     def shift(self, point: Point, shift: Floats) -> tuple[float, Floats, float]:

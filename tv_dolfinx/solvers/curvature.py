@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.linearisation import Indicators, batches
+from ..optimality.jacobian import Jacobian
 from ..parallel.sharing import anywhere, total
 from ..parallel.team import collective
 from .workspace import Point
@@ -80,6 +81,20 @@ def on_regions(
             gram[rows, : rows.stop] = images @ states[: rows.stop].T
         gram = total(point.comm, np.tril(gram) + np.tril(gram, -1).T)
     return gram, None if rest is None else (rest + rest.T) / 2
+
+
+def jacobian_pays(point: Point, count: int) -> bool:
+    """Whether `jacobian` is to be had, and is cheaper than `on_regions` for so many regions."""
+    rows = point.work.model.misfit.num_residuals
+    return rows is not None and point.linearisation.jacobian_pays(count, rows, point.work.memory)
+
+
+@collective()
+def jacobian(point: Point) -> Jacobian:
+    """The derivative of the whitened residuals of measurements, entry by entry."""
+    whitening, combination = point.work.model.misfit.hessian_factors(point.state)
+    with point.work.phase("pde"):
+        return Jacobian(point.linearisation.jacobian([combination]), whitening)
 
 
 @collective()

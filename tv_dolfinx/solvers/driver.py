@@ -18,7 +18,7 @@ from .functionals import FunctionalProver
 from .gap import GapProver
 from .iterate import Iterate, Run
 from .monitor import Monitor
-from .steps.step import Step, Stuck
+from .steps.step import Step, Stuck, TooLarge
 
 
 def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
@@ -36,16 +36,24 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
         monitor.consider(iterate, step.merit(iterate))
         cut, certificate = step.cut(iterate)
         monitor.certify(iterate, certificate)
+        minimiser = None if monitor.is_proven(iterate) else step.minimiser(iterate, cut)
+        if minimiser is not None:
+            iterate.proven = prover.bound_at(iterate, minimiser)
+            monitor.certify(iterate, certificate)
         if monitor.stops(iterate, certificate, step.patience):
             break
         if monitor.faltering:
             step.try_harder()
         try:
             point = step.advance(iterate, cut)
+        except TooLarge as too_large:
+            step = too_large.successor
+            point = step.start(run, iterate.values)
         except Stuck as stuck:
             monitor.reason = stuck.reason
             break
 
+    monitor.failure = step.failure
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):
         # The run ends early. A few more cuts give the best lower bound that this iterate allows.
         certificate = iterate.best_certificate()

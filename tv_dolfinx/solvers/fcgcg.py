@@ -39,10 +39,7 @@ from .steps.step import Step
 from .workspace import Point, Workspace
 
 _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
-_ADVICE = {
-    "max_it": "Raise max_it, or call solve() again to go on.",
-    "too many regions": "There is no room for the states and matrices of more: raise alpha.",
-}
+_ADVICE = {"max_it": "Raise max_it, or call solve() again to go on."}
 
 
 class FCGCG(Guarded):
@@ -64,6 +61,9 @@ class FCGCG(Guarded):
             states hold that iterate. A true value on any rank stops the run.
         progress: Whether rank 0 prints a line for each iteration.
         checkpoint: A file that keeps the best iterate, for ``solve(start=...)`` to resume from.
+        memory: The bytes that each rank may spend on the states and the matrices of regions.
+            Beyond them the default method goes on without either, in more iterations. By default
+            the ranks on a machine share two thirds of its memory.
 
     Raises:
         InputError: If an option is invalid, or the method cannot take the problem.
@@ -84,6 +84,7 @@ class FCGCG(Guarded):
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
+        memory: float | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be a TVProblem, not {type(problem).__name__}.")
@@ -92,7 +93,9 @@ class FCGCG(Guarded):
         self.callback, self.progress = callback, progress
         self._names, self._checkpoint = (method, maxflow), checkpoint
         self._validate()
-        self._work = Workspace(inside(problem))
+        with shared_errors(inside(problem).layout.comm):
+            memory = None if memory is None else validation.positive(memory, "memory")
+        self._work = Workspace(inside(problem), memory)
         self._revision = -1
         self._step: Step | None = None
         # These two are on the root only.
@@ -214,7 +217,7 @@ class FCGCG(Guarded):
         run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
         try:
             iterate = driver.minimise(run, step, monitor, self._answer)
-            last, advice = iterate.point, obstacle(iterate, monitor, step.failure)
+            last, advice = iterate.point, obstacle(iterate, monitor)
         except KeyboardInterrupt:
             if work.comm.size > 1:
                 raise

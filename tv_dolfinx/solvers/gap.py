@@ -7,12 +7,12 @@ import numpy as np
 from ..core.arrays import Floats
 from ..optimality.certificate import Certificate, allowed_slack
 from ..optimality.feasible_set import Partition
-from ..optimality.tolerances import LOOSE_RATIO, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
+from ..optimality.tolerances import LOOSE_RATIO, SMALL_SHIFT, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
 from ..parallel.sharing import total
 from ..parallel.team import collective
 from . import misfit_checks
 from .constants import ConstantShifts
-from .iterate import Iterate, Prover, Run
+from .iterate import Iterate, Minimiser, Prover, Run
 from .workspace import Point, Tangent
 
 
@@ -80,6 +80,17 @@ class GapProver(Prover):
         iterate = GapIterate(self._run, number, point, regions, cut_regions)
         iterate.prepare(self._constants)
         return iterate
+
+    def bound_at(self, iterate: Iterate, minimiser: Minimiser) -> float:
+        model, point = iterate.point.work.model, iterate.point.linearised(minimiser.step)
+        small = abs(point.misfit - iterate.point.misfit) <= SMALL_SHIFT * iterate.objective
+        if not (model.misfit.sum_of_squares and (model.misfit.quadratic or small)):
+            return -np.inf
+        point.misfit = max(point.misfit, 0.0)  # A sum of squares is negative only by rounding.
+        point.values, regions = minimiser.values, model.feasible.partition(minimiser.values)
+        there = GapIterate(self._run, iterate.number, point, regions, regions)
+        there.prepare(self._constants)
+        return there.bound(there.problem.cut(self._run.engine, 1 + there.slack)[1])
 
     def conclude(self, last: Iterate, certificate: Certificate) -> None:
         if certificate.ratio > LOOSE_RATIO and last.least_objective == 0:

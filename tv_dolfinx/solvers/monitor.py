@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ..optimality.tolerances import MISFIT_ROUNDING, ZERO_JUMP, ZERO_MISFIT
 from ..parallel.sharing import anywhere, shared_errors
 from ..parallel.team import collective
 from .iterate import Iterate
+from .overfitting import advice_on_noise
 from .protocols import Model
 from .result import Iteration
 from .workspace import Point
@@ -49,6 +51,7 @@ class Monitor:
         lower: The best lower bound on min J so far.
         zero: The objective that counts as zero, once the run has ended on one.
         reason: Why the run ended; empty until then.
+        failure: The `Step.failure` of the step that ended it.
     """
 
     def __init__(self, max_it: int, progress: bool = False) -> None:
@@ -57,6 +60,7 @@ class Monitor:
         self.history: list[Iteration] = []
         self.best: Answer | None = None
         self.lower, self.zero, self.reason, self.interrupted = 0.0, 0.0, "", False
+        self.failure = self._advice = ""
         self._previous: Floats | None = None
         self._best_proven: tuple[Answer, float] | None = None  # With its lower bound.
         self._least_merit = self._least_gap = np.inf
@@ -82,7 +86,7 @@ class Monitor:
 
     def certify(self, iterate: Iterate, certificate: Certificate) -> None:
         """Raise the lower bound by what a cut at the iterate has proven."""
-        lower = iterate.bound(certificate)
+        lower = max(iterate.bound(certificate), iterate.proven)
         gap = iterate.objective - lower
         if gap < 0.9 * self._least_gap:
             self._idle = 0
@@ -91,6 +95,11 @@ class Monitor:
             self._least_gap, self._best_proven = gap, (self.best, lower)
         # For a nonlinear map, a bound holds only at the iterate where it was found.
         self.lower = max(self.lower, lower) if iterate.point.work.model.forward.affine else lower
+
+    def is_proven(self, iterate: Iterate) -> bool:
+        """Whether the best iterate so far meets the tolerance."""
+        assert self.best is not None
+        return self.best.objective - self.lower <= iterate.run.tolerance(self.best.scale)
 
     def prefer_best_proven(self) -> None:
         """After a stall, go back to the most nearly stationary iterate if its J is as good."""
@@ -107,11 +116,9 @@ class Monitor:
         if self._progress:
             _print(row, "gap" if work.model.forward.affine else "stationarity")
         asked = work.callback is not None and _call_back(iterate.point, iterate.values, row)
-        assert self.best is not None
-        tolerance = iterate.run.tolerance(self.best.scale)
         self.zero = self._zero(iterate, certificate)
         reasons = {
-            "tolerance": self.best.objective - self.lower <= tolerance,
+            "tolerance": self.is_proven(iterate),
             "zero objective": self.zero > 0,
             "interrupted": self.interrupted,
             "callback": asked,
@@ -119,6 +126,10 @@ class Monitor:
             "stalled": self._idle >= patience,
         }
         self.reason = next((reason for reason, holds in reasons.items() if holds), "")
+        if not (self.reason or self._advice):
+            self._advice = advice_on_noise(self.history, iterate)
+            if self._advice:
+                warnings.warn(self._advice, stacklevel=1)
         return bool(self.reason)
 
     def _row(self, iterate: Iterate) -> Iteration:

@@ -107,18 +107,15 @@ class Outcome:
         )
 
 
-def obstacle(last: Iterate, monitor: Monitor, failure: str) -> str:
-    """What kept the last iterate of a run from being proven, and what to do about it.
-
-    ``failure`` is `Step.failure`.
-    """
+def obstacle(last: Iterate, monitor: Monitor) -> str:
+    """What kept the last iterate of a run from being proven, and what to do about it."""
     model, gap = last.point.work.model, last.objective - monitor.lower
     if gap <= 1e-12 * last.scale:
         return "The tolerance is below what rounding allows: raise rtol or atol."
-    if failure:
+    if monitor.failure:
         return (
             "Even the shortest steps fail, so the answer may lie where the state equation has "
-            f"no solution. Keep the control away from there by bounds. {failure}"
+            f"no solution. Keep the control away from there by bounds. {monitor.failure}"
         )
     if model.black_box:
         # With noise, the best iterate is partly luck. So take the third best, and a margin.

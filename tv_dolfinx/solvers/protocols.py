@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ..core.arrays import Floats, Ints
 from ..core.linearisation import Linearisation, Map
@@ -24,6 +24,8 @@ class Misfit(Protocol):
     Methods are collective.
     """
 
+    num_terms: int
+
     @property
     def quadratic(self) -> bool: ...
 
@@ -31,11 +33,24 @@ class Misfit(Protocol):
     def sum_of_squares(self) -> bool:
         """Whether F is known to be non-negative for every state, admissible or not."""
 
+    @property
+    def num_residuals(self) -> int | None:
+        """The rows of `hessian_factors`; None unless all terms are measurements."""
+
     def value(self, state: Floats) -> float: ...
 
     def gradient(self, state: Floats) -> Floats: ...
 
     def hessian(self, state: Floats) -> BlockOperator: ...
+
+    def hessian_of_terms(self, state: Floats, numbers: Iterable[int]) -> BlockOperator:
+        """The Hessian of the sum of some of its terms."""
+
+    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
+        """This rank's share of each term's second derivative along a direction."""
+
+    def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
+        """See `Term.hessian_factors`."""
 
 
 class Model(Protocol):
@@ -51,6 +66,7 @@ class Model(Protocol):
         black_box: Whether only the misfit's values and gradients by the control may be used. It
             need then be neither convex nor positive.
         sampled: Whether the state holds only samples of some output of the user's maps.
+        direct: Whether it holds nothing but samples of the control itself.
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
         control_slice: Where the state holds the control itself, if it does.
         separable: Whether the state is the control, and the misfit a sum over cells.
@@ -62,6 +78,7 @@ class Model(Protocol):
     declared_affine: bool
     black_box: bool
     sampled: bool
+    direct: bool
     hides_solutions: bool
     control_slice: slice | None
     separable: bool

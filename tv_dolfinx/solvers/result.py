@@ -68,8 +68,7 @@ class Result:
         converged: Whether ``stationarity`` meets the tolerance, or J is zero to rounding.
         reason: Why the run ended: ``"tolerance"`` (for a nonlinear map ``"stationary"``) or
             ``"zero objective"`` if it converged,
-            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"``, ``"stalled"`` or
-            ``"too many regions"``.
+            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"`` or ``"stalled"``.
         iterations: The number of updates.
         regions: The number of connected sets on which the control is constant.
         history: One `Iteration` for the start and one for each update.

@@ -34,16 +34,17 @@ class Workspace(Member):
         callback: This rank's callback.
         origin: If the map is declared to be affine, its linearisation at the zero control.
         batch_size: How many states to handle at a time.
+        memory: The bytes that each rank may spend on stored states and matrices.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, memory: float | None = None) -> None:
         super().__init__(Team(model.layout))
         self.model = model
         self.seconds: dict[str, float] = defaultdict(float)
         self.callback: Callable[[Iteration], object] | None = None
         self.origin: Linearisation | None = None
         hosts = self.comm.allgather(socket.gethostname())
-        self._ranks_here = hosts.count(hosts[self.comm.rank])
+        self.memory = memory or 2 / 3 * memory_limit() / hosts.count(hosts[self.comm.rank])
         # A batch shares one pass over the factors, and takes the memory of several copies.
         self.batch_size = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
 
@@ -72,8 +73,13 @@ class Workspace(Member):
         return Point(self, linearisation, linearisation.states[0])
 
     def room_for(self, state: Floats) -> float:
-        """About how many such states fit into two thirds of the memory that the job may use."""
-        return memory_limit() / max(1.0, 12 * len(state) * self._ranks_here)
+        """About how many such states fit into `memory`."""
+        return self.memory / max(1.0, 8 * len(state))
+
+    @property
+    def dense_room(self) -> float:
+        """About how many regions the dense matrices may have, of which a step holds several."""
+        return float(np.sqrt(self.memory / 64))
 
     def gather(self, local: Floats) -> Floats:
         """The values of all nodes on the root, with zero at the ground. Every rank calls it."""
@@ -170,6 +176,19 @@ class Point(Member):
         effect = self.push_forward(self.linearisation.control)
         require_finite(self.comm, effect, "The state")
         return effect
+
+    @collective(cells=np.float64)
+    def linearised(self, step: Floats) -> Point:
+        """The point after a step, with the state and the misfit expanded about this one.
+
+        The step is added to the adjoint's load, where it is not lost in the rounding of the state.
+        """
+        change = self.push_forward(step)
+        image = self.hessian(change[None])[0]
+        point = Point(self.work, self.linearisation, self.state)
+        point.misfit += total(self.comm, (self.load + image / 2) @ change)
+        point.load, point.control_effect = self.load + image, self.control_effect + change
+        return point
 
     def push_forward(self, direction: Floats) -> Floats:
         """K times a change of the control."""

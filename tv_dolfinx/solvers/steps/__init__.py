@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..protocols import Model
 from .atoms import DinkelbachStep, OneCutStep
 from .cut_pursuit import CutPursuit
+from .least_squares import LeastSquaresStep
 from .levenberg_marquardt import LevenbergMarquardt
 from .matrix_free import MatrixFreeStep
 from .quasi_newton import QuasiNewton
@@ -30,4 +31,6 @@ def step_for(model: Model, method: str) -> type[Step]:
         return LevenbergMarquardt
     if model.separable:
         return SeparableStep
+    if model.direct and model.misfit.quadratic:
+        return LeastSquaresStep
     return CutPursuit if model.control_slice is None else MatrixFreeStep

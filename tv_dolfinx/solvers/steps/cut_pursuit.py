@@ -24,8 +24,10 @@ from ..iterate import Iterate, Run
 from ..starts import coarsened
 from ..workspace import Point, Workspace
 from .newton import LineSearch, minimise_in_basis
+from .quasi_newton import QuasiNewton
 from .splitting import split, worthwhile_sides
-from .step import Step, Stuck
+from .step import Step, Stuck, TooLarge
+from .stiff_terms import StiffTerms
 
 #: Beyond this many regions the dense matrices outgrow both time and memory.
 MAX_REGIONS = 12_000
@@ -46,12 +48,13 @@ class CutPursuit(Step):
     label one past the last, and one state together.
 
     Attributes:
-        max_regions: The step is stuck if a cut leaves more. A start may have up to `MAX_REGIONS`.
+        max_regions: A cut that leaves more is `TooLarge`. A start may have up to `MAX_REGIONS`.
     """
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self.max_regions, self._basis = MAX_REGIONS, Basis(work)
+        self._successor = QuasiNewton(work)
         self._regions: Partition | None = None
         self._rtol = 0.0
         # With inexact states: the last step, the gradient before it, and its predicted curvature.
@@ -87,7 +90,7 @@ class CutPursuit(Step):
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
         if self._regions is None:
-            raise Stuck("stalled" if self._known.cells.all() else "too many regions")
+            raise Stuck("stalled") if self._known.cells.all() else TooLarge(self._successor)
         point = iterate.point
         only_rounding_is_left = iterate.limited_by_rounding and not cut.splits.any()
         if self._rtol and self._hessian_misled(point):
@@ -128,7 +131,8 @@ class CutPursuit(Step):
         pieces, parents = found.labels, found.values.astype(np.int32)
         count, total = regions.count, len(parents)
         if total > min(self.max_regions, self._basis.room):
-            raise Stuck("too many regions")
+            self.release()
+            raise TooLarge(self._successor)
         # The largest piece of a region keeps its label. By linearity its state is the region's
         # less those of the other pieces, which saves a solve.
         largest = best_by(np.bincount(pieces)[:total], parents, count)
@@ -148,21 +152,27 @@ class CutPursuit(Step):
         regions = self._regions
         assert regions is not None
         while True:
-            self._minimise(run, origin, slack)
+            stiff = StiffTerms.find(self._basis, run.alpha)
+            self._minimise(run, origin, slack, stiff)
             point = self._evaluate()
+            if stiff is not None:
+                point = stiff.without_rounding(point, regions.labels)
             if not self._rtol or self._objective(run, point) <= 2 * self._objective(run, origin):
                 return point
             self._tighten()
             self._solve_for(regions)
 
-    def _minimise(self, run: Run, origin: Point, slack: float) -> None:
+    def _minimise(self, run: Run, origin: Point, slack: float, stiff: StiffTerms | None) -> None:
         """Give the regions their best values, and merge equal neighbours."""
         assert self._regions is not None
         labels, start, count = self._regions.labels, self._regions.values, self._regions.count
         small = self._known.quotient(labels, count)  # The graph with one node for each region.
         q = run.supplies(origin.tangent)  # The negative gradient, over alpha.
         problem = RegionProblem(small, labels, count, q, max(slack / 4, 1e-13))
-        values = minimise_in_basis(self._basis, self._line, problem, run.alpha, start)
+        if stiff is None:
+            values = minimise_in_basis(self._basis, self._line, problem, run.alpha, start)
+        else:
+            values = stiff.minimise(problem, start)
         if self._rtol:
             step = values - start
             predicted = float(step @ self._basis.gram() @ step)

@@ -1,38 +1,67 @@
-"""The default step for a map that is not affine: one damped Newton step for each cut.
+"""The default step for a map that is not affine: one damped Newton step for each linearisation.
 
 The regions are split along the cut, and a quadratic model of the misfit plus the true TV is
 minimised over their values. If J does not fall there, the model is damped and minimised again.
 The damping is weighted by volume. It replaces a line search, since a point part of the way along
 a step would have merged no regions.
+
+Where the Jacobian of the measurements is at hand, further cuts on the model cost no solve, so the
+pieces come from several. A step that falls short in a curved valley gets second-order corrections.
 """
 
 from __future__ import annotations
 
-from ...core.arrays import Floats
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Floats, one_by, sum_by
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
+from ...optimality.jacobian import Jacobian
 from .. import curvature
-from ..iterate import Iterate, Run
+from ..iterate import Iterate, Minimiser, Run
 from ..starts import coarsened
-from ..workspace import Point
+from ..workspace import Point, Workspace
+from .least_squares import LeastSquaresModel
 from .newton import RESOLUTION
 from .quadratic_models import CellModel, DenseModel, QuadraticModel
+from .quasi_newton import QuasiNewton
 from .secants import Secants
 from .splitting import split, worthwhile_sides
-from .step import Step, Stuck
+from .step import Step, Stuck, TooLarge
 
 _MAX_START_REGIONS = 2_000
 #: Beyond this many regions the dense matrices, made anew in each iteration, take too long.
 MAX_REGIONS = 6_000
 # With a cost on the control, a model without matrices is faster beyond this many.
-_FEW_REGIONS = 300
-_MAX_TRIALS = 40
+_FEW_REGIONS = 1_000
+_MAX_TRIALS, _MAX_CORRECTIONS = 40, 5
+# A step is corrected until it gains the first share of the predicted reduction of J, while each
+# correction promises the second.
+_GOOD, _WORTH_CORRECTING = 0.8, 0.1
+# A cut on the model that gains less than this share of all before it is the last.
+_LEAST_GAIN = 0.03
+
+
+class _Trial(NamedTuple):
+    """A value for each piece, their point, and how far J is lower there than at the iterate."""
+
+    values: Floats
+    point: Point
+    reduction: float
 
 
 class LevenbergMarquardt(Step):
     """Keeps no states from one iteration to the next, since their derivative changes."""
 
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        self._successor = QuasiNewton(work)
+        self._last_reduction = 0.0  # A run that goes on from its answer may be proven at once.
+
     def simplify(self, values: Floats) -> Floats:
+        self._last_reduction = np.inf
         if self.work.model.control_slice is not None:
             return values
         return coarsened(self.feasible, values, _MAX_START_REGIONS)
@@ -42,65 +71,136 @@ class LevenbergMarquardt(Step):
         self._use_newton = False  # As opposed to Gauss-Newton's model.
         self._reflection = 1.0  # See `QuadraticModel.minimise`.
         self._budget = 0.0  # See `curvature.on_regions`.
+        self._ready: QuadraticModel | None = None  # The model that `minimiser` has built.
+        self._controls = self.work.model.control_numbers()
+        self._units = np.zeros(self._controls.max(initial=0) + 1)
         return self.work.evaluate(values)
 
     def try_harder(self) -> None:
         """J has become too flat to choose between the models, so pay for the true Hessian."""
         self._use_newton, self._budget = True, 4.0
 
+    def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
+        if self._last_reduction > max(iterate.tolerance, RESOLUTION * iterate.objective):
+            return None
+        try:
+            self._ready = self._model(iterate, cut, exactly=True)
+        except TooLarge:
+            return None
+        return self._ready.minimiser()
+
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
-        model, origin, alpha = self._model(iterate, cut), iterate.point, iterate.run.alpha
-        labels, variation = model.pieces.labels, model.feasible.graph.total_variation
+        model, self._ready = self._ready or self._model(iterate, cut), None
+        weights = sum_by(model.pieces.labels, self._weights(iterate), model.pieces.count)
         rounding, growth = RESOLUTION * iterate.objective, 2.0
         for attempt in range(_MAX_TRIALS):
+            damping = self._damping * weights
             reflection = self._reflection if self._use_newton else None
-            proposal = model.minimise(self._damping * model.volumes, reflection)
+            proposal = model.minimise(damping, reflection)
             step = proposal.values - model.pieces.values
-            slope = float(model.gradient @ step)
-            saved_tv = alpha * (variation(model.pieces.values) - variation(proposal.values))
-            predicted = saved_tv - slope - proposal.used
-            point = self.try_evaluate(proposal.values[labels], origin)
-            if point is not None:
-                actual = saved_tv + origin.misfit - point.misfit
-                measurable = predicted > rounding
-                if measurable:  # The next model is the one that would have done better here.
-                    true = point.misfit - origin.misfit - slope
-                    miss = abs(true - proposal.gauss_newton)
-                    self._use_newton = abs(true - proposal.newton) < miss
-                if actual > 1e-4 * predicted or (not measurable and actual >= -rounding):
-                    self._adapt(actual / predicted if measurable else 1.0)
-                    if attempt == 0 and predicted > 1e4 * rounding:
-                        self.failure = ""  # The run has got clear of it.
-                    if model.estimated:
-                        carried = curvature.gradient_with_load(point, origin)
-                        self._secants.add(step[labels], carried - origin.tangent.gradient)
-                    return point
+            linear = model.saved_tv(proposal.values) - float(model.gradient @ step)
+            predicted = linear - proposal.used
+            measurable = predicted > rounding
+            trial = self._try(model, proposal.values)
+            if trial is not None and measurable:
+                trial = self._correct(model, trial, predicted, damping, reflection)
+                # The next model is the one that would have done better here.
+                curved = linear - trial.reduction
+                miss = abs(curved - proposal.gauss_newton)
+                self._use_newton = abs(curved - proposal.newton) < miss
+            enough = 1e-4 * predicted if measurable else -rounding
+            if trial is not None and trial.reduction >= enough:
+                self._accept(model, trial, trial.reduction / predicted if measurable else 1.0)
+                if attempt == 0 and predicted > 1e4 * rounding:
+                    self.failure = ""  # The run has got clear of it.
+                return trial.point
             if not step.any():
                 break
             # The damping that would have halved this step, had it been a Newton step.
-            halving = max(predicted, proposal.used) / float(model.volumes @ step**2)
+            halving = max(predicted, proposal.used) / float(weights @ step**2)
             self._damping = max(growth * self._damping, (growth - 1) * halving)
             self._reflection, growth = 1.0, 2 * growth
         raise Stuck("stalled")
 
-    def _model(self, iterate: Iterate, cut: Moves) -> QuadraticModel:
-        regions, sides = iterate.regions, cut.sides
-        # With whole states an iteration solves for every region, so no split should have to wait.
-        if self.work.model.sampled:
-            sides = worthwhile_sides(cut, regions)
-        labels, parents = split(self.feasible, regions, sides)
-        pieces = Partition(labels, regions.values[parents])
-        costs = curvature.cell_costs(iterate.point) if pieces.count > _FEW_REGIONS else None
-        if costs is not None:
-            return CellModel(iterate, costs)
-        if pieces.count > min(MAX_REGIONS, self.work.room_for(iterate.point.state)):
-            raise Stuck("too many regions")
-        return DenseModel(iterate, pieces, self._secants, self._budget)
+    def _try(self, model: QuadraticModel, values: Floats) -> _Trial | None:
+        origin = model.iterate.point
+        point = self.try_evaluate(values[model.pieces.labels], origin)
+        if point is None:
+            return None
+        return _Trial(values, point, model.saved_tv(values) + origin.misfit - point.misfit)
 
-    def _adapt(self, gain_ratio: float) -> None:
+    def _correct(
+        self, model: QuadraticModel, trial: _Trial, predicted: float, damping: Floats,
+        reflection: float | None,
+    ) -> _Trial:  # fmt: skip
+        """The best of a trial and its second-order corrections."""
+        change = trial.values - model.pieces.values
+        for _ in range(_MAX_CORRECTIONS):
+            if trial.reduction > _GOOD * predicted:
+                break
+            correction = model.corrected(trial.point, trial.values, damping, reflection)
+            if correction is None:
+                break
+            values, gain = correction
+            if trial.reduction + gain < max(trial.reduction, 0.0) + _WORTH_CORRECTING * predicted:
+                break
+            # Corrections that do not shrink are beyond the reach of the iterate's derivative.
+            last, change = change, values - trial.values
+            if model.volumes @ change**2 > model.volumes @ last**2:
+                break
+            better = self._try(model, values)
+            if better is None or better.reduction <= trial.reduction:
+                break
+            trial = better
+        return trial
+
+    def _accept(self, model: QuadraticModel, trial: _Trial, gain_ratio: float) -> None:
         """Nielsen's rule, given a step's actual reduction of J over the predicted one."""
-        self._damping *= max(0.1, 1 - (2 * min(gain_ratio, 1.0) - 1) ** 3)
+        origin, self._last_reduction = model.iterate.point, trial.reduction
+        if model.estimated:
+            carried = curvature.gradient_with_load(trial.point, origin)
+            self._secants.add(trial.point.values - origin.values, carried - origin.tangent.gradient)
+        self._damping *= max(1 / 3, 1 - (2 * min(gain_ratio, 1.0) - 1) ** 3)
         if gain_ratio > 1.1:  # Near a saddle point, steps would merely double.
             self._reflection = max(self._reflection / 4, 1 / 64)
         elif gain_ratio < 0.7:
             self._reflection = min(self._reflection * 4, 1.0)
+
+    def _weights(self, iterate: Iterate) -> Floats:
+        """Each node's share of the damping: its volume, times a factor for its control's unit.
+
+        That factor is the squared L2 norm of the first gradient by the control that is not zero.
+        """
+        volumes, units = self.work.model.volumes, self._units
+        if not units.all():
+            gradient = iterate.point.tangent.gradient[: len(volumes)]
+            norms = sum_by(self._controls, gradient**2 / volumes, len(units))
+            units[units == 0] = norms[units == 0]
+        factors = np.where(units > 0, units, units.max() or 1.0)
+        return np.pad(factors[self._controls] * volumes, (0, len(iterate.values) - len(volumes)))
+
+    def _model(self, iterate: Iterate, cut: Moves, exactly: bool = False) -> QuadraticModel:
+        """A model over the pieces of the cut, or of several. ``exactly`` lets no split wait."""
+        point, regions, sides = iterate.point, iterate.regions, cut.sides
+        # With whole states an iteration solves for every region, so no split should have to wait.
+        if self.work.model.sampled and not exactly:
+            sides = worthwhile_sides(cut, regions)
+        labels, parents = split(self.feasible, regions, sides)
+        count, guess = len(parents), iterate.values
+        costs = curvature.cell_costs(point) if count > _FEW_REGIONS else None
+        if costs is not None:
+            return CellModel(iterate, costs)
+        jacobian: Jacobian | None = None
+        if curvature.jacobian_pays(point, count):
+            jacobian = curvature.jacobian(point)
+            damping = (0.0 if exactly else self._damping) * self._weights(iterate)
+            pursuit = LeastSquaresModel(iterate, jacobian, damping)
+            guess = pursuit.pursue(cut, 0.0 if exactly else _LEAST_GAIN)
+            found = self.feasible.partition(guess)
+            labels, count = self.feasible.graph.pieces(
+                found.count * labels.astype(float) + found.labels
+            )
+        if count > min(MAX_REGIONS, self.work.room_for(point.state), self.work.dense_room):
+            raise TooLarge(self._successor)
+        pieces = Partition(labels, one_by(labels, iterate.values, count))
+        return DenseModel(iterate, pieces, self._secants, self._budget, jacobian, guess)

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from ...core.arrays import Floats, sum_by
+from ...core.arrays import Floats, one_by, sum_by
 from ...optimality.dual_newton import largest_rate
 from ...optimality.feasible_set import FeasibleSet, Partition
+from ...optimality.jacobian import Jacobian
 from ...optimality.region_problem import RegionProblem
 from .. import curvature
-from ..iterate import Iterate
+from ..iterate import Iterate, Minimiser
+from ..workspace import Point
 from .matrix_free import gauss_newton_problem
 from .secants import Secants
+
+# The model is good for one step only, so its minimum need not be exact: see `minimise_on_graph`.
+_LEAST_GAIN = 0.02
 
 
 class Proposal(NamedTuple):
@@ -53,6 +59,11 @@ class QuadraticModel(ABC):
         self.volumes = sum_by(pieces.labels[: len(cells)], cells, pieces.count)
         self.gradient = sum_by(pieces.labels, iterate.point.tangent.gradient, pieces.count)
 
+    def saved_tv(self, values: Floats) -> float:
+        """How far alpha times TV is lower at these values than at the iterate."""
+        change = self.feasible.graph.variation_change(self.pieces.values, values)
+        return -self.iterate.run.alpha * change
+
     @abstractmethod
     def minimise(self, damping: Floats, reflection: float | None) -> Proposal:
         """Minimise the model plus TV, with ``damping`` added to the Hessian's diagonal.
@@ -61,18 +72,48 @@ class QuadraticModel(ABC):
         None asks for Gauss-Newton's model, which has none.
         """
 
+    def corrected(
+        self, trial: Point, values: Floats, damping: Floats, reflection: float | None
+    ) -> tuple[Floats, float] | None:
+        """Other values that make up for how the state has curved on the way to a trial point.
+
+        The trial has the given values. The number is the reduction of J from there that the
+        model predicts.
+        """
+        return None
+
+    def minimiser(self) -> Minimiser | None:
+        """That of Gauss-Newton's model, without any damping."""
+        return None
+
 
 class DenseModel(QuadraticModel):
-    """With dense matrices over few pieces. ``budget`` is as for `curvature.on_regions`."""
+    """With dense matrices over few pieces.
+
+    Args:
+        iterate: The iterate.
+        pieces: Its regions, divided.
+        secants: The last steps.
+        budget: As for `curvature.on_regions`.
+        jacobian: If given, it saves the solves for the pieces.
+        guess: A value for each node, constant on the pieces, from which minimisations start.
+    """
 
     def __init__(
-        self, iterate: Iterate, pieces: Partition, secants: Secants, budget: float
-    ) -> None:
-        work, labels, count = iterate.point.work, pieces.labels, pieces.count
+        self, iterate: Iterate, pieces: Partition, secants: Secants, budget: float,
+        jacobian: Jacobian | None, guess: Floats,
+    ) -> None:  # fmt: skip
+        point, labels, count = iterate.point, pieces.labels, pieces.count
+        work = self._work = point.work
         super().__init__(iterate, pieces, work.model.feasible.quotient(labels, count))
         slack = max(iterate.slack / 4, 1e-13)
         self._problem = RegionProblem(self.feasible, labels, count, iterate.q, slack)
-        self._gram, rest = curvature.on_regions(iterate.point, labels, count, budget)
+        self._guess = one_by(labels, guess, count)
+        if jacobian is None or point.linearisation.second_order_cost(count) <= budget:
+            self._gram, rest = curvature.on_regions(point, labels, count, budget)
+        else:
+            with work.phase("gram"):
+                self._gram, rest = jacobian.on_regions(labels, count).gram(), None
         self.estimated = rest is None
         with work.phase("dense"):
             if rest is None:
@@ -82,23 +123,60 @@ class DenseModel(QuadraticModel):
             self._rest = np.where(np.outer(free, free), rest, 0.0)
 
     def minimise(self, damping: Floats, reflection: float | None) -> Proposal:
-        origin, alpha = self.pieces.values, self.iterate.run.alpha
-        with self.iterate.point.work.phase("dense"):
-            hessian = self._gram if reflection is None else self._definite(reflection)
-            damped = (hessian + np.diag(damping)) / alpha
-            values = self._problem.minimise(damped, self._problem.gradient, origin)
+        hessian, origin = self._hessian(reflection), self.pieces.values
+        damped, start = hessian + np.diag(damping), self._guess
+        step = start - origin
+        if (self.gradient + damped @ step / 2) @ step >= self.saved_tv(start):
+            start = origin  # For this model the guess is no better.
+        values = self._minimise(damped, self.gradient, start)
         step = values - origin
         used, plain, rest = (float(step @ m @ step) / 2 for m in (hessian, self._gram, self._rest))
         return Proposal(values, used, plain, plain + rest)
 
-    def _definite(self, reflection: float) -> Floats:
-        hessian = self._gram + self._rest
+    def corrected(
+        self, trial: Point, values: Floats, damping: Floats, reflection: float | None
+    ) -> tuple[Floats, float]:
+        # The model keeps the iterate's derivative of the state, but takes the trial's residuals.
+        carried = curvature.gradient_with_load(self.iterate.point, trial)
+        slope = sum_by(self.pieces.labels, carried, self.pieces.count)
+        gradient = slope - self._gram @ (values - self.pieces.values)
+        better = self._minimise(self._hessian(reflection) + np.diag(damping), gradient, values)
+        change = better - values
+        saved_tv = self.saved_tv(better) - self.saved_tv(values)
+        return better, saved_tv - float((slope + self._gram @ change / 2) @ change)
+
+    def minimiser(self) -> Minimiser:
+        values = self._minimise(self._gram, self.gradient, self._guess, least_gain=0.0)
+        step, alpha = values - self.pieces.values, self.iterate.run.alpha
+        with self._work.phase("dense"):
+            slope = (self.gradient + self._gram @ step) / alpha
+            step += self._problem.refinement(self._gram / alpha, slope, values)
+        return Minimiser(values[self.pieces.labels], step[self.pieces.labels])
+
+    def _minimise(
+        self, hessian: Floats, gradient: Floats, start: Floats, least_gain: float = _LEAST_GAIN
+    ) -> Floats:
+        """Minimise a model with that gradient at the iterate, starting from other values."""
+        alpha, slope = self.iterate.run.alpha, gradient + hessian @ (start - self.pieces.values)
+        with self._work.phase("dense"):
+            return self._problem.minimise(hessian / alpha, slope / alpha, start, least_gain)
+
+    def _hessian(self, reflection: float | None) -> Floats:
+        if reflection is None:
+            return self._gram
+        return self._gram + self._rest - (1 + reflection) * self._negative_part
+
+    @cached_property
+    def _negative_part(self) -> Floats:
         sizes = np.abs(self._gram.diagonal()) + np.abs(self._rest.diagonal())
         scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-        eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-        negative = vectors[:, eigenvalues < 0] * scale[:, None]
-        negative_part = (negative * eigenvalues[eigenvalues < 0]) @ negative.T
-        return np.asarray(hessian - (1 + reflection) * negative_part)
+        with self._work.phase("dense"):
+            scaled = (self._gram + self._rest) / np.outer(scale, scale)
+            if not scipy.linalg.lapack.dpotrf(scaled)[1]:  # It is positive definite.
+                return np.zeros_like(scaled)
+            eigenvalues, vectors = scipy.linalg.eigh(scaled, subset_by_value=(-np.inf, 0.0))
+        negative = vectors * scale[:, None]
+        return np.asarray((negative * eigenvalues) @ negative.T)
 
 
 class CellModel(QuadraticModel):

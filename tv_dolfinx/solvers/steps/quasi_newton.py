@@ -11,7 +11,6 @@ import numpy as np
 
 from ...core.arrays import Floats, one_by
 from ...errors import MisfitError, SolverError
-from ...graph.weighted import Graph
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.low_rank import LowRankHessian
@@ -40,11 +39,13 @@ class QuasiNewton(Step):
 
     def start(self, run: Run, values: Floats) -> Point:
         self._damping = self._late_failures = 0.0
+        self._is_first = True
         return self.work.evaluate(values)
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
-        if iterate.number == 0:
+        if self._is_first:
             self._memory.restart(iterate.point, iterate.scale)
+            self._is_first = False
         labels, count = self.feasible.graph.pieces(3 * iterate.regions.labels + cut.sides)
         pieces = Partition(labels, one_by(labels, iterate.values, count))
         small = self.feasible.quotient(labels, count)
@@ -56,7 +57,7 @@ class QuasiNewton(Step):
             if not step.any():
                 break
             slope = alpha * float(problem.gradient @ step)
-            saved_tv = -alpha * _tv_change(small.graph, pieces.values, values)
+            saved_tv = -alpha * small.graph.variation_change(pieces.values, values)
             predicted = saved_tv - slope - curvature / 2
             point = self.try_evaluate(values[labels], origin)
             learnt = False
@@ -125,11 +126,3 @@ def _reduction(
     if predicted <= noise and abs(reduction - trapezoid) <= 10 * noise:
         return trapezoid, True
     return reduction, abs(reduction - trapezoid) <= 0.1 * abs(end_slope - slope)
-
-
-def _tv_change(graph: Graph, old: Floats, new: Floats) -> float:
-    """TV(new) - TV(old), without the cancellation of that difference."""
-    edges = np.arange(graph.num_edges)
-    before, after = graph.jumps(old, edges), graph.jumps(new, edges)
-    linear = np.sign(before) * graph.jumps(new - old, edges)
-    return float(graph.weights @ np.where(before * after > 0, linear, abs(after) - abs(before)))

@@ -10,7 +10,7 @@ from ...core.arrays import Floats
 from ...errors import SolverError
 from ...optimality.certificate import Certificate, Moves
 from ...optimality.feasible_set import Partition
-from ..iterate import Iterate, Run
+from ..iterate import Iterate, Minimiser, Run
 from ..protocols import Model
 from ..workspace import Point, Workspace
 
@@ -20,6 +20,13 @@ class Stuck(Exception):
 
     def __init__(self, reason: str) -> None:
         self.reason = reason
+
+
+class TooLarge(Exception):
+    """A step has no room for so many regions. The run goes on with its ``successor``."""
+
+    def __init__(self, successor: Step) -> None:
+        self.successor = successor
 
 
 class Step(ABC):
@@ -62,6 +69,7 @@ class Step(ABC):
 
         Raises:
             Stuck: If there is none.
+            TooLarge: If another step has to find it.
         """
 
     def cut_regions(self, regions: Partition) -> Partition:
@@ -71,6 +79,10 @@ class Step(ABC):
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         """The sets to move, and what the search for them has proven."""
         return iterate.problem.cut(iterate.run.engine, 1 + iterate.slack)
+
+    def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
+        """That of the linearised problem, if a cut there is likely to prove convergence."""
+        return None
 
     def merit(self, iterate: Iterate) -> float:
         """The function that the method descends on. The run stalls if that stops falling."""
