@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from tv_dolfinx.forward import sensor_adjoints
 from tv_dolfinx.forward.theta_scheme import ThetaScheme
 from tv_dolfinx.linalg import linear_solver, multigrid, planar
+from tv_dolfinx.solvers.steps import least_squares
 
 
 def _with_options(**options: Any) -> None:
@@ -36,11 +38,22 @@ def gamg() -> None:
     multigrid.LEAST_ROWS = np.inf
 
 
+def each_experiment() -> None:
+    """A matrix for each experiment in place of the products of fields in each cell."""
+    sensor_adjoints.MANY_EXPERIMENTS = np.inf
+
+
+def cholesky() -> None:
+    """LAPACK's dense factors for any number of regions, in place of projected CG."""
+    least_squares.DENSE = np.inf
+
+
 def every_step() -> None:
     """All time steps in place of the Chebyshev series."""
     ThetaScheme.shortcut = lambda *arguments: None
 
 
 SWITCHES: dict[str, Callable[[], None]] = {
-    switch.__name__: switch for switch in (mumps, cholmod, gamg, every_step)
+    switch.__name__: switch
+    for switch in (mumps, cholmod, gamg, each_experiment, cholesky, every_step)
 }

@@ -29,9 +29,9 @@ import tv_dolfinx as tv
 from .gradients import budget, descent, time_loop
 from .libraries import SWITCHES
 from .problems import experiment
+from .surveys import PEERS, resistivity, xray
 
 COMM = MPI.COMM_WORLD
-PEERS = Path(__file__).parents[1] / ".venv-peers"
 
 
 def reset_peak() -> None:
@@ -169,7 +169,7 @@ def denoise(cells: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    tasks = solve, path, clarabel, rival, denoise, descent, time_loop, budget
+    tasks = solve, path, clarabel, rival, denoise, descent, time_loop, budget, resistivity, xray
     task = {task.__name__: task for task in tasks}[sys.argv[1]]
     arguments = json.loads(sys.argv[2])
     if "library" in arguments:
@@ -177,7 +177,7 @@ if __name__ == "__main__":
     # Large enough to compile the factorisation too, where the measurement needs it.
     small = min(
         arguments["cells"],
-        400 if task in (clarabel, denoise, descent, time_loop, budget) else 16_000,
+        400 if task in (clarabel, denoise, descent, time_loop, budget, resistivity) else 16_000,
     )
     once = {"repeats": 1} if task is solve else {}
     task(**{**arguments, **once, "cells": 400 if "time_limit" in arguments else small})

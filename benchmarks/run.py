@@ -88,6 +88,9 @@ RUNS: Runs = {
     "conductivity time loop": {"task": "time_loop", "cells": 65_000},
     "conductivity budget": {"task": "budget", "cells": 16_000},
     "denoise 1M": {"task": "denoise", "cells": 1_000_000},
+    "resistivity": {"task": "resistivity", "cells": 1_200},
+    "xray": {"task": "xray", "cells": 65_536},
+    "xray alone": {"task": "xray", "cells": 65_536, "rival": False},
     "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
     "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
@@ -99,6 +102,8 @@ RIVAL_LIBRARIES = [
     ("alpha 1e-6 125k", "cholmod"),
     ("castle box 36 gamg", "gamg"),
     ("heat 400 steps", "every_step"),
+    ("resistivity", "each_experiment"),
+    ("xray alone", "cholesky"),
 ]
 RUNS |= {f"{name} by {other}": RUNS[name] | {"library": other} for name, other in RIVAL_LIBRARIES}
 
@@ -149,7 +154,9 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ),
     ("sparsity over none, 125,000", ratio("castle 125k sparse", "castle 125k"), 1.5),
     ("denoising over pycut-pursuit, 1,000,000", ratio("denoise 1M", under="peer_seconds"), 0.33),
-    ("alpha = 1e-6, 125,000: forward solves", in_units("alpha 1e-6 125k"), 10),
+    ("alpha = 1e-6, 125,000: forward solves", in_units("alpha 1e-6 125k"), 8),
+    ("resistivity: our time over pyGIMLi's", ratio("resistivity", under="peer_seconds"), 2),
+    ("X-ray: our time over the primal-dual method's", ratio("xray", under="peer_seconds"), 1),
     ("CG with GAMG, box 36: such solves", in_units("castle box 36 gamg"), 35),
     ("L2 cost, 125,000: forward solves", in_units("L2 cost 125k"), 12),
     ("L2 cost, 500,000: forward solves", in_units("L2 cost 500k"), 12),
@@ -158,7 +165,7 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ("heat, 65,000: forward solves", in_units("heat 65k"), 10),
     ("heat, 65,000 to 650,000 cells: time", ratio("heat 650k", "heat 65k"), 16),
     ("semilinear castle, 125,000: nonlinear solves", in_units("semilinear 125k"), 5),
-    ("darcy, 125,000: nonlinear solves", in_units("darcy 125k"), 80),
+    ("darcy, 125,000: nonlinear solves", in_units("darcy 125k"), 25),
     (
         "semilinear, ten times the cells: iterations",
         ratio("semilinear 125k", "semilinear 12k", "iterations"),
