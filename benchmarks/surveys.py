@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import subprocess
@@ -102,12 +103,14 @@ def _projections(n: int, views: int) -> Any:
     return matrix[np.diff(matrix.indptr) > 0]
 
 
-def _primal_dual(A: Any, data: np.ndarray, alpha: float, balance: float) -> Iterator[float]:
+def _primal_dual(
+    A: Any, data: np.ndarray, alpha: float, balance: float, share: float
+) -> Iterator[float]:
     """J in each iteration of Pock and Chambolle's (2011) method with diagonal steps, for u >= 0."""
     n = round(A.shape[1] ** 0.5)
     line, eye = scipy.sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n)), scipy.sparse.identity(n)
     D = scipy.sparse.vstack([scipy.sparse.kron(line, eye), scipy.sparse.kron(eye, line)], "csr")
-    weight = A.sum() / abs(D).sum()  # Makes the two blocks count alike.
+    weight = share * A.sum() / abs(D).sum()  # With a share of one, the two blocks count alike.
     sigma = balance / np.maximum(np.ravel(A.sum(axis=1)), 1e-12)
     tau = 1 / balance / np.ravel(A.sum(axis=0) + weight * abs(D).sum(axis=0))
     u, image, jumps = np.zeros(n * n), np.zeros(len(data)), np.zeros(D.shape[0])
@@ -143,16 +146,16 @@ def xray(cells: int, rival: bool = True) -> dict[str, Any]:
     if not rival:
         return figures
 
-    def after(count: int, balance: float) -> float:
-        return min(zip(_primal_dual(A, data, alpha, balance), range(count), strict=False))[0]
+    def after_a_while(tuning: tuple[float, float]) -> float:
+        return min(itertools.islice(_primal_dual(A, data, alpha, *tuning), 400))
 
-    # The ratio of its primal and dual steps is tuned off the clock.
-    balance = min((0.03, 0.1, 0.3, 1, 3), key=lambda balance: after(400, balance))
+    # The ratios of its steps are tuned off the clock.
+    tuning = min(itertools.product((3, 10, 30, 100), (0.3, 1, 3)), key=after_a_while)
     started, reached = time.perf_counter(), {}
-    for _, objective in zip(range(5000), _primal_dual(A, data, alpha, balance), strict=False):
+    for objective in itertools.islice(_primal_dual(A, data, alpha, *tuning), 5000):
         for share in (1e-2, 1e-3, RTOL):
             if objective <= (1 + share) * result.objective:
                 reached.setdefault(f"peer_seconds_to_{share:g}", time.perf_counter() - started)
         if len(reached) == 3:
             break
-    return figures | reached | {"peer_seconds": time.perf_counter() - started, "balance": balance}
+    return figures | reached | {"peer_seconds": time.perf_counter() - started, "tuning": tuning}
