@@ -2,6 +2,7 @@
 
 import clarabel
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 
@@ -65,3 +66,49 @@ def attempt(Q, c, D, lower=None, upper=None, roots=None, logs=None):
     value = u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum()
     rest = np.sqrt(delta**2 + (R @ u + r) ** 2) if logs is None else -np.log(u)
     return value + weights @ rest, u, solved
+
+
+def programme(Q, c, D, lower=None, upper=None, A=None, least=None, most=None):
+    """As `minimise`, with ``least <= A u <= most`` too. It also gives the multipliers of those."""
+    n, m = len(c), len(D)
+    A, least, most = (np.empty((0, n)), [], []) if A is None else (np.array(A), least, most)
+    rows = np.hstack([np.vstack([A, np.eye(n)]), np.zeros((len(A) + n, m))])
+    least = np.append(least, np.full(n, -np.inf if lower is None else lower, dtype=float))
+    most = np.append(most, np.full(n, np.inf if upper is None else upper, dtype=float))
+    norms = np.abs(rows).max(axis=1)
+    rows, least, most = rows / norms[:, None], least / norms, most / norms
+    equal = least == most
+    above, below = np.isfinite(most) & ~equal, np.isfinite(least) & ~equal
+    sizes = np.abs(D).max(axis=1)
+    jumps = [np.hstack([sign * D / sizes[:, None], -np.eye(m)]) for sign in (1, -1)]
+    matrix = sp.csc_matrix(np.vstack([rows[equal], rows[above], -rows[below], *jumps]))
+    right = np.concatenate([most[equal], most[above], -least[below], np.zeros(2 * m)])
+    count = int(equal.sum())
+    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(len(right) - count)]
+    settings, scale = clarabel.DefaultSettings(), 1 / max(np.abs(c).max(), sizes.max())
+    settings.verbose, settings.max_threads = False, 1
+    P = sp.triu(sp.block_diag([sp.csc_matrix(scale * Q), sp.csc_matrix((m, m))]), format="csc")
+    for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        arguments = P, scale * np.append(c, sizes), matrix, right, cones, settings
+        solution = clarabel.DefaultSolver(*arguments).solve()
+        if solution.status == clarabel.SolverStatus.Solved:
+            break
+    assert solution.status == clarabel.SolverStatus.Solved
+    u, multipliers = np.array(solution.x[:n]), np.zeros(len(rows))
+    duals = np.split(solution.z, np.cumsum([count, above.sum(), below.sum()]))
+    for where, sign, dual in zip((equal, above, below), (1, 1, -1), duals, strict=False):
+        multipliers[where] += sign * dual
+    return u @ Q @ u / 2 + c @ u + np.abs(D @ u).sum(), u, (multipliers / norms / scale)[: len(A)]
+
+
+def huber(R, r, delta, D):
+    """The minimum of Huber's loss of ``R u + r`` plus ``|D u|_1``.
+
+    That loss is the least of ``(x - e)**2 / 2 + delta * abs(e)`` over an outlier e.
+    """
+    count, n = R.shape
+    equations = np.hstack([R, -np.eye(count), -np.eye(count)])  # For u, e and x - e.
+    costs = np.pad(scipy.linalg.block_diag(D, delta * np.eye(count)), ((0, 0), (0, count)))
+    Q = np.diag(np.repeat([0.0, 1.0], [n + count, count]))
+    return programme(Q, np.zeros(len(Q)), costs, A=equations, least=-r, most=-r)[0]

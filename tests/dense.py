@@ -1,9 +1,13 @@
 """Serial finite element matrices as arrays, to hand to `conic`."""
 
+import warnings
+
 import conic
 import numpy as np
 import ufl
-from cases import compat, fem, function
+from cases import compat, fem, function, solve
+
+import tv_dolfinx as tv
 
 
 def matrix(form, **options):
@@ -79,6 +83,17 @@ def assert_optimal(result, optimum):
     assert result.converged
     assert abs(result.objective - optimum) <= 3e-8 * optimum
     assert_valid_gap(result, optimum)
+
+
+def assert_solves(problem, optimum, **options):
+    """The default run finds the optimum, and those that are cut short have a valid gap."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.ConvergenceWarning)
+        for max_it in (0, 2):
+            assert_valid_gap(solve(problem, max_it=max_it, **options), optimum)
+    result = solve(problem, **options)
+    assert_optimal(result, optimum)
+    return result
 
 
 def assert_valid_gap(result, optimum):

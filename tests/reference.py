@@ -31,3 +31,9 @@ NONLINEAR = {
 
 # The castle on crossed 16, with the bounds (-4 + 2 x_0, 12 + 5 x_1) at the midpoints of the cells.
 SLOPED_BOUNDS = 8.9183963267e-02
+
+# The castle on crossed 16, with the weight sqrt(n_0^2 + 0.04 n_1^2) for the facet normal n.
+DIRECTIONAL = 6.4889703501e-02
+
+# The castle on crossed 16, with the integral of u equal to 4.
+GIVEN_MASS = 8.3057462167e-02

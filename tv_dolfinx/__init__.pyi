@@ -22,8 +22,8 @@ from .fe.api import control_space as control_space
 from .fe.api import total_variation as total_variation
 from .fe.checks import check_forward as check_forward
 from .fe.files import write_result as write_result
+from .fe.measurement_misfit import MeasurementMisfit as MeasurementMisfit
 from .fe.measurements import Measurement as Measurement
-from .fe.measurements import MeasurementMisfit as MeasurementMisfit
 from .fe.points import PointMisfit as PointMisfit
 from .fe.structure import decompose as decompose
 from .fe.structure import jump_set as jump_set
@@ -38,5 +38,6 @@ from .solvers.alpha import l_curve as l_curve
 from .solvers.fcgcg import FCGCG as FCGCG
 from .solvers.result import Iteration as Iteration
 from .solvers.result import Result as Result
+from .solvers.sensitivity import sensitivity as sensitivity
 
 __version__: str

@@ -6,6 +6,7 @@ import nonlinear_cases as nonlinear
 import numpy as np
 import pytest
 import ufl
+import waves
 from cases import WORLD, constant, everywhere, function, owned, solve
 from nonlinear_cases import darcy, pde_of, problem_of, semilinear
 from reference import NONLINEAR, TOLERANCE, VALUES
@@ -226,3 +227,8 @@ def test_a_cost_on_the_control_needs_no_matrices(monkeypatch):
     result = solve(problem_of(s, alpha=1e-5))
     print(result, with_matrices)
     assert result.converged and result.objective == pytest.approx(with_matrices.objective, rel=1e-8)
+
+
+def test_the_wave_that_a_complex_build_is_compared_with():
+    result = solve(waves.split_problem(cases.crossed(waves.SIZE)))
+    assert result.converged and result.objective == pytest.approx(waves.OBJECTIVE, rel=TOLERANCE)

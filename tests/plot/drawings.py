@@ -21,6 +21,7 @@ class Drawn:
     has_axes: bool
     title: str
     labels: list
+    ticks: list
     texts: list
     lines: dict
 
@@ -44,7 +45,10 @@ class Drawn:
     def values(self, points, colours):
         """What a reader takes from the colours and the labels of the bar."""
         low, high = float(self.labels[0]), float(self.labels[-1])
-        return low + (high - low) * self.shown(points, colours)
+        shares = (self.shown(points, colours) - self.ticks[0]) / (
+            self.ticks[-1] - self.ticks[0] or 1
+        )
+        return low + (high - low) * shares
 
 
 def drawn(plot, *arguments, size=(16, 9), **keywords):
@@ -61,6 +65,11 @@ def drawn(plot, *arguments, size=(16, 9), **keywords):
                 len(axes.get_xticks()) > 0,
                 axes.get_title(),
                 [label.get_text() for bar in axes.child_axes for label in bar.get_xticklabels()],
+                [
+                    (tick - bar.get_xlim()[0]) / np.ptp(bar.get_xlim())
+                    for bar in axes.child_axes
+                    for tick in bar.get_xticks()
+                ],
                 [text.get_text() for text in axes.texts],
                 {line.get_label(): line.get_xydata() for line in axes.lines},
             )

@@ -148,6 +148,15 @@ def test_the_labels_of_a_bar_differ_and_are_true(centre):
     assert [float(pattern % tick) for tick in ticks] == [centre]
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "labels"),
+    [(-0.743, 0.772, "-0.5 0 0.5"), (0.0145, 0.09, "0.02 0.04 0.06 0.08"), (0, 20, "0 5 10 15 20")],
+)
+def test_the_labels_of_a_bar_are_round(low, high, labels):
+    ticks, pattern = Scale("", low, high).ticks()
+    assert [pattern % tick for tick in ticks] == labels.split()
+
+
 @pytest.mark.parametrize("ghost_mode", GHOSTS)
 def test_the_grid_has_every_cell_once(ghost_mode):
     def check(_):
@@ -210,3 +219,25 @@ def test_bad_arguments_are_named(folder):
     with pytest.raises(tv.InputError, match="function is mixed"):
         tv.plot.grid(mixed)
     assert not list(folder.iterdir())
+
+
+def test_a_thin_section_is_stretched_and_faded_where_little_is_seen():
+    msh = mesh.create_rectangle(WORLD, np.array([[0.0, -1.0], [70.0, 0.0]]), [14, 4])
+    u = cellwise(msh, lambda x: 1.0 * (x[0] > 35))
+    seen = cellwise(msh, lambda x: np.where(x[1] > -0.5, 3e7, 1.0))
+    (panel,) = drawn(tv.plot.control, u, fade=seen, stretch=20, sensors=[[10, 0]])
+    assert panel.to_pixels[1, 1] / panel.to_pixels[0, 0] == pytest.approx(20, rel=0.01)
+    np.testing.assert_allclose(panel.values([(17, -0.2), (52, -0.2)], "viridis"), [0, 1], atol=0.02)
+    assert panel.colours([(17, -0.8), (52, -0.8)]).min() > 0.85
+    with pytest.raises(tv.InputError, match="fade must be a DG0 function"):
+        tv.plot.control(u, figure=Figure(), fade=nodal(msh))
+    with pytest.raises(tv.InputError, match="stretch must be positive"):
+        tv.plot.control(u, figure=Figure(), stretch=0)
+
+
+def test_an_unknown_number_is_written_out():
+    s = cases.poisson(cases.crossed(2))
+    c = cases.constant(s.msh, 2.5)
+    tv.Identity([s.u, c])
+    panels = drawn(tv.plot.solution, SimpleNamespace(control=(s.u, c), state=s.y))
+    assert [panel.texts for panel in panels] == [[], ["2.5"], [], []]

@@ -185,11 +185,11 @@ def test_a_misfit_that_is_negative_or_not_convex(s, method, integrand, words, id
         solve(problem, method=method)
 
 
-@pytest.mark.parametrize(("dtype", "words"), [(np.complex128, "complex"), (np.float32, "single")])
-def test_petsc_of_another_scalar_type(s, monkeypatch, dtype, words):
+@pytest.mark.parametrize("dtype", [np.complex64, np.float32])
+def test_petsc_in_single_precision(s, monkeypatch, dtype):
     # No second PETSc can be installed beside this one, so only its declared type is changed.
     monkeypatch.setattr("petsc4py.PETSc.ScalarType", dtype)
-    with refused(s, words, tv.InstallationError):
+    with refused(s, "single", tv.InstallationError):
         pde_of(s)
 
 

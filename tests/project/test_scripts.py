@@ -43,6 +43,7 @@ def test_every_demo_is_run():
         "support",
         "pictures",
         "legacy_castle",
+        "microwave",  # With the folder `scattering`, in test_fresnel.py and tests/complex.
         "eit",  # With the folder `tomography`, in test_eit.py.
     }
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..errors import InputError
 from ..forms import dual_graph
-from ..forms.backend import require_control_space, require_real_double
+from ..forms.backend import require_control_space
 from ..forward import identity, linear, nonlinear, nonlinear_transient, transient
 from ..handles import Function, Mesh, Space
 from ..interface.attributes import Guarded
@@ -15,7 +15,6 @@ from .backend import BACKEND
 
 def control_space(msh: Mesh) -> Space:
     """The piecewise constant functions on a mesh: an ordinary ``("DG", 0)`` space. Collective."""
-    require_real_double()
     if not hasattr(msh, "topology"):
         raise InputError(f"msh must be a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
     return compat.function_space(msh, "DG", 0)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from types import ModuleType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,9 +14,10 @@ import ufl
 
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError
-from ..forms import blocks
-from ..forms.backend import CellDofs, FormOptions, require_real_double
+from ..forms import blocks, rewriting
+from ..forms.backend import CellDofs, FormOptions, scalar_type
 from ..forms.blocks import BlockFunction
+from ..forms.pairs import REAL_CELLS
 from ..forms.tags import warn_of_empty_tags
 from ..handles import (
     CompiledForm,
@@ -28,12 +31,12 @@ from ..handles import (
     MeshTags,
     Space,
 )
-from ..parallel.sharing import shared_errors, total
-from . import blocked, compat, facets, submeshes
+from ..parallel.sharing import anywhere, shared_errors, total
+from . import blocked, compat, dofs, facets, sesquilinear, submeshes
 from .blocked import CompiledBlocks, main_part
-from .blocked import num_owned as num_owned
 from .compat import fem
 from .fields import field_labels
+from .pieces import REAL_EQUATION, ComplexPiece, Piece
 
 
 def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
@@ -61,25 +64,27 @@ class Dolfinx:
     """See `Backend`."""
 
     ufl: ModuleType = ufl
+    is_complex = dofs.IS_COMPLEX
 
     def space(self, function: Function, name: str) -> Space:
-        require_real_double()
+        scalar = scalar_type()
         if isinstance(function, BlockFunction):
             parts = [self.space(part, f"{name}[{i}]") for i, part in enumerate(function)]
             return blocked.block_space(function, parts, name)
-        if not isinstance(function, fem.Function):
+        space = dofs.space_of(function)
+        if space is None:
             raise InputError(
                 f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}."
             )
-        space = function.function_space
         if len(space.component()):
             raise InputError(f"{name} must be a whole function, not a part: use collapse().")
-        for dtype in (function.x.array.dtype, space.mesh.geometry.x.dtype):
-            if dtype != np.float64:
-                raise InputError(
-                    f"{name} and its mesh must be real and in double precision (float64), "
-                    f"not {dtype}."
-                )
+        found = compat.storage(function).dtype, space.mesh.geometry.x.dtype
+        if found != (scalar, np.float64):
+            kind = "complex, as PETSc is," if self.is_complex else "real"
+            raise InputError(
+                f"{name} must be {kind} and in double precision ({scalar}), on a mesh of float64, "
+                f"not {found[0]} on {found[1]}."
+            )
         return space
 
     def mesh(self, space: Space) -> Mesh:
@@ -99,17 +104,19 @@ class Dolfinx:
         return self.components(space) == 1 and ufl.TestFunction(space).ufl_shape == ()
 
     def components(self, space: Space) -> int:
-        if not hasattr(space, "dofmap") or len(space.component()) or compat.is_real(space):
-            return 0
-        degree, size = space.ufl_element().degree, int(space.dofmap.bs)
-        shapes = [(size,), ()] if size == 1 else [(size,)]
-        plain = (
-            ufl.TestFunction(space).ufl_shape in shapes and space.dofmap.dof_layout.num_dofs == 1
-        )
-        return size if plain and (degree() if callable(degree) else degree) == 0 else 0
+        return dofs.components(space)
 
     def sizes(self, space: Space) -> list[int]:
         return blocked.owned_sizes(space)
+
+    def widths(self, space: Space) -> list[int]:
+        return [dofs.width(part) for part in blocks.spaces(space)]
+
+    def as_number(self, item: Any) -> bool:
+        return isinstance(item, fem.Constant) and dofs.number_space(item) is not None
+
+    def is_number(self, space: Space) -> bool:
+        return dofs.is_number(space)
 
     def fields(self, space: Space) -> Ints:
         return field_labels(space)
@@ -117,26 +124,39 @@ class Dolfinx:
     def new(self, like: Function) -> Function:
         if isinstance(like, BlockFunction):
             return like.like(map(self.new, like))
-        return fem.Function(like.function_space, name=like.name)
+        return fem.Function(dofs.space_of(like), name=getattr(like, "name", "constant"))
+
+    def copy(self, like: Function, values: Floats) -> Function:
+        function = self._blank(like)
+        self.write(function, values)
+        return function
+
+    def _blank(self, like: Function) -> Function:
+        if isinstance(like, BlockFunction):
+            return like.like(map(self._blank, like))
+        if not isinstance(like, fem.Constant):
+            return self.new(like)
+        constant = fem.Constant(compat.mesh_of(like), np.zeros_like(like.value))
+        dofs.number_space(constant)
+        return constant
 
     def constant(self, space: Space, value: float) -> Constant:
-        return fem.Constant(self.mesh(space), np.float64(value))
+        return fem.Constant(self.mesh(space), scalar_type().type(value))
 
     def read(self, function: Function) -> Floats:
         if not isinstance(function, BlockFunction):
-            return np.array(function.x.array[: num_owned(function.function_space)])
+            return dofs.read(function)
         sizes = self.sizes(self.space(function, "function"))
-        return np.concatenate([f.x.array[:n] for f, n in zip(function, sizes, strict=True)])
+        return np.concatenate([dofs.read(f)[:n] for f, n in zip(function, sizes, strict=True)])
 
     def write(self, function: Function, values: Floats) -> None:
         if not isinstance(function, BlockFunction):
-            function.x.array[: len(values)] = values
-            function.x.scatter_forward()
+            dofs.write(function, values)
             return
         space = self.space(function, "function")
         shares = np.split(values, np.cumsum(self.sizes(space))[:-1])
         for part, share in zip(function, shares, strict=True):
-            copied = blocks.is_copied(self, part.function_space, space)
+            copied = blocks.is_copied(self, dofs.space_of(part), space)
             self.write(part, space.comm.bcast(share) if copied else share)
 
     def data(self, terminal: Expression, space: Space) -> Floats:
@@ -144,15 +164,37 @@ class Dolfinx:
 
     def aliases(self, terminal: Expression, function: Function) -> bool:
         pairs = itertools.product(blocks.parts(terminal), blocks.parts(function))
-        return any(np.may_share_memory(first.x.array, second.x.array) for first, second in pairs)
+        return any(np.may_share_memory(compat.storage(a), compat.storage(b)) for a, b in pairs)
 
     def imposes_degree(self, options: FormOptions) -> bool:
         return False  # FFCx takes the degree from the measure alone, and ignores such an option.
 
+    def equation(self, form: Form) -> Form:
+        if not self.is_complex:
+            return form
+        integrals = []
+        for piece in blocks.pieces(self, form):
+            real = dofs.width(piece.arguments()[0].ufl_function_space()) == 1
+            mark = {REAL_EQUATION: True} if real else {}
+            own = sesquilinear.with_conjugate_test(piece).integrals()
+            integrals += [i.reconstruct(metadata=i.metadata() | mark) for i in own]
+        return ufl.Form(integrals)
+
     def compile(self, form: Form, options: FormOptions) -> CompiledForm:
-        if blocks.is_blocked(form) or len({i.ufl_domain() for i in form.integrals()}) > 1:
-            return CompiledBlocks(blocks.pieces(self, form), lambda f: self._compile(f, options))
-        return self._compile(form, options)
+        compile_form = partial(self._compile, options=options)
+        if self.is_complex:
+            pieces = blocks.pieces(self, rewriting.with_powers_as_products(self, form))
+            return CompiledBlocks(pieces, lambda piece: ComplexPiece(piece, compile_form))
+        has_number = any(dofs.is_number(a.ufl_function_space()) for a in form.arguments())
+        if (
+            has_number
+            or blocks.is_blocked(form)
+            or len({i.ufl_domain() for i in form.integrals()}) > 1
+        ):
+            return CompiledBlocks(
+                blocks.pieces(self, form), lambda piece: Piece(piece, compile_form)
+            )
+        return compile_form(form)
 
     def _compile(self, form: Form, options: FormOptions) -> CompiledForm:
         if compat.HAS_ENTITY_MAPS:
@@ -163,7 +205,7 @@ class Dolfinx:
 
     def scalar(self, compiled: CompiledForm) -> float:
         if isinstance(compiled, CompiledBlocks):
-            return sum(map(self.scalar, compiled.compiled))
+            return compiled.scalar()
         return float(total(compiled.mesh.comm, fem.assemble_scalar(compiled)))
 
     def vector(self, compiled: CompiledForm) -> Floats:
@@ -193,12 +235,21 @@ class Dolfinx:
                     raise InputError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
                 if not compat.cpp_object(space).contains(compat.cpp_object(bc.function_space)):
                     raise InputError("bcs must be conditions on the state's space or a part of it.")
-                if compat.storage(bc).dtype != np.float64:
-                    raise InputError("The values in bcs must be real, with the dtype float64.")
+                if compat.storage(bc).dtype != values.dtype:
+                    kind = "complex" if self.is_complex else "real"
+                    raise InputError(
+                        f"The values in bcs must be {kind}, with the dtype {values.dtype}."
+                    )
                 fixed[compat.cpp_object(bc).dof_indices()[0]] = True
         values[:] = 0.0
         compat.set_bcs(values, bcs)
-        return fixed[: num_owned(space)], self.read(scratch)
+        if (
+            dofs.width(space) == 1
+            and self.is_complex
+            and anywhere(space.mesh.comm, values.imag.any())
+        ):
+            raise InputError(f"The values in bcs are complex. {REAL_CELLS}")
+        return np.repeat(fixed[: dofs.num_dofs(space)], dofs.width(space)), self.read(scratch)
 
     def facets(self, space: Space, weight: Expression | float | None) -> tuple[Ints, Floats]:
         msh, cells = space.mesh, facets.owned_cells(space)
@@ -210,6 +261,7 @@ class Dolfinx:
         lagrange = compat.family_name(element) in ("P", "Q", "Lagrange")
         if (
             not lagrange
+            or self.is_complex
             or compat.is_real(space)
             or len(shape) > 1
             or space.mesh is not control.mesh
@@ -229,11 +281,11 @@ class Dolfinx:
         if nodes.shape != broken_nodes.shape:
             return None
         width = size * nodes.shape[1]
-        dofs, broken_dofs = (
+        own_dofs, broken_dofs = (
             (size * table[:, :, None] + np.arange(size)).reshape(-1, width)
             for table in (nodes, broken_nodes)
         )
-        return CellDofs(dofs, broken, broken_dofs)
+        return CellDofs(own_dofs, broken, broken_dofs)
 
     def midpoints(self, space: Space) -> Floats:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]

@@ -13,14 +13,12 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.blocks import BlockFunction, BlockSpace
-from ..handles import CompiledForm, DirichletBC, Form, Mat, Space
+from ..handles import DirichletBC, Form, Mat, Space
 from ..linalg.entries import to_petsc
 from ..parallel.numbering import Numbering
-from . import compat
-
-
-def num_owned(space: Space) -> int:
-    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+from . import compat, dofs
+from .dofs import num_owned
+from .pieces import Piece
 
 
 def main_part(space: Space) -> Space:
@@ -29,7 +27,7 @@ def main_part(space: Space) -> Space:
 
 
 def owned_sizes(space: Space) -> list[int]:
-    """How many dofs this rank owns of each part."""
+    """How many real numbers this rank owns of each part."""
     if not isinstance(space, BlockSpace):
         return [num_owned(space)]
     copies = [space.comm.rank > 0 and part.mesh.comm.size == 1 for part in space.parts]
@@ -79,17 +77,20 @@ def by_part(bcs: list[DirichletBC], state: BlockFunction) -> list[list[Dirichlet
 class CompiledBlocks:
     """A form as a sum of ``pieces``, each in one block and on one mesh. Collective throughout."""
 
-    def __init__(self, pieces: list[Form], compile_piece: Callable[[Form], CompiledForm]) -> None:
-        self.compiled = [compile_piece(piece) for piece in pieces]
+    def __init__(self, pieces: list[Form], compile_piece: Callable[[Form], Piece]) -> None:
+        self._pieces = [compile_piece(piece) for piece in pieces]
         self._blocks = [[int(a.part() or 0) for a in piece.arguments()] for piece in pieces]
         self._spaces = [blocks.whole_space(argument) for argument in pieces[0].arguments()]
         self._numberings = [Numbering(comm_of(s), owned_sizes(s)) for s in self._spaces]
 
+    def scalar(self) -> float:
+        return sum(piece.scalar() for piece in self._pieces)
+
     def vector(self) -> Floats:
         starts = self._numberings[0].starts
         values = np.zeros(starts[-1])
-        for (row,), piece in zip(self._blocks, self.compiled, strict=True):
-            values[starts[row] : starts[row + 1]] += compat.assemble_vector(piece)
+        for (row,), piece in zip(self._blocks, self._pieces, strict=True):
+            values[starts[row] : starts[row + 1]] += piece.vector()
         return values
 
     def matrix(self) -> Mat:
@@ -98,13 +99,13 @@ class CompiledBlocks:
         # Dirichlet conditions and factorisations need a stored diagonal, even in a zero block.
         own = np.arange(tests.layout.local_size if self._spaces[0] == self._spaces[1] else 0)
         triplets = [(np.zeros(len(own)), own, own + trials.layout.starts[comm.rank])]
-        for (row, column), piece in zip(self._blocks, self.compiled, strict=True):
-            block = compat.assemble_matrix(piece)
-            indptr, indices, data = block.getValuesCSR()
-            block.destroy()
-            local = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+        for (row, column), piece in zip(self._blocks, self._pieces, strict=True):
+            data, local, indices = piece.entries()
             triplets.append((data, tests.starts[row] + local, trials.in_whole(column, indices)))
         data, *places = map(np.concatenate, zip(*triplets, strict=True))
         shape = tests.layout.local_size, trials.layout.size
         rows = scipy.sparse.csr_matrix((data, tuple(places)), shape=shape)
-        return to_petsc(rows, tests.layout, trials.layout)
+        space, block_size = self._spaces[0], 1
+        if space == self._spaces[1] and not isinstance(space, BlockSpace):
+            block_size = dofs.width(space) * space.dofmap.index_map_bs
+        return to_petsc(rows, tests.layout, trials.layout, block_size)

@@ -64,6 +64,12 @@ def function_space(msh: Mesh, family: str, degree: int, shape: tuple[int, ...] =
     return fem.FunctionSpace(msh, (family, degree))
 
 
+def mesh_of(constant: Any) -> Mesh:
+    domain = constant.ufl_domain()
+    cargo = domain.ufl_cargo()
+    return cargo if isinstance(cargo, _mesh.Mesh) else _mesh.Mesh(cargo, domain)
+
+
 def compile_form(form: Form, options: FormOptions) -> CompiledForm:
     # DOLFINx writes into the dictionaries that it is given.
     keywords: dict[str, object] = {
@@ -230,10 +236,20 @@ def quadrature(cell: Any, degree: int) -> tuple[Floats, Floats]:
 
 
 def evaluator(expression: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], Floats]:
-    """Evaluates a UFL expression at reference ``points``: (cell, point, component)."""
+    """Evaluates a UFL expression at reference ``points``: (cell, point, component).
+
+    A value that is not real is NaN.
+    """
     compiled = fem.Expression(expression, np.ascontiguousarray(points))
     arguments = (msh,) if _EVAL_TAKES_MESH else ()
-    return lambda cells: compiled.eval(*arguments, cells).reshape(len(cells), len(points), -1)
+
+    def evaluate(cells: Ints) -> Floats:
+        values = compiled.eval(*arguments, cells).reshape(len(cells), len(points), -1)
+        if not np.iscomplexobj(values):
+            return np.asarray(values)
+        return np.where(np.abs(values.imag) > 1e-12 * np.abs(values.real), np.nan, values.real)
+
+    return evaluate
 
 
 def collision_candidates(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import basix
@@ -10,8 +11,9 @@ import ufl
 
 from ..core.arrays import Floats, Ints
 from ..errors import InputError
+from ..forms.backend import scalar_type
 from ..forms.dual_graph import edge_lengths, simplex_facet_measures
-from ..handles import Expression, Mesh, Space
+from ..handles import Expression, Mesh, MeshTags, Space
 from ..interface import validation
 from . import compat
 
@@ -47,7 +49,11 @@ def global_facets(msh: Mesh) -> Ints:
 
 
 def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) -> Floats:
-    """The integral of ``weight`` over each facet of ``cells``; -1 where it is not positive."""
+    """The integral of ``weight`` over each facet of ``cells``; -1 where it is negative."""
+    if hasattr(weight, "indices"):
+        return (
+            facet_measures(msh, cells, None) * _tagged_weights(msh, weight)[cell_facets(msh)[cells]]
+        )
     cell, degree = compat.cell_type(msh), compat.coordinate_element(msh).degree
     if isinstance(weight, ufl.classes.Expr) and not ufl.domain.extract_domains(weight):
         weight = validation.positive(weight, "weight")
@@ -60,6 +66,26 @@ def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) ->
         raise InputError("weight must be scalar, and defined on the control's own mesh.")
     _require_facet_values(weight)
     return _integrated_measures(msh, cells, weight)
+
+
+def _tagged_weights(msh: Mesh, tags: MeshTags) -> Floats:
+    """The value of each local facet's tag, on whichever rank it was given, or else one."""
+    own = compat.cpp_object(getattr(tags, "topology", msh.topology))
+    if tags.dim != msh.topology.dim - 1 or own is not compat.cpp_object(msh.topology):
+        raise InputError("Tags as weight must be on the facets of the control's own mesh.")
+    if tags.values.dtype.kind != "f":
+        raise InputError(
+            "The values of tags as weight are the weights, so they must be floats. To free the "
+            "facets with the tag 7, pass mesh.meshtags(msh, tags.dim, tags.find(7), 0.0)."
+        )
+    cell_facets(msh)  # This creates the facets.
+    local = global_facets(msh)
+    given = msh.comm.allgather((local[tags.indices], np.array(tags.values)))
+    numbers, values = map(np.concatenate, zip(*given, strict=True))
+    _, here, there = np.intersect1d(local, numbers, return_indices=True)
+    weights = np.ones(len(local))
+    weights[here] = values[there]
+    return weights
 
 
 def is_quadrature(element: Any) -> bool:
@@ -76,10 +102,11 @@ def _require_facet_values(weight: Expression | float | None) -> None:
                 "weight has a function in a quadrature space, which has no values on facets. "
                 "Project it into a Lagrange or DG space."
             )
-        if isinstance(node, classes.Argument | classes.Restricted | classes.GeometricFacetQuantity):
+        refused = classes.Argument | classes.Restricted | classes.GeometricFacetQuantity
+        if isinstance(node, refused) and not isinstance(node, classes.FacetNormal):
             raise InputError(
-                "weight must be an expression in functions, constants and the position, but has "
-                f"a {type(node).__name__} in it."
+                "weight must be an expression in functions, constants, the position and the "
+                f"normal, but has a {type(node).__name__} in it."
             )
 
 
@@ -103,7 +130,7 @@ def _integrated_measures(msh: Mesh, cells: Ints, weight: Expression | float | No
         points, weights = compat.quadrature(getattr(basix.CellType, shapes[facets.shape[1]]), order)
     reference = (facets[:, :1] + points @ tangents).reshape(-1, tdim)
     jacobians = compat.evaluator(ufl.Jacobian(msh.ufl_domain()), reference, msh)
-    samples = None if weight is None else compat.evaluator(weight, reference, msh)
+    samples = None if weight is None else _sampler(weight, reference, msh)
 
     measures = np.empty((len(cells), len(facets)))
     for first in range(0, len(cells), _CHUNK):
@@ -115,6 +142,35 @@ def _integrated_measures(msh: Mesh, cells: Ints, weight: Expression | float | No
         if spans:
             density = np.linalg.norm(spans[0] if tdim == 2 else np.cross(*spans), axis=-1)
         values = np.ones(shape) if samples is None else samples(chunk).reshape(shape)
-        positive = (values > 0).all(axis=2)
-        measures[first : first + _CHUNK] = np.where(positive, (density * values) @ weights, -1.0)
+        # A function that vanishes on a facet is rounding there, beside its values on the others.
+        largest = np.abs(values).max(axis=(1, 2), keepdims=True)
+        vanishes = (np.abs(values) < 1e-14 * largest).all(axis=2)
+        integrals = np.where((values >= 0).all(axis=2), (density * values) @ weights, -1.0)
+        measures[first : first + _CHUNK] = np.where(vanishes, 0.0, integrals)
     return measures
+
+
+def _sampler(weight: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], Floats]:
+    """Evaluates a weight in some cells, at as many reference points on each facet in turn."""
+    domain = msh.ufl_domain()
+    if not ufl.algorithms.extract_type(weight, ufl.classes.FacetNormal):
+        return compat.evaluator(weight, points, msh)
+    # An expression has no facets. So the normal is mapped from that of the reference cell.
+    cell, tdim = compat.cell_type(msh), msh.topology.dim
+    vertices, outward = np.asarray(basix.geometry(cell)), []
+    for corners in vertices[np.array(basix.topology(cell)[tdim - 1])]:
+        normal = np.linalg.svd(corners - corners[0])[2][-1]
+        outward.append(normal * np.sign(normal @ (corners[0] - vertices.mean(axis=0))))
+    reference = compat.fem.Constant(msh, np.zeros(tdim, dtype=scalar_type()))
+    mapped = ufl.dot(reference, ufl.JacobianInverse(domain))
+    unit = ufl.real(mapped / ufl.sqrt(ufl.dot(mapped, mapped)))
+    evaluate = compat.evaluator(ufl.replace(weight, {ufl.FacetNormal(domain): unit}), points, msh)
+
+    def sample(cells: Ints) -> Floats:
+        sides = []
+        for number, normal in enumerate(outward):
+            reference.value[:] = normal
+            sides.append(evaluate(cells).reshape(len(cells), len(outward), -1)[:, number])
+        return np.stack(sides, axis=1)
+
+    return sample

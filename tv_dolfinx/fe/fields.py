@@ -10,12 +10,14 @@ from ..core.arrays import Ints
 from ..forms import blocks
 from ..handles import Space
 from . import blocked, compat
+from .dofs import width
 
 
 def field_labels(space: Space) -> Ints:
     """For each owned dof, the number of its field, which is the same on every rank."""
     labels, count = [], 0
-    for part, size in zip(blocks.spaces(space), blocked.owned_sizes(space), strict=True):
+    for part, reals in zip(blocks.spaces(space), blocked.owned_sizes(space), strict=True):
+        size = reals // width(part)
         block_size = part.dofmap.index_map_bs
         if block_size > 1 or not part.num_sub_spaces:
             own = count + np.arange(size) % block_size
@@ -26,7 +28,7 @@ def field_labels(space: Space) -> Ints:
                 dofs = compat.cell_dofs(leaf).ravel()
                 own[dofs[dofs < size]] = count
                 count += 1
-        labels.append(own)
+        labels.append(np.repeat(own, width(part)))
     return np.concatenate(labels)
 
 

@@ -15,8 +15,9 @@ from ..handles import Function
 from ..interface.staging import stage
 from ..parallel.sharing import shared_errors
 from ..solvers.result import Result
-from . import collection, compat
+from . import collection, compat, dofs
 from .backend import BACKEND
+from .complex_parts import PARTS, is_complex, real_function
 from .real_fields import write_numbers
 
 
@@ -25,8 +26,9 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
 
     The control goes to ``path``, and the state, interpolated at the mesh's nodes, to
     ``<name>_state.pvd``. Several states, and the parts of a mixed or blocked one, are numbered;
-    a part on a real element is one point that carries its numbers.
-    Further controls go to ``<name>_control_1.pvd`` and so on.
+    a part on a real element is one point that carries its numbers. A complex state gives
+    three files, whose names end in ``_real``, ``_imag`` and ``_abs``.
+    Further controls go to ``<name>_control_1.pvd`` and so on; a constant is one point.
     An earlier result of that name is replaced, but only once the new one is whole.
 
     Args:
@@ -40,9 +42,13 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     controls: tuple[Function, ...] = given if isinstance(given, tuple) else (given,)
     fields = []
     for number, control in enumerate(controls):
-        BACKEND.space(control, "result.control")
-        fields.append(compat.writable_copy(control))
-        fields[-1].name = f"control_{number}" if number else "control"
+        name = f"control_{number}" if number else "control"
+        if BACKEND.is_number(BACKEND.space(control, "result.control")):
+            field = BACKEND.new(control)
+            BACKEND.write(field, BACKEND.read(control))
+        else:
+            field = compat.writable_copy(control)
+        fields.append(real_function(field, "real", name))
     fields += _fields(result.state, "state")
     comm = max((field.function_space.mesh.comm for field in fields), key=lambda own: own.size)
     with shared_errors(comm):
@@ -68,9 +74,10 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
 
 
 def _write(field: Any, path: Path) -> None:
-    if compat.is_real(field.function_space):
-        comm = field.function_space.mesh.comm
-        values = np.concatenate(comm.allgather(BACKEND.read(field)))
+    space = field.function_space
+    if compat.is_real(space) or dofs.is_number(space):
+        comm = space.mesh.comm
+        values = np.concatenate(comm.allgather(field.x.array[: dofs.num_dofs(space)]))
         if comm.rank == 0:
             write_numbers(values, path)
         return
@@ -87,9 +94,11 @@ def _fields(state: Function, name: str) -> Iterator[Function]:
         yield from _fields(part, f"{name}_{number}")
     if not parts and not isinstance(state, tuple):
         space = state.function_space
-        field = state.copy() if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
-        field.name = name
-        yield field
+        field = state if BACKEND.is_dg0(space) or compat.is_real(space) else at_nodes(state)
+        if is_complex(field):
+            yield from (real_function(field, part, f"{name}_{part}") for part in PARTS)
+        else:
+            yield real_function(field, "real", name)
 
 
 def mixed_parts(function: Function) -> tuple[Function, ...]:

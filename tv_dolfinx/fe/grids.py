@@ -7,7 +7,7 @@ them. A curved cell is split into straight ones between its nodes.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints, one_by
 from ..errors import InputError
 from ..handles import Function, Mesh
-from . import compat, facets
+from . import compat, dofs, facets
 from .backend import BACKEND
 from .files import at_nodes
 from .structure import jump_facets
@@ -34,13 +34,18 @@ _LINEAR = {
 
 @dataclass(frozen=True)
 class Grid:
-    """VTK cells, each row the number of its points and their indices, with a field."""
+    """VTK cells, each row the number of its points and their indices, with a field.
+
+    Attributes:
+        opacities: If given, how much of its colour each cell keeps.
+    """
 
     cells: Ints
     types: Ints
     points: Floats
     values: Floats
     on_cells: bool
+    opacities: Floats | None = None
 
     @property
     def dimension(self) -> int:
@@ -66,7 +71,8 @@ def field(function: Function) -> Grid | None:
 
 def body(msh: Mesh) -> Grid | None:
     """The cells of a mesh, with the value zero."""
-    return field(compat.fem.Function(compat.function_space(msh, "DG", 0)))
+    grid = field(compat.fem.Function(compat.function_space(msh, "DG", 0)))
+    return grid and replace(grid, values=grid.values.real)
 
 
 def numbers(function: Function) -> Floats | None:
@@ -74,7 +80,7 @@ def numbers(function: Function) -> Floats | None:
     space = function.function_space
     if not getattr(space.ufl_element(), "is_real", False):
         return None
-    return np.concatenate(space.mesh.comm.allgather(BACKEND.read(function)))
+    return np.concatenate(space.mesh.comm.allgather(function.x.array[: dofs.num_dofs(space)]))
 
 
 def _is_cellwise(function: Function) -> bool:

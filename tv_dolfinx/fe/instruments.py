@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,14 +15,15 @@ from ..errors import InputError
 from ..forms import dependence
 from ..forms.backend import FormOptions
 from ..forms.checksums import Checksums
+from ..forms.pairs import real_matrix
 from ..forms.quadrature import with_fixed_quadrature
 from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
 from ..interface import validation
 from ..misfits.readings import read_matrix, require_same
 from ..misfits.sensing import Instrument, Sampled
 from ..parallel.sharing import Layout, anywhere, shared_errors
-from . import compat, sampling
-from .backend import BACKEND, num_owned
+from . import compat, dofs, sampling
+from .backend import BACKEND
 from .facets import is_quadrature
 
 
@@ -61,7 +62,7 @@ def at_points(expression: Expression, functions: list[Function], points: Floats)
     """Each function's part in an expression at points, of which NaN gives zero. Collective."""
     msh, plain = functions[0].function_space.mesh, expression is functions[0]
     _require_point_values(expression, msh)
-    dependence.require_real(BACKEND, expression, "expression")
+    dependence.require_scalars(BACKEND, expression, "expression")
     require_same(msh.comm, points, "points")
     scratch, checksums = [BACKEND.new(function) for function in functions], None
     mine, cells = sampling.locate(msh, points)
@@ -82,7 +83,10 @@ def at_points(expression: Expression, functions: list[Function], points: Floats)
     placing = scipy.sparse.identity(len(points) * width, format="csc")[:, rows]
 
     def assemble(function: Function) -> Any:
-        return placing @ sampling.sampling_rows(function, cells, width, evaluate)
+        return _real_rows(
+            function,
+            lambda unit: placing @ sampling.sampling_rows(function, cells, width, evaluate, unit),
+        )
 
     return [
         Sampled(
@@ -96,6 +100,8 @@ def integrals(forms: list[Form], functions: list[Function], options: FormOptions
     """Each function's part in some functionals. Collective."""
     for form in forms:
         _require_linear(form, functions, "Each form")
+    if BACKEND.is_complex:  # The backend assembles real parts.
+        forms = [part for form in forms for part in (form, -1j * form)]
     pieces = [
         (k, with_fixed_quadrature(BACKEND, piece, options))
         for k, form in enumerate(forms)
@@ -121,10 +127,10 @@ def integrals(forms: list[Form], functions: list[Function], options: FormOptions
 def from_matrix(matrix: Any, function: Function) -> Sampled:
     """The user's matrix, of which each rank has the columns of its own dofs. Collective."""
     space = BACKEND.space(function, "state")
-    layout = _layout(function)
+    layout = Layout(space.mesh.comm, dofs.num_dofs(space))
     comm, first = layout.comm, layout.starts[layout.comm.rank]
     with shared_errors(comm):
-        rows = read_matrix(matrix, "matrix")
+        rows = read_matrix(matrix, "matrix", BACKEND.is_complex)
         if rows.ndim != 2 or not rows.shape[0]:
             raise InputError(f"matrix must have rows and columns, not the shape {rows.shape}.")
     rows = scipy.sparse.csr_matrix(rows)
@@ -144,12 +150,21 @@ def from_matrix(matrix: Any, function: Function) -> Sampled:
             )
     if anywhere(comm, comm.bcast(rows.shape[0]) != rows.shape[0]):
         raise InputError("matrix must have all its rows on every rank, and that rank's columns.")
-    share = _with_global_columns(rows, layout)
-    return Sampled(function, Instrument(layout, lambda: share))
+    given = _with_global_columns(rows, layout)
+    share = _real_rows(function, lambda unit: given if unit == 1 else unit * given)
+    return Sampled(function, Instrument(_layout(function), lambda: share))
+
+
+def _real_rows(function: Function, rows: Callable[[complex], Any]) -> Any:
+    """An instrument's matrix, given what it reads of the basis functions times a unit."""
+    if not BACKEND.is_complex:
+        return rows(1.0)
+    units = [1.0, 1j][: dofs.width(function.function_space)]
+    return real_matrix([rows(unit) for unit in units], paired_rows=True)
 
 
 def _layout(function: Function) -> Layout:
-    return Layout(function.function_space.mesh.comm, num_owned(function.function_space))
+    return Layout(function.function_space.mesh.comm, dofs.num_owned(function.function_space))
 
 
 def _is_real(space: Space) -> bool:

@@ -22,7 +22,7 @@ _REARRANGING = _named(
     "append array_split atleast_1d atleast_2d atleast_3d block broadcast_arrays broadcast_to "
     "column_stack compress concatenate copy delete diag diagflat diagonal dsplit dstack "
     "expand_dims extract flip fliplr flipud hsplit hstack insert matrix_transpose moveaxis ravel "
-    "real repeat reshape resize roll rollaxis rot90 split squeeze stack swapaxes take "
+    "repeat reshape resize roll rollaxis rot90 split squeeze stack swapaxes take "
     "take_along_axis tile transpose tril triu unstack vsplit vstack where"
 )
 _COMBINING = (

@@ -1,4 +1,4 @@
-"""Linear measurements of states, and their misfit."""
+"""Linear measurements of states."""
 
 from __future__ import annotations
 
@@ -21,14 +21,12 @@ from ..forms.backend import FormOptions
 from ..handles import EntityMaps, Expression, Form, Function
 from ..interface import validation
 from ..interface.facade import Facade, inside
-from ..misfits.losses import Loss, SquaredLoss
-from ..misfits.measured import MeasuredTerm
-from ..misfits.readings import Readings, read_matrix, require_none
+from ..misfits.readings import read_matrix, require_none
 from ..misfits.sensing import Combination, Sampled, joined
-from ..misfits.sums import BuiltInMisfit
 from ..parallel.sharing import shared_errors
 from . import instruments, linear_functions
 from .backend import BACKEND
+from .noise import WIDTH
 
 _OPERATORS: dict[np.ufunc, str] = {
     np.add: "add",
@@ -48,7 +46,8 @@ class Measurement(Facade[Combination]):
     matrix with ``@`` on either side. Measurements of different states may be combined.
 
     NumPy's linear functions, such as ``mean``, ``sum``, ``diff``, ``flip`` and ``take``, act on it
-    as on an array. All others raise an `InputError`.
+    as on an array. All others raise an `InputError`. On a complex build it is complex, and so may
+    its factors be.
     """
 
     def __init__(self) -> None:
@@ -117,7 +116,7 @@ class Measurement(Facade[Combination]):
             state: The function.
         """
         source = instruments.from_matrix(matrix, state)
-        return _measurement(Combination.of([source], (source.size,)))
+        return _measurement(Combination.of([source], (source.size // WIDTH,)))
 
     @staticmethod
     def stack(measurements: Iterable[Measurement]) -> Measurement:
@@ -180,13 +179,19 @@ class Measurement(Facade[Combination]):
     ) -> Any:
         if function in (np.shape, np.ndim, np.size):
             return function(self._inner.places, *args[1:], **kwargs)
+        if function in (np.real, np.imag):
+            rows = self._inner.matrix.copy()
+            rows.data = function(rows.data).astype(rows.dtype)
+            return _measurement(self._inner._replace(matrix=rows))
         return _applied(function, function.__name__, args, kwargs)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         if method != "__call__":
             return _applied(getattr(ufunc, method), f"{ufunc.__name__}.{method}", args, kwargs)
-        if ufunc in (np.positive, np.conjugate) and not kwargs:
+        if ufunc is np.positive and not kwargs:
             return self
+        if ufunc is np.conjugate and not kwargs:
+            return _measurement(self._inner._replace(matrix=self._inner.matrix.conj()))
         operator = _OPERATORS.get(ufunc)
         if operator is None or kwargs:
             return _applied(ufunc, ufunc.__name__, args, kwargs)
@@ -251,7 +256,7 @@ class Measurement(Facade[Combination]):
                     "expression or the form that is measured."
                 )
             with np.errstate(divide="ignore"):
-                factors = validation.array(given, name) ** power
+                factors = validation.array(given, name, BACKEND.is_complex) ** power
             if not np.isfinite(factors).all():
                 raise InputError(f"{name} must be finite{' and not zero' * (power < 0)}.")
             try:
@@ -266,7 +271,7 @@ class Measurement(Facade[Combination]):
 
     def _contracted(self, given: Any, axis: int, *, left: bool) -> Measurement:
         with shared_errors(self._inner.comm):
-            matrix = read_matrix(given, "The matrix")
+            matrix = read_matrix(given, "The matrix", BACKEND.is_complex)
             shapes = [matrix.shape, self.shape][:: 1 if left else -1]
             matrix = matrix if left else matrix.T
             if matrix.ndim not in (1, 2) or not self.shape or matrix.shape[-1] != self.shape[axis]:
@@ -279,56 +284,6 @@ class Measurement(Facade[Combination]):
         product = scipy.sparse.kron(scipy.sparse.kron(first, rows, "csr"), last, "csr")
         shape = (*before, *matrix.shape[:-1], *after)
         return _measurement(Combination(self._inner.sources, product @ self._inner.matrix, shape))
-
-
-class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
-    """Half of ``r @ inverse(covariance) @ r``, where r is a measurement less its values.
-
-    Collective. Every rank passes all values. It can be added to other misfits with ``+``, and
-    multiplied or divided by a number or a constant. A value is left out if its weight is zero, or
-    if it, its weight or its std is masked (``numpy.ma``). It may then be NaN.
-
-    Args:
-        measurement: What was measured.
-        values: The data, in the measurement's shape.
-        std: The standard deviations of independent errors, in any shape that broadcasts to that.
-        weights: Instead of ``std``, non-negative numbers in the place of ``1 / std**2``.
-        covariance: Instead of either, a symmetric, positive definite array or SciPy sparse matrix
-            for the flattened values. The rows and columns of masked values are ignored.
-
-    Attributes:
-        values: The data, which with their mask may be changed between solves.
-
-    Raises:
-        InputError: If the arrays do not fit, are not finite, or differ between ranks.
-    """
-
-    _settable = ("values",)
-    _read_only = ("measurement",)
-    _loss: Loss = SquaredLoss()
-
-    def __init__(
-        self,
-        measurement: Measurement,
-        values: npt.ArrayLike,
-        *,
-        std: npt.ArrayLike | None = None,
-        weights: npt.ArrayLike | None = None,
-        covariance: Any = None,
-    ) -> None:
-        if not isinstance(measurement, Measurement):
-            raise InputError(
-                f"measurement must be a Measurement, not {type(measurement).__name__}."
-            )
-        combination = inside(measurement)
-        if not combination.places.size:
-            raise InputError(f"measurement has no entries: its shape is {measurement.shape}.")
-        readings = Readings(combination.comm, measurement.shape, values, weights, std, covariance)
-        self._inner = MeasuredTerm(combination, readings, self._loss)
-        self.measurement, self.values = measurement, readings.values
-
-    def _pass_on(self, name: str, value: object) -> None:
-        self._inner.readings.values = value
 
 
 def _measurement(combination: Combination) -> Measurement:

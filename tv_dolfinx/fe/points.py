@@ -17,18 +17,21 @@ from ..misfits.measured import MeasuredTerm
 from ..misfits.readings import NOT_FINITE, Readings, require_none
 from ..misfits.sensing import Combination, Sampled
 from ..misfits.sums import BuiltInMisfit
+from ..misfits.transforms import Transform
 from ..parallel.sharing import shared_errors
 from .backend import BACKEND
 from .instruments import at_points, read_points
+from .noise import WIDTH, read_noise
 
 
 class _Table(Readings):
     """Readings with a row for each sensor and a column for each component."""
 
     def __init__(
-        self, comm: MPI.Comm, absent: Mask, width: int, values: Any, weights: Any, std: Any
-    ) -> None:
-        super().__init__(comm, (len(absent), width), values, weights, std)
+        self, comm: MPI.Comm, absent: Mask, width: int, values: Any, weights: Any, std: Any,
+        transform: Transform,
+    ) -> None:  # fmt: skip
+        super().__init__(comm, (len(absent), width), values, weights, std, None, WIDTH, transform)
         self.weights = np.where(absent[:, None], 0.0, self.weights)
 
     def _fitted(self, array: Floats, name: str) -> Floats:
@@ -67,6 +70,9 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         values: Shape ``(n,)``, or ``(n, components)`` for a state that has components.
         weights: Non-negative: one number, one for each sensor, or one for each value.
         std: Standard deviations in the same shapes, instead of ``weights = 1 / std**2``.
+        loss: As for `MeasurementMisfit`.
+        delta: As for `MeasurementMisfit`.
+        transform: As for `MeasurementMisfit`.
 
     Attributes:
         values: The data, which with their mask may be changed between solves.
@@ -86,12 +92,16 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         *,
         weights: npt.ArrayLike | None = None,
         std: npt.ArrayLike | None = None,
+        loss: str = "squared",
+        delta: float = 1.345,
+        transform: str | None = None,
     ) -> None:
         msh = BACKEND.space(y, "y").mesh
         with shared_errors(msh.comm):
             padded, absent = read_points(points, msh.geometry.dim)
         width = int(np.prod(y.ufl_shape))
-        table = _Table(msh.comm, absent, width, values, weights, std)
+        cost, compared = read_noise(msh.comm, self._loss, loss, delta, transform)
+        table = _Table(msh.comm, absent, width, values, weights, std, compared)
         unknown = ~np.isfinite(padded).all(axis=1)
         with shared_errors(msh.comm):
             require_none(unknown & table.weights.any(axis=1), "points must be finite", NOT_FINITE)
@@ -99,7 +109,7 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         padded[self._unplaced] = np.nan
         (self._source,) = at_points(y, [y], padded)
         combination = Combination.of([self._source], table.weights.shape)
-        self._inner = MeasuredTerm(combination, table, self._loss, local=True)
+        self._inner = MeasuredTerm(combination, table, cost, local=True)
         self.values = table.values
 
     def _pass_on(self, name: str, value: object) -> None:

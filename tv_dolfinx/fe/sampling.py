@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ..core.arrays import Floats, Ints, best_by
 from ..errors import InputError
+from ..forms.backend import scalar_type
 from ..handles import Expression, Function, Mesh
 from ..parallel.sharing import Layout
 from . import compat
@@ -86,20 +87,23 @@ def _containing(msh: Mesh, cells: Ints, points: Floats, tolerance: float) -> tup
     return which[held], candidates[held]
 
 
-def sampling_rows(function: Function, cells: Ints, width: int, evaluate: Evaluator) -> Any:
+def sampling_rows(
+    function: Function, cells: Ints, width: int, evaluate: Evaluator, unit: complex = 1.0
+) -> Any:
     """For each of ``cells``, ``width`` sparse rows with a column for each global dof.
 
     The entries are read off by giving ``function`` sums of basis functions that share no cell,
     which works for any element that DOLFINx can evaluate. It must be zero, and is left so.
+    The basis functions are multiplied by ``unit``.
     """
     space = function.function_space
     size = space.dofmap.bs
     blocks = compat.cell_dofs(space)[cells]
     dofs = (blocks[:, :, None] * size + np.arange(size)).reshape(len(cells), blocks.shape[1] * size)
     colours = _colour(dofs)
-    entries = np.zeros((len(cells), dofs.shape[1], width))
+    entries = np.zeros((len(cells), dofs.shape[1], width), dtype=function.x.array.dtype)
     for colour in np.unique(colours):
-        function.x.array[dofs[colours == colour]] = 1.0
+        function.x.array[dofs[colours == colour]] = unit
         entries[colours == colour] = evaluate()[(colours == colour).any(axis=1)]
         function.x.array[dofs] = 0.0
     # On a facet the basis functions from beyond it are rounding, which a control could amplify.
@@ -136,7 +140,7 @@ def expression_evaluator(
     ]
 
     def evaluate() -> Floats:
-        values = np.empty((len(cells), int(np.prod(expression.ufl_shape))))
+        values = np.empty((len(cells), int(np.prod(expression.ufl_shape))), dtype=scalar_type())
         for chunk in np.unique(mine // _CHUNK):
             own = np.flatnonzero(mine // _CHUNK == chunk)
             table = chunks[chunk](cells[own]).reshape(len(own), -1, values.shape[1])

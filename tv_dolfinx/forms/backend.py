@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -60,6 +60,10 @@ class Backend(Protocol):
     def ufl(self) -> ModuleType:
         """The UFL that this stack's forms belong to."""
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether its forms are. `forms.pairs` says how the package then sees arrays."""
+
     def space(self, function: Function, name: str) -> Space:
         """The space of a user's function; an `InputError` about ``name`` if it is none."""
 
@@ -80,13 +84,25 @@ class Backend(Protocol):
         """The values in each cell of a piecewise constant space that can be a control's, or 0."""
 
     def sizes(self, space: Space) -> list[int]:
-        """How many dofs this rank owns of each part."""
+        """How many real numbers this rank owns of each part."""
+
+    def widths(self, space: Space) -> list[int]:
+        """How many of those a dof of each part is."""
+
+    def as_number(self, item: Any) -> bool:
+        """Whether it is a constant that can be a control. If so, the other methods now take it."""
+
+    def is_number(self, space: Space) -> bool:
+        """Whether this is the space of such a constant."""
 
     def fields(self, space: Space) -> Ints:
         """For each owned dof, the number of its scalar field: a part, or a component of one."""
 
     def new(self, like: Function) -> Function:
         """A zero function with the space and the name of another."""
+
+    def copy(self, like: Function, values: Floats) -> Function:
+        """A function for the user, with these values. For a constant it is a constant."""
 
     def constant(self, space: Space, value: float) -> Constant:
         """A constant on the space's mesh, whose value is not compiled into forms."""
@@ -103,6 +119,9 @@ class Backend(Protocol):
 
     def imposes_degree(self, options: FormOptions) -> bool:
         """Whether the compiler is set to one quadrature degree for all integrals that name none."""
+
+    def equation(self, form: Form) -> Form:
+        """A user's linear or bilinear form, as the other methods expect an equation to be."""
 
     def compile(self, form: Form, options: FormOptions) -> CompiledForm: ...
 
@@ -122,7 +141,7 @@ class Backend(Protocol):
     def facets(self, space: Space, weight: Expression | float | None) -> tuple[Ints, Floats]:
         """The global index and the integral of ``weight`` for the facets of each DG0 dof's cell.
 
-        The integral is negative where the weight is not positive.
+        The integral is negative where the weight is negative anywhere on the facet.
         """
 
     def cell_dofs(self, space: Space, control: Space) -> CellDofs | None:
@@ -138,16 +157,17 @@ class Backend(Protocol):
         """For the cell of each DG0 dof, the numbers that its nodes had in the mesh's input."""
 
 
-def require_real_double() -> None:
+def scalar_type() -> np.dtype[Any]:
+    """That of PETSc, which has to be in double precision."""
     from petsc4py import PETSc
 
     dtype = np.dtype(PETSc.ScalarType)
-    if dtype != np.float64:
-        kind = "complex" if dtype.kind == "c" else "single-precision"
+    if dtype not in (np.float64, np.complex128):
         raise InstallationError(
-            f"PETSc is a {kind} build ({dtype}), but tv_dolfinx needs real double precision "
-            "(float64). In the official image, run `source dolfinx-real-mode`."
+            f"PETSc is a single-precision build ({dtype}), but tv_dolfinx needs double precision "
+            "(float64 or complex128)."
         )
+    return dtype
 
 
 def require_control_space(backend: Backend, space: Space, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Reading a control: a DG0 function, scalar or vector, or a list of them on any meshes."""
+"""Reading a control: a DG0 function, scalar or vector, or a list of them and of constants."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
         raise InputError("control must be a function or a list of them, but is an empty list.")
     comms = [backend.comm(space) for space in (*spaces, state) if space is not None]
     comm = max(comms, key=lambda candidate: candidate.size)
-    if not listed and comms[0] is comm:
+    if not listed and comms[0] is comm and not backend.is_number(spaces[0]):
         return given
     for own, space, name in zip(comms, spaces, names, strict=False):
         if own.size == 1 < comm.size:
@@ -49,7 +49,9 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
 
 
 def control_space_of(backend: Backend, function: Function, name: str) -> Space:
-    """The space of a DG0 function, which may be a vector."""
+    """The space of a DG0 function, which may be a vector, or of a constant."""
+    if backend.as_number(function):
+        return backend.space(function, name)
     space = backend.space(function, name)
     if not backend.components(space):
         raise InputError(
@@ -71,9 +73,14 @@ def like_control(backend: Backend, given: Any, control: Function, name: str) -> 
     for k, (function, part) in enumerate(zip(functions, own, strict=True)):
         label = f"{name}[{k}]" if listed else name
         theirs, mine = control_space_of(backend, function, label), backend.space(part, "control")
-        if backend.components(theirs) != backend.components(mine):
-            raise InputError(f"{label} must have the shape of its control, {part.ufl_shape}.")
-        if backend.mesh(theirs) is not backend.mesh(mine):
+        kinds = [(backend.components(own), backend.is_number(own)) for own in (theirs, mine)]
+        if kinds[0] != kinds[1] or (
+            backend.is_number(mine) and function.ufl_shape != part.ufl_shape
+        ):
+            raise InputError(
+                f"{label} must be of the kind and have the shape of its control, {part.ufl_shape}."
+            )
+        if backend.mesh(theirs) is not backend.mesh(mine) and not backend.is_number(mine):
             same = checksum(backend.midpoints(theirs)) == checksum(backend.midpoints(mine))
             if anywhere(comm, not same):
                 raise InputError(f"{label} must be a function on the control's mesh.")

@@ -18,11 +18,12 @@ from ..handles import Expression, Form, Function, Space
 from ..parallel.sharing import anywhere
 from . import blocks
 from .backend import Backend
+from .rewriting import whole_exponent, with_smooth_moduli
 
 _LINEAR = {
-    "CellAvg", "ComponentTensor", "Conj", "FacetAvg", "Grad", "Indexed", "IndexSum", "ListTensor",
-    "NegativeRestricted", "PositiveRestricted", "Real", "ReferenceGrad", "ReferenceValue", "Sum",
-    "Variable",
+    "CellAvg", "ComponentTensor", "Conj", "FacetAvg", "Grad", "Imag", "Indexed", "IndexSum",
+    "ListTensor", "NegativeRestricted", "PositiveRestricted", "Real", "ReferenceGrad",
+    "ReferenceValue", "Sum", "Variable",
 }  # fmt: skip
 
 
@@ -30,8 +31,8 @@ def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) 
     """A user's linear or bilinear form on the state's space, which may be blocked, checked."""
     if isinstance(space, blocks.BlockSpace):
         form = blocks.read_blocked(backend, given, rank, space, name)
-        require_real(backend, form, name)
-        return form
+        require_scalars(backend, form, name)
+        return backend.equation(form)
     parted = isinstance(given, backend.ufl.Form) and any(
         argument.part() is not None for argument in given.arguments()
     )
@@ -42,7 +43,7 @@ def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) 
     require_form(backend, given, rank, name)
     if not all(blocks.alike(a.ufl_function_space(), space) for a in given.arguments()):
         raise InputError(f"The test and trial functions of {name} must be in the state's space.")
-    return given
+    return backend.equation(given)
 
 
 def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
@@ -59,19 +60,25 @@ def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:
             f"{name} has measures of several meshes. Write all its integrals on the state's mesh, "
             "with dx(tag) or ds(tag) for a submesh."
         )
-    require_real(backend, form, name)
+    require_scalars(backend, form, name)
 
 
-def require_real(backend: Backend, item: Form | Expression, name: str) -> None:
-    """Refuse a form or an expression with numbers in it that are not real doubles."""
+def require_scalars(backend: Backend, item: Form | Expression, name: str) -> None:
+    """Refuse a form or an expression with numbers in it that are not of the stack's type."""
     extract, classes = algorithms(backend).extract_type, backend.ufl.classes
     terminals = extract(item, classes.Terminal)
     dtypes = [np.dtype(node.dtype) for node in terminals if hasattr(type(node), "dtype")]
+    if backend.is_complex:
+        if any(dtype != np.complex128 for dtype in dtypes):
+            raise InputError(
+                f"The functions and constants in {name} must have the dtype complex128."
+            )
+        return
     imaginary = extract(item, classes.ComplexValue) or extract(item, classes.Imag)
     if imaginary or any(dtype.kind == "c" for dtype in dtypes):
         raise InputError(
-            f"{name} has a complex number in it, but tv_dolfinx works with real numbers. Write the "
-            "real and the imaginary part separately; for a state, as two components of a real one."
+            f"{name} has a complex number in it, but this build of PETSc is real. Use a complex "
+            "build, or write the real and the imaginary part separately, as two components."
         )
     if any(dtype != np.float64 for dtype in dtypes):
         raise InputError(f"The functions and constants in {name} must have the dtype float64.")
@@ -110,8 +117,9 @@ def by_mesh(backend: Backend, form: Form) -> list[Form]:
 
 
 def contains(form: Form, function: Function) -> bool:
-    """Whether a form has a function, or a part of it, among its coefficients."""
-    return any(c is part for part in blocks.parts(function) for c in form.coefficients())
+    """Whether a form has a function, or a part of it, among its coefficients or constants."""
+    terminals = *form.coefficients(), *getattr(form, "constants", tuple)()
+    return any(c is part for part in blocks.parts(function) for c in terminals)
 
 
 def substitute(backend: Backend, form: Form, *pairs: tuple[Function, Function]) -> Form:
@@ -145,6 +153,8 @@ def require_no_views(
 
 def derivative(backend: Backend, form: Form, function: Function) -> Form | None:
     """The derivative of a form, or None if it vanishes."""
+    if backend.is_complex:
+        form = with_smooth_moduli(backend, form)
     directions = blocks.arguments(backend, backend.space(function, "function"), blocks.rank(form))
     result = blocks.summed(
         backend,
@@ -176,6 +186,8 @@ def degree_in(backend: Backend, form: Form, is_variable: Callable[[Expression], 
                 known[id(node)] = _combine(node, [visit(operand) for operand in node.ufl_operands])
         return known[id(node)]
 
+    if backend.is_complex:
+        form = with_smooth_moduli(backend, form)
     expanded = algorithms(backend).expand_derivatives(form)
     return max((visit(integral.integrand()) for integral in expanded.integrals()), default=0)
 
@@ -192,10 +204,8 @@ def _combine(node: Expression, parts: list[float]) -> float:
         return parts[0]
     if kind == "Conditional" and not parts[0]:
         return max(parts)
-    if kind == "Power":
-        exponent = getattr(node.ufl_operands[1], "_value", None)
-        if exponent is not None and exponent >= 1 and exponent == int(exponent):
-            return parts[0] * int(exponent)
+    if kind == "Power" and whole_exponent(node):
+        return parts[0] * whole_exponent(node)
     return math.inf
 
 

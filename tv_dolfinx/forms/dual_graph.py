@@ -23,7 +23,8 @@ class GatheredGraph:
     Args:
         backend: The FEniCS stack.
         space: A DG0 space.
-        weight: Multiplies the facet measures; the two sides of a facet are averaged.
+        weight: Multiplies the facet measures; the two sides of a facet are averaged. A facet
+            where it is zero has no edge.
         boundary: Whether to add a last node, the ground, joined to the cells on the boundary.
 
     Attributes:
@@ -62,12 +63,17 @@ class GatheredGraph:
         second = some_side[indices[first]]
         outer = sides[:0] if self.ground is None else np.flatnonzero(sharers[indices] == 1)
         for used in (measures[first], measures[second], measures[outer]):
-            if not (np.isfinite(used) & (used > 0)).all():
+            if not (np.isfinite(used) & (used >= 0 if weighted else used > 0)).all():
                 raise InputError(
-                    "weight must be positive and finite on every facet."
+                    "weight must be real, finite and not negative on every facet."
                     if weighted
                     else "The mesh has a facet whose measure is zero or not finite."
                 )
+        costly = measures[first] + measures[second] > 0
+        if len(first) and not (costly.any() or measures[outer].any()):
+            raise InputError("weight is zero on every facet, but must be positive on some.")
+        if not costly.all():
+            first, second = first[costly], second[costly]
         self.facet_indices = indices[first]
         tails, heads = first // per_cell, second // per_cell
         weights, size = (measures[first] + measures[second]) / 2, len(indices) // per_cell

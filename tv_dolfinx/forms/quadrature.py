@@ -11,6 +11,7 @@ from ..handles import Expression, Form, Integral
 from . import blocks
 from .backend import Backend, FormOptions
 from .dependence import algorithms, degree_in
+from .rewriting import real_stand_in
 
 
 def with_fixed_quadrature(backend: Backend, form: Form, options: FormOptions) -> Form:
@@ -67,7 +68,7 @@ def _has_points(integral: Integral) -> bool:
 
 def _estimated_degree(backend: Backend, form: Form) -> int:
     data = algorithms(backend).compute_form_data(
-        form,
+        real_stand_in(backend, form) if backend.is_complex else form,
         do_apply_function_pullbacks=True,
         do_apply_integral_scaling=True,
         do_apply_geometry_lowering=True,

@@ -25,6 +25,8 @@ def square_weights(
             return all(map(non_negative, _unpaired(node)))
         if kind in ("Sum", "Conj"):
             return all(map(non_negative, operands))
+        if kind == "Real":  # That of a square may be negative, unlike that of a number's modulus.
+            return operands[0]._ufl_class_.__name__ == "Inner" and non_negative(operands[0])
         if kind in ("Inner", "Dot"):
             return _spelling(operands[0]) == _spelling(operands[1])
         if kind == "Power":
@@ -45,7 +47,7 @@ def _unpaired(product: Expression) -> list[Expression]:
     pending = [product]
     while pending:
         node = pending.pop()
-        if node._ufl_class_.__name__ in ("Product", "Division", "Conj"):  # All numbers are real.
+        if node._ufl_class_.__name__ in ("Product", "Division", "Conj"):  # A misfit is real.
             pending += node.ufl_operands
         elif twins := [k for k, other in enumerate(single) if _spelling(other) == _spelling(node)]:
             del single[twins[0]]

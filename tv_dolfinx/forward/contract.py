@@ -13,7 +13,7 @@ import numpy.typing as npt
 from ..core.arrays import Floats
 from ..core.linearisation import Linearisation, Map, Vectors
 from ..errors import InputError, SolverError
-from ..forms import blocks
+from ..forms import blocks, pairs
 from ..forms.backend import Backend, FormOptions
 from ..forms.controls import read_control
 from ..handles import Function
@@ -129,16 +129,22 @@ class StateMap(ABC):
 
     def checked(self, values: npt.ArrayLike, function: Function, name: str) -> Floats:
         """A user's array of the owned values of a function."""
-        size = len(self.backend.read(function))
+        space = self.backend.space(function, name)
+        size = pairs.num_dofs(self.backend, space)
         with shared_errors(self.comm):
-            array = validation.array(values, name)
+            array = validation.array(values, name, self.backend.is_complex)
             if array.shape != (size,):
                 raise InputError(
-                    f"{name} must be a real array with one value for each owned dof "
+                    f"{name} must be an array with one value for each owned dof "
                     f"({size} on rank {self.comm.rank}), not of shape {array.shape}."
                 )
+            array = pairs.from_dofs(self.backend, space, array)
         require_finite(self.comm, array, name)
         return array
+
+    def state_dofs(self, values: Floats) -> Floats:
+        """The user's array for the package's values of a state."""
+        return np.asarray(pairs.to_dofs(self.backend, self.space, values))
 
 
 class BuiltInMap(Facade[_Map]):
@@ -184,7 +190,7 @@ class AffineBuiltInMap(BuiltInMap[_Map]):
 
     def apply(self, control: Floats) -> Floats:
         """See `ForwardMap.apply`. Collective."""
-        return self._linearise(control).states[0]
+        return self._inner.state_dofs(self._linearise(control).states[0])
 
     def adjoint(self, load: Floats) -> Floats:
         """See `ForwardMap.adjoint`. Collective."""
@@ -198,17 +204,17 @@ class NonlinearBuiltInMap(BuiltInMap[_Map]):
 
     def apply(self, control: Floats) -> Floats:
         """See `NonlinearForwardMap.apply`. Collective."""
-        return self._linearise(control).states[0]
+        return self._inner.state_dofs(self._linearise(control).states[0])
 
     def derivative(self, control: Floats, direction: Floats) -> Floats:
         """See `NonlinearForwardMap.derivative`. Collective."""
         direction = self._inner.checked(direction, self._inner.control, "direction")
         (block,) = self._linearise(control).apply(Vectors(direction[None]))
-        return block[0]
+        return self._inner.state_dofs(block[0])
 
     def derivative_adjoint(self, control: Floats, load: Floats) -> Floats:
         """See `NonlinearForwardMap.derivative_adjoint`. Collective."""
-        load = self._inner.checked(load, self.state, "load")
+        load = self._inner.checked(load, self._inner.state, "load")
         return self._linearise(control).adjoint([load]).gradient
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..errors import InputError
-from ..forms import blocks, dependence
+from ..forms import blocks, dependence, pairs
 from ..forms.backend import Backend
 from ..handles import Expression, Form, Function
 from ..interface import validation
@@ -50,7 +50,7 @@ def _load(backend: Backend, value: Any, like: Function) -> Form | None:
 def _as_expression(backend: Backend, value: Any, like: Function) -> Expression:
     """A number, an array of dofs or a Python function, as a constant or a function."""
     space, function = backend.space(like, "state"), backend.new(like)
-    comm, values = backend.comm(space), backend.read(function)
+    comm = backend.comm(space)
     if isinstance(value, list | tuple):
         raise InputError(
             "initial is a list, so state must be a list of functions. For the components of one "
@@ -58,11 +58,15 @@ def _as_expression(backend: Backend, value: Any, like: Function) -> Expression:
         )
     if callable(value):
         with shared_errors(comm, InputError, "Interpolating initial"):
-            function.interpolate(lambda x: _evaluated(value, x, like.ufl_shape))
+            function.interpolate(lambda x: _evaluated(backend, value, x, like.ufl_shape))
         values = backend.read(function)
     elif validation.is_list(value):
         with shared_errors(comm):
-            values = validation.owned_values(value, len(values), "dof", "An array as initial")
+            count, name = pairs.num_dofs(backend, space), "An array as initial"
+            dofs = validation.owned_values(value, count, "dof", name, backend.is_complex)
+            values = pairs.from_dofs(backend, space, dofs)
+    elif backend.is_complex and isinstance(value, complex):
+        return backend.constant(space, value.real) + 1j * backend.constant(space, value.imag)
     else:
         with shared_errors(comm):
             number = validation.number(value, "initial")
@@ -71,9 +75,11 @@ def _as_expression(backend: Backend, value: Any, like: Function) -> Expression:
     return function
 
 
-def _evaluated(function: Callable[[Floats], Any], x: Floats, shape: tuple[int, ...]) -> Floats:
+def _evaluated(
+    backend: Backend, function: Callable[[Floats], Any], x: Floats, shape: tuple[int, ...]
+) -> Floats:
     """The values at the points ``x``, with a row for each component, as DOLFINx takes them."""
-    values, count = validation.array(function(x), "Its value"), x.shape[1]
+    values, count = validation.array(function(x), "Its value", backend.is_complex), x.shape[1]
     if values.shape == shape:  # The same at all points.
         values = np.repeat(values[..., None], count, axis=-1)
     width = int(np.prod(shape))

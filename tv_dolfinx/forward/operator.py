@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..core.arrays import Floats, Mask
 from ..errors import InputError
-from ..forms import blocks
+from ..forms import blocks, pairs
 from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums
 from ..handles import KSP, Form, Function, Mat, Options, Space, Span
@@ -179,8 +179,11 @@ class Operator:
         """The user's functions or PETSc null space, one vector to a row."""
         backend, size = self._backend, len(self.fixed)
         if hasattr(given, "hasConstant"):
-            vectors = [np.ones(size)] * given.hasConstant()
-            vectors += [np.array(vector.array_r) for vector in given.getVecs()]
+            count = pairs.num_dofs(backend, self._space)
+            dofs = [np.ones(count)] * given.hasConstant() + [v.array_r for v in given.getVecs()]
+            vectors = [
+                pairs.from_dofs(backend, self._space, own) for own in dofs if len(own) == count
+            ]
         else:
             functions = given if isinstance(given, list | tuple) else [given]
             functions = [blocks.joined(z) for z in functions]
@@ -191,7 +194,7 @@ class Operator:
             vectors = [backend.read(function) for function in functions]
         if anywhere(self.comm, not vectors or any(len(vector) != size for vector in vectors)):
             raise InputError(f"{name} must hold at least one vector, in the state's space.")
-        block = np.stack(vectors)
+        block = np.stack(pairs.complex_span(backend, self._space, vectors))
         require_finite(self.comm, block, name)
         return block
 

@@ -13,7 +13,8 @@ class ForwardMap(Protocol):
     """An affine map from the control to a state, ``u -> K u + y0``, with its transpose.
 
     Arrays hold the degrees of freedom that this rank owns, without ghosts, in the order of
-    ``function.x.array``. Both methods are called on all ranks together.
+    ``function.x.array``. Both methods are called on all ranks together. On a complex build the
+    state may be complex. The transpose is then the conjugate one, and only its real part counts.
 
     Attributes:
         control: A scalar DG0 function.

@@ -10,13 +10,13 @@ from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Linearisation, Map
 from ..errors import InputError, SolverError
 from ..forms.backend import Backend
-from ..handles import Function
 from ..linalg.entries import largest
 from ..optimality.tolerances import USER_MAP_ERROR
 from ..parallel.sharing import anywhere, shared_errors, total
 from . import inner_solves
 from .contract import CountsSolves, Output, StateMap
 from .protocols import ForwardMap
+from .user_arrays import UserArrays
 
 
 class UserMap(StateMap, Map):
@@ -32,13 +32,13 @@ class UserMap(StateMap, Map):
         self._user, self.is_identity = user, is_identity
         super().__init__(backend, user.state, user.control)
         self._sizes = len(backend.read(self.control)), len(backend.read(self.state))
-        self.num_solves = 0
+        self.num_solves, self._arrays = 0, UserArrays(self)
 
     def errors(self) -> tuple[float, float, Floats]:
         """The relative errors in the dot-product identity and in affinity, and a sample of K."""
         random = np.random.default_rng(self.comm.rank)
         first, second = random.uniform(0.0, 1.0, (2, self._sizes[0]))
-        self._offset, self._offset_notes = self._call("apply", np.zeros(self._sizes[0]), self.state)
+        self._offset, self._offset_notes = self._noted_apply(np.zeros(self._sizes[0]))
         # Controls are scaled up until K u stands clear of y0, from which it is recovered.
         self.scale, base = 1.0, self._norm(self._offset)
         image = self._linear(first)
@@ -69,7 +69,7 @@ class UserMap(StateMap, Map):
 
     def refresh(self) -> object:
         dot, affinity, sample = self.errors()
-        _, notes = self._call("apply", np.full(self._sizes[0], self.scale), self.state)
+        _, notes = self._noted_apply(np.full(self._sizes[0], self.scale))
         self.hides_solutions = anywhere(self.comm, notes)
         if not affinity <= USER_MAP_ERROR:
             raise InputError(
@@ -91,7 +91,7 @@ class UserMap(StateMap, Map):
 
     def linearise(self, control: Floats, near: Linearisation | None = None) -> Linearisation:
         if anywhere(self.comm, control.any()):
-            return UserLinearisation(self, control, *self._call("apply", control, self.state))
+            return UserLinearisation(self, control, *self._noted_apply(control))
         return UserLinearisation(self, control, self._offset, self._offset_notes)
 
     def derivative(self, direction: Floats) -> Floats:
@@ -100,23 +100,25 @@ class UserMap(StateMap, Map):
         return size * self._linear(direction / size)
 
     def adjoint(self, load: Floats) -> Adjoint:
-        return Adjoint(*self._call("adjoint", load, self.control))
+        returned, notes = self._call("adjoint", self._arrays.load(load))
+        return Adjoint(self._arrays.gradient(returned, "adjoint"), notes)
 
     def _linear(self, control: Floats) -> Floats:
         return (self._apply(self.scale * control) - self._offset) / self.scale
 
     def _apply(self, control: Floats) -> Floats:
-        return self._call("apply", control, self.state)[0]
+        return self._noted_apply(control)[0]
 
-    def _call(
-        self, method: str, argument: Floats, like: Function
-    ) -> tuple[Floats, inner_solves.Notes]:
+    def _noted_apply(self, control: Floats) -> tuple[Floats, inner_solves.Notes]:
+        returned, notes = self._call("apply", control.copy())
+        return self._arrays.state(returned, "apply"), notes
+
+    def _call(self, method: str, argument: Floats) -> tuple[object, inner_solves.Notes]:
         """What one of the user's methods returns, and what it solved with the package's PDEs."""
         self.num_solves += 1
         source = f"The forward map's {method}"
         with shared_errors(self.comm, SolverError, source), inner_solves.noting() as notes:
-            values = getattr(self._user, method)(argument.copy())
-        return self.checked(values, like, f"What the forward map's {method} returns"), notes
+            return getattr(self._user, method)(argument), notes
 
     def _norm(self, values: Floats) -> float:
         return float(np.sqrt(total(self.comm, values @ values)))

@@ -10,12 +10,12 @@ from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Linearisation, Map, Vectors
 from ..errors import InputError, SolverError
 from ..forms.backend import Backend
-from ..handles import Function
 from ..linalg.entries import largest
 from ..optimality.tolerances import USER_DERIVATIVE_ERROR, USER_MAP_ERROR
 from ..parallel.sharing import shared_errors, total
 from .contract import CountsSolves, Output, StateMap, failed_start
 from .protocols import NonlinearForwardMap
+from .user_arrays import UserArrays
 
 
 class UserNonlinearMap(StateMap, Map):
@@ -26,6 +26,7 @@ class UserNonlinearMap(StateMap, Map):
     def __init__(self, backend: Backend, user: NonlinearForwardMap) -> None:
         self._user, self.num_solves = user, 0
         super().__init__(backend, user.state, user.control)
+        self.arrays = UserArrays(self)
 
     def refresh(self) -> object:
         return object()
@@ -40,19 +41,19 @@ class UserNonlinearMap(StateMap, Map):
         self, control: Floats, near: Linearisation | None = None
     ) -> UserNonlinearLinearisation:
         try:
-            state = self.call("apply", self.state, control)
+            state = self.arrays.state(self.call("apply", control), "apply")
         except SolverError as error:
             raise (failed_start(error) if near is None else error) from error.__cause__
         return UserNonlinearLinearisation(self, control, state)
 
-    def call(self, method: str, like: Function, *arguments: Floats) -> Floats:
-        """What one of the user's methods returns, checked against the function ``like``."""
+    def call(self, method: str, *arguments: Floats) -> object:
+        """What one of the user's methods returns."""
         self.num_solves += 1
         with shared_errors(self.comm, SolverError, f"The forward map's {method}"):
             values = getattr(self._user, method)(*(argument.copy() for argument in arguments))
             if method == "apply" and not np.isfinite(values).all():
                 raise FloatingPointError("the state has NaN or inf in it")
-        return self.checked(values, like, f"What the forward map's {method} returns")
+        return values
 
 
 class UserNonlinearLinearisation(Linearisation):
@@ -63,11 +64,13 @@ class UserNonlinearLinearisation(Linearisation):
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
         user, rows = self.user, directions.dense()
-        return [np.stack([user.call("derivative", user.state, self.control, row) for row in rows])]
+        returned = (user.call("derivative", self.control, row) for row in rows)
+        return [np.stack([user.arrays.state(values, "derivative") for values in returned])]
 
     def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
-        user = self.user
-        return Adjoint(user.call("derivative_adjoint", user.control, self.control, *loads))
+        arrays, method = self.user.arrays, "derivative_adjoint"
+        returned = self.user.call(method, self.control, arrays.load(*loads))
+        return Adjoint(arrays.gradient(returned, method))
 
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
         return 0.0

@@ -17,9 +17,9 @@ from ..handles import Expression
 def number(value: Any, name: str) -> float:
     """``value`` as a float, which may be infinite but is not NaN."""
     try:
-        if isinstance(value, str | bytes | bool | np.complexfloating) or np.ma.is_masked(value):
+        if isinstance(value, str | bytes | bool) or np.ma.is_masked(value):
             raise TypeError
-        converted = _evaluate(value) if is_ufl(value) else float(value)
+        converted = _real(_evaluate(value) if is_ufl(value) else value)
     except (TypeError, ValueError, RuntimeError, ArithmeticError):
         converted = math.nan
     if math.isnan(converted):
@@ -27,12 +27,19 @@ def number(value: Any, name: str) -> float:
     return converted
 
 
+def _real(value: Any) -> float:
+    """On a complex build of PETSc, real numbers often have a complex type."""
+    if np.iscomplexobj(value) and value.imag != 0:
+        raise TypeError
+    return float(value.real if np.iscomplexobj(value) else value)
+
+
 def is_ufl(value: Any) -> bool:
     """Whether this is a UFL expression, such as a function or a constant."""
     return hasattr(type(value), "ufl_operands") or hasattr(type(value), "_ufl_class_")
 
 
-def _evaluate(expression: Expression) -> float:
+def _evaluate(expression: Expression) -> Any:
     """The value of an expression in constants. UFL's ``float`` of any other never returns."""
     if getattr(expression, "ufl_shape", None) != () or expression.ufl_free_indices:
         raise TypeError
@@ -49,15 +56,18 @@ def _evaluate(expression: Expression) -> float:
             values[node] = float(node)
         else:
             raise TypeError
-    return float(values[expression] if expression in values else expression((), values))
+    return values[expression] if expression in values else expression((), values)
 
 
 def _describe(value: Any) -> str:
     return f"a UFL {type(value).__name__}" if is_ufl(value) else repr(value)
 
 
-def masked_array(given: Any, name: str) -> tuple[Floats, Mask]:
-    """A copy of real numbers in any shape, and which of them are masked. They may be NaN."""
+def masked_array(given: Any, name: str, or_complex: bool = False) -> tuple[Floats, Mask]:
+    """A copy of numbers in any shape, and which of them are masked. They may be NaN.
+
+    The copy is complex only if that is allowed and they have a complex type.
+    """
 
     def split(item: Any) -> tuple[Any, Any]:
         if is_ufl(item):
@@ -66,8 +76,10 @@ def masked_array(given: Any, name: str) -> tuple[Floats, Mask]:
             return item, False
         if not isinstance(item, list | tuple):
             array = np.asanyarray(item)
-            if array.dtype.kind == "c":
-                raise TypeError("it is complex")
+            if array.dtype.kind == "c" and not or_complex:
+                if array.imag.any():
+                    raise TypeError("it is complex")
+                array = array.real
             if array.dtype != object or array.ndim == 0:
                 return np.ma.getdata(array), np.ma.getmaskarray(array)
             item = list(array)
@@ -76,14 +88,16 @@ def masked_array(given: Any, name: str) -> tuple[Floats, Mask]:
 
     try:
         data, mask = split(given)
-        return np.array(data, dtype=np.float64), np.array(mask, dtype=np.bool_)
+        dtype = np.complex128 if or_complex and np.iscomplexobj(data) else np.float64
+        return np.array(data, dtype=dtype), np.array(mask, dtype=np.bool_)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+        kind = "numbers" if or_complex else "real numbers"
+        raise InputError(f"{name} must be an array of {kind}: {error}") from None
 
 
-def array(given: Any, name: str) -> Floats:
+def array(given: Any, name: str, or_complex: bool = False) -> Floats:
     """As `masked_array`, where no entry can be left out."""
-    data, mask = masked_array(given, name)
+    data, mask = masked_array(given, name, or_complex)
     if mask.any():
         raise InputError(f"{name} must have no masked entries. Fill them in.")
     return data
@@ -94,9 +108,11 @@ def is_list(given: Any) -> bool:
     return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
 
 
-def owned_values(given: Any, count: int, entity: str, name: str) -> Floats:
+def owned_values(
+    given: Any, count: int, entity: str, name: str, or_complex: bool = False
+) -> Floats:
     """A copy of an array with a value for each of this rank's ``count`` cells or dofs."""
-    values = array(given, name)
+    values = array(given, name, or_complex)
     if values.shape != (count,):
         raise InputError(
             f"{name} must have one value for each {entity} that the rank owns, without ghosts: "

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError, InstallationError
-from ..forms.backend import FormOptions, require_real_double
+from ..forms.backend import FormOptions, scalar_type
 from ..forms.blocks import BlockFunction
 from ..forms.dual_graph import simplex_facet_measures
 from ..forms.tags import warn_of_empty_tags
@@ -36,9 +36,10 @@ class Dolfin:
 
     # Later builds of dolfin use a copy of UFL called ufl_legacy.
     ufl: ModuleType = sys.modules[type(dolfin.dx).__module__.partition(".")[0]]
+    is_complex = False
 
     def space(self, function: Function, name: str) -> Space:
-        require_real_double()
+        scalar_type()
         if isinstance(function, BlockFunction):
             raise InstallationError(
                 f"A list of functions as {name} needs DOLFINx 0.9 or later. With dolfin, the state "
@@ -183,6 +184,23 @@ class Dolfin:
         return indices, (weight or 1.0) * simplex_facet_measures(
             self._points(msh), msh.cells()[cells]
         )
+
+    def widths(self, space: Space) -> list[int]:
+        return [1]
+
+    def as_number(self, item: object) -> bool:
+        return False
+
+    def is_number(self, space: Space) -> bool:
+        return False
+
+    def copy(self, like: Function, values: Floats) -> Function:
+        function = self.new(like)
+        self.write(function, values)
+        return function
+
+    def equation(self, form: Form) -> Form:
+        return form
 
     def cell_dofs(self, space: Space, control: Space) -> None:
         return None

@@ -24,16 +24,19 @@ _CONTRAST = 1e8  # Rows that differ by more in size are badly scaled.
 
 
 def read_rows(matrix: Mat) -> Rows:
-    """The entries of a PETSc matrix."""
+    """The entries of a PETSc matrix of real numbers, whatever their type."""
     indptr, indices, data = matrix.getValuesCSR()
-    return Rows((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+    return Rows(
+        (np.ascontiguousarray(data.real), indices, indptr),
+        shape=(len(indptr) - 1, matrix.getSize()[1]),
+    )
 
 
-def to_petsc(rows: Rows, across: Layout, down: Layout) -> Mat:
+def to_petsc(rows: Rows, across: Layout, down: Layout, block_size: int = 1) -> Mat:
     """A new PETSc matrix with these entries, whose rows and columns have these layouts."""
     sizes = [(layout.local_size, layout.size) for layout in (across, down)]
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=across.comm)
+    return PETSc.Mat().createAIJ(sizes, block_size, csr=csr, comm=across.comm)
 
 
 def transposed_rows(matrix: Matrix) -> Rows:

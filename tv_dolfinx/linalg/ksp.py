@@ -19,6 +19,7 @@ from ..parallel.sharing import anywhere, shared_errors
 from .entries import Rows
 from .ksp_options import Settings, options_set
 from .lifetime import PetscObjects
+from .scalars import Scalars, scalars_for
 
 # Values of MUMPS's INFOG(1).
 _OTHER_THREADS = -58
@@ -66,6 +67,7 @@ class KSPSolver:
         self._defaults: Options = {}
         self._started = self._warm = False
         self._gain = 1.0  # By which loads are scaled for the KSP.
+        self._scalars = Scalars()
         self.matrix: Mat = None
         self._x: Vec = None
         self._b: Vec = None
@@ -75,6 +77,8 @@ class KSPSolver:
 
     def new_matrix(self, rows: Rows, block_size: int) -> Mat:
         """A matrix for `take`, on PETSc's own communicator, which lasts while a user keeps it."""
+        self._scalars = scalars_for(self._comm, rows)
+        rows, block_size = self._scalars.matrix(rows), max(block_size // self._scalars.width, 1)
         pattern = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
         return PETSc.Mat().createAIJ(
             (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self.ksp.comm
@@ -82,6 +86,7 @@ class KSPSolver:
 
     def take(self, matrix: Mat, defaults: Options, same_pattern: bool = False) -> None:
         """Own a new matrix. A factorisation keeps its analysis if the pattern is the same."""
+        same_pattern = same_pattern and matrix.getSize() == self.matrix.getSize()
         self._warm = same_pattern and defaults == self._defaults and self.factorises()
         if self._warm:
             matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -165,11 +170,12 @@ class KSPSolver:
 
     def run_block(self, block: Floats) -> Floats:
         """Apply the factors to each row of ``block``."""
-        block, solutions = np.ascontiguousarray(block), np.empty(block.shape)
+        block = self._scalars.packed(block)
+        solutions = np.empty_like(block)
         with ExitStack() as cleanup, _translated():
             loads = self._sparse(block, cleanup) or self._dense(block, cleanup)
             self._factor().matSolve(loads, self._dense(solutions, cleanup))
-            return solutions
+        return self._scalars.unpacked(solutions)
 
     def has_diagonal(self, diagonal: Floats) -> bool:
         """Whether the KSP's matrix still has it: ``ksp_diagonal_scale`` scales that in place."""
@@ -203,7 +209,7 @@ class KSPSolver:
         )
 
     def _run(self, load: Floats, transposed: bool) -> Floats:
-        self._b.array_w[:] = load
+        self._b.array_w[:] = self._scalars.packed(load, transposed)
         self._x.set(0.0)
         try:
             with _translated():
@@ -214,7 +220,7 @@ class KSPSolver:
             raise
         if self.ksp.getConvergedReason() == -11:  # The preconditioner failed.
             return np.full(len(load), np.nan)
-        return np.array(self._x.array_r)
+        return self._scalars.unpacked(np.array(self._x.array_r), transposed)
 
     def _start(self) -> None:
         """Give the KSP a new preconditioner, so that nothing is left of the last matrix."""
@@ -270,6 +276,8 @@ class KSPSolver:
         return True
 
     def _attach(self, vectors: Floats) -> None:
+        # Of a complex space, each second vector is the one before times the imaginary unit.
+        vectors = self._scalars.packed(vectors[:: self._scalars.width])
         copies = [self._x.duplicate() for _ in vectors]
         for copy, vector in zip(copies, vectors, strict=True):
             copy.array_w[:] = vector

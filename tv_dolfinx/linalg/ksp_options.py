@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..core.arrays import Floats
 from ..handles import KSP, Options
+from .scalars import IS_COMPLEX
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def default_options(chosen: Options, symmetric: bool, positive: bool, dimension:
         return defaults
     defaults["pc_factor_mat_solver_type"] = "mumps"
     # On the large fronts of 3D, MUMPS's Cholesky was slower than its LU despite half the flops.
-    if symmetric and positive and dimension <= 2:
+    # Its complex one is for symmetric matrices, not for Hermitian ones.
+    if symmetric and positive and dimension <= 2 and not IS_COMPLEX:
         defaults["pc_type"] = "cholesky"
     if not positive:  # Saddle points delay pivots, which needs workspace.
         defaults["mat_mumps_icntl_14"] = 200

@@ -55,6 +55,7 @@ class Matrix:
         indptr, indices, data = petsc.getValuesCSR()
         (_, local_columns), (_, columns) = petsc.getLocalSize(), petsc.getSize()
         petsc.destroy()
+        data = np.ascontiguousarray(data.real)  # A complex PETSc holds real numbers here too.
         require_finite(comm, data, what)
         rows = scipy.sparse.csr_matrix((data, indices, indptr), shape=(len(indptr) - 1, columns))
         return cls(rows, Layout(comm, local_columns))

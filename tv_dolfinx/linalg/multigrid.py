@@ -20,6 +20,7 @@ from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, total
 from .entries import Rows, read_rows
 from .matrix import Matrix
+from .scalars import IS_COMPLEX
 from .simd import WIDTH
 
 #: Below this many rows PETSc is quick enough not to be worth compiling the kernels.
@@ -52,6 +53,7 @@ class BlockMultigrid:
         pc = ksp.getPC()
         return bool(
             (ksp.getType(), pc.getType()) == ("cg", "gamg")
+            and not IS_COMPLEX
             and ksp.getOperators()[0].getSize()[0] >= LEAST_ROWS
             and pc.getMGLevels() > 1
             and _operator(ksp, 0).getSize()[0] <= _MOST_COARSE_ROWS

@@ -65,7 +65,7 @@ def find_root(
                 if shell.error is None:
                     raise SolverError(f"The SNES failed; check petsc_options. {error}") from None
         code, steps = snes.getConvergedReason(), snes.getIterationNumber()
-        end = np.array(point.array_r)
+        end = np.array(point.array_r.real)
     if shell.error is not None and not isinstance(shell.error, TVError):
         raise shell.error
     if code > 0 and shell.error is None:
@@ -88,7 +88,7 @@ class _Shell:
     def jacobian(self, snes: Any, point: Vec, *matrices: Mat) -> None:
         last, self._norm = self._norm, snes.getFunctionNorm()
         try:
-            self._system.linearise(np.array(point.array_r), self._norm / (last or np.inf))
+            self._system.linearise(np.array(point.array_r.real), self._norm / (last or np.inf))
         except BaseException as error:
             self.error = self.error or error
 
@@ -103,6 +103,6 @@ class _Shell:
 
     def _fill(self, image: Vec, compute: Callable[[Floats], Floats], vector: Vec) -> None:
         try:
-            image.array_w[:] = np.nan if self.error else compute(np.array(vector.array_r))
+            image.array_w[:] = np.nan if self.error else compute(np.array(vector.array_r.real))
         except BaseException as error:
             self.error, image.array_w[:] = error, np.nan

@@ -31,6 +31,8 @@ class Term(ABC):
     local: bool
     #: Whether it is known not to be negative for any values, admissible or not.
     sum_of_squares: bool
+    #: False if it is known not to be convex. A run checks the others where it goes.
+    convex = True
     #: If the term sees only linear samples of its functions: the matrix that takes each one's,
     sensor_matrices: list[Matrix] | None = None
     #: and the same term with those samples as its parts.
@@ -54,7 +56,7 @@ class Term(ABC):
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]: ...
 
     def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
-        """W and C such that the Hessian is ``(W @ C).T @ (W @ C)``.
+        """W and C such that ``(W @ C).T @ (W @ C)`` is the Hessian, with `Loss.weights` in it.
 
         C is sparse, and has a column for each entry of this rank's parts, laid end to end. W is
         the same on all ranks: an array, a sparse matrix, or a vector for a diagonal.

@@ -15,7 +15,7 @@ from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
 from .contract import Parts, Term
-from .losses import Loss
+from .losses import Loss, ModulusLoss
 from .readings import Readings, whitening
 from .sensing import Combination, factorised, instruments, spans
 
@@ -40,7 +40,8 @@ class SampleTerm(Term):
         readings: Readings, loss: Loss,
     ) -> None:  # fmt: skip
         self._comm, self.functions, self._readings = comm, functions, readings
-        self._loss, self.quadratic = loss, loss.quadratic
+        self._loss = ModulusLoss(loss) if readings.width == 2 and not loss.quadratic else loss
+        self.quadratic = loss.quadratic and readings.transform.linear
         runs, starts = [spans(comm, size) for size in sizes], np.cumsum([0, *sizes])
         by_rank = [
             [
@@ -51,7 +52,8 @@ class SampleTerm(Term):
         ]
         ends = np.cumsum([0, *map(len, by_rank[comm.rank])]).tolist()
         self._parts = list(map(slice, ends[:-1], ends[1:]))
-        self._mine = mine = spans(comm, matrix.shape[0])[comm.rank]
+        numbers = spans(comm, matrix.shape[0] // readings.width)[comm.rank]
+        self._mine = mine = slice(readings.width * numbers.start, readings.width * numbers.stop)
         order = np.concatenate([run for own in by_rank for run in own])
         self._matrix, self._samples = matrix[:, order].tocsr(), Layout(comm, ends[-1])
         self._combine = Matrix(self._matrix[mine], self._samples)
@@ -73,22 +75,24 @@ class SampleTerm(Term):
             self._revision, self._weights = self._revision + 1, weights
             self._constant_hessian = self._constant_factors = None
             self.num_residuals = self._samples.size if self._is_tall else len(weights)
-        self._data = data[self._mine]
+        self._data, self._scales = data[self._mine], np.sqrt(weights[self._mine])
         return self._revision
 
     def value(self, parts: Parts) -> float:
-        return float(total(self._comm, self._loss.value(self._whitened(parts)).sum()))
+        return float(total(self._comm, self._loss.value(self._whitened(parts)[0]).sum()))
 
     def gradient(self, parts: Parts) -> Parts:
-        slopes = self._loss.derivative(self._whitened(parts))
+        residuals, slopes = self._whitened(parts)
+        loads = self._loss.derivative(residuals)
         if self._root is None:
-            return self._to_samples(np.sqrt(self._weights[self._mine]) * slopes)
-        return self._to_samples(total(self._comm, self._own_root.T @ slopes)[self._mine])
+            return self._to_samples(slopes * self._scales * loads)
+        return self._to_samples(slopes * total(self._comm, self._own_root.T @ loads)[self._mine])
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
+        """With a transform it is Gauss-Newton's."""
         if self._constant_hessian is not None:
             return self._constant_hessian
-        apply = self._hessian(self._loss.second_derivative(self._whitened(parts)))
+        apply = self._hessian(*self._whitened(parts))
 
         def hessian(blocks: Parts) -> Parts:
             return apply(np.concatenate(blocks, axis=-1))
@@ -99,10 +103,12 @@ class SampleTerm(Term):
     def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
         if self._constant_factors is not None:
             return self._constant_factors
-        roots = np.sqrt(self._whole(self._loss.second_derivative(self._whitened(parts))))
-        whitening, combination = roots * np.sqrt(self._weights), self._matrix
-        if self._root is not None:
-            whitening = scipy.sparse.diags(roots) @ self._root
+        residuals, slopes = self._whitened(parts)
+        curvatures, combination = self._loss.weights(residuals), self._matrix
+        if self._root is None:
+            whitening = self._whole(np.sqrt(curvatures) * self._scales * slopes)
+        else:
+            whitening = self._scaled_root(curvatures, slopes)
         if self._is_tall:
             whitening = np.linalg.qr(whitening @ self._matrix.toarray(), mode="r")
             combination = scipy.sparse.identity(self._samples.size, format="csr")
@@ -116,12 +122,12 @@ class SampleTerm(Term):
         """Whether the noise has a dense matrix, and there are fewer samples than measurements."""
         return isinstance(self._root, np.ndarray) and self._samples.size < len(self._root)
 
-    def _hessian(self, curvatures: Floats) -> Callable[[Floats], Parts]:
-        """Its product with a block of samples, given the loss's second derivatives."""
+    def _hessian(self, residuals: Floats, slopes: Floats | float) -> Callable[[Floats], Parts]:
+        """Its product with a block of samples, given what `_whitened` returns."""
         if self._root is None:
-            weights = self._weights[self._mine] * curvatures
-            return lambda samples: self._to_samples(weights * self._combine.dot(samples))
-        root = scipy.sparse.diags(np.sqrt(self._whole(curvatures))) @ self._root
+            scales, curve = slopes * self._scales, self._loss.hessian(residuals)
+            return lambda block: self._to_samples(scales * curve(scales * self._combine.dot(block)))
+        root = self._scaled_root(self._loss.second_derivative(residuals), slopes)
         if self._is_tall:
             # The Hessian by the samples is smaller than that by the measurements.
             whitened, first = root @ self._matrix.toarray(), self._samples.starts[self._comm.rank]
@@ -132,11 +138,20 @@ class SampleTerm(Term):
             (precision @ self._whole(self._combine.dot(samples)).T).T
         )
 
-    def _whitened(self, parts: Parts) -> Floats:
-        residual = self._combine.dot(np.concatenate(parts)) - self._data
+    def _scaled_root(self, curvatures: Floats, slopes: Floats | float) -> Any:
+        """The whitening of correlated noise, between the loss and the transform."""
+        root = scipy.sparse.diags(np.sqrt(self._whole(curvatures))) @ self._root
+        return root if isinstance(slopes, float) else root @ scipy.sparse.diags(self._whole(slopes))
+
+    def _whitened(self, parts: Parts) -> tuple[Floats, Floats | float]:
+        """This rank's residuals in units of the noise, and the derivatives of the transform."""
+        simulated = self._combine.dot(np.concatenate(parts))
+        residuals, slopes = self._readings.transform.compare(
+            simulated, self._data, self._scales > 0
+        )
         if self._root is None:
-            return np.asarray(np.sqrt(self._weights[self._mine]) * residual)
-        return np.asarray(self._own_root @ self._whole(residual))
+            return self._scales * residuals, slopes
+        return np.asarray(self._own_root @ self._whole(residuals)), slopes
 
     def _whole(self, mine: Floats) -> Floats:
         return mine if self._comm.size == 1 else np.concatenate(self._comm.allgather(mine), axis=-1)
@@ -162,12 +177,13 @@ class MeasuredTerm(Term):
         self, combination: Combination, readings: Readings, loss: Loss, local: bool = False
     ) -> None:
         combination.require_agreed()
-        self.readings, self.local, self.quadratic = readings, local, loss.quadratic
-        self.functions, self._recipes, matrix = factorised(combination)
+        self.readings, self.local, self.convex = readings, local, readings.transform.linear
+        self.functions, self._recipes, matrix = factorised(combination.in_reals())
         sizes = [recipe.matrix.shape[0] for recipe in self._recipes]
         self.of_samples = SampleTerm(
             combination.comm, self.functions, sizes, matrix, readings, loss
         )
+        self.quadratic = self.of_samples.quadratic
         self._instruments = instruments(combination.sources)
         self.checksums = [own.checksums for own in self._instruments if own.checksums is not None]
         self._assembled: list[int] = []

@@ -61,7 +61,7 @@ class PartsTerm(Term):
         self._term, self._places = term, places
         self.functions = [place.whole for place in places]
         self.quadratic, self.local = term.quadratic, term.local
-        self.sum_of_squares = term.sum_of_squares
+        self.sum_of_squares, self.convex = term.sum_of_squares, term.convex
         self._narrow: list[Matrix] = []
         self._copied = any(place.copied for place in places)
         if self._copied:

@@ -14,8 +14,10 @@ import scipy.sparse.csgraph
 from ..core.arrays import Floats, Mask
 from ..errors import InputError
 from ..forms.checksums import checksum
+from ..forms.pairs import as_pairs, real_matrix
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
+from .transforms import Transform
 
 NOT_FINITE = "is NaN or inf. To leave it out, mask it or give it a weight of zero"
 
@@ -27,16 +29,18 @@ class Readings:
         values: The user's array, which may be replaced or changed.
         weights: One for each value: zero if it is left out, and negative or NaN if invalid.
         covariance: That of the flattened values, as an array or a sparse matrix, or None.
+        width: How many real numbers each value is: two if the measurement is complex.
+        transform: What is compared of them.
     """
 
     def __init__(
         self, comm: MPI.Comm, shape: tuple[int, ...], values: Any, weights: Any, std: Any,
-        covariance: Any = None,
+        covariance: Any, width: int, transform: Transform,
     ) -> None:  # fmt: skip
-        self._comm, self._shape = comm, shape
+        self._comm, self._shape, self.width, self.transform = comm, shape, width, transform
         self._name = "weights" if std is None else "std"
         with shared_errors(comm):
-            data, mask = validation.masked_array(values, "values")
+            data, mask = validation.masked_array(values, "values", width == 2)
             self._fitted(data, "values")
             can_mask = isinstance(values, np.ma.MaskedArray) or mask.any()
             self.values: Any = np.ma.array(data, mask=mask) if can_mask else data
@@ -45,18 +49,21 @@ class Readings:
             if covariance is not None and not (weights is None and std is None):
                 raise InputError(f"Pass {self._name} or covariance, not both.")
             self.weights = self._spread(_weights(weights, std, self._name))
-            self.covariance = None if covariance is None else _square(covariance, data.size)
+            self.covariance = None if covariance is None else _square(covariance, data.size, width)
         require_same(comm, self.covariance, "covariance")
 
     def given(self) -> tuple[Floats, Mask]:
         """The present values and their mask, in the user's shape."""
         with shared_errors(self._comm):
-            data, mask = validation.masked_array(self.values, "values")
+            data, mask = validation.masked_array(self.values, "values", self.width == 2)
             self._fitted(data, "values")
         return data, mask
 
     def read(self) -> tuple[Floats, Floats]:
-        """The present values and their weights, flat, and both zero where one is left out."""
+        """The present values and their weights, flat, and both zero where one is left out.
+
+        Complex values come as pairs of real ones, each with the weight.
+        """
         data, mask = self.given()
         weights = np.where(mask.reshape(self._shape), 0.0, self.weights)
         data = np.where(weights == 0, 0.0, data.reshape(self._shape))
@@ -65,10 +72,14 @@ class Readings:
             self._require_none(weights < 0, f"{self._name} must be {sign}", "is not")
             self._require_none(np.isnan(weights), f"{self._name} must be finite", NOT_FINITE)
             self._require_none(~np.isfinite(data), "values must be finite", NOT_FINITE)
+            outside = (weights > 0) & ~self.transform.admits(data)
+            rule = f"With this transform, values must be {self.transform.domain}"
+            self._require_none(outside, rule, "is not. Mask it to leave it out")
         require_same(self._comm, self.weights, "weights and std")
         require_same(self._comm, data, "values")
         require_same(self._comm, weights, "The mask of values")
-        return data.ravel(), weights.ravel()
+        flat = as_pairs(data.ravel()) if self.width == 2 else data.ravel()
+        return flat, np.repeat(weights.ravel(), self.width)
 
     def _fitted(self, array: Floats, name: str) -> Floats:
         if array.shape != self._shape:
@@ -111,13 +122,12 @@ def require_same(comm: MPI.Comm, array: Any, name: str) -> None:
         )
 
 
-def read_matrix(given: Any, name: str) -> Any:
-    """A copy of a real array, or of a SciPy matrix as sorted rows."""
+def read_matrix(given: Any, name: str, or_complex: bool = False) -> Any:
+    """A copy of an array, or of a SciPy matrix as sorted rows."""
     if not scipy.sparse.issparse(given):
-        return validation.array(given, name)
-    if given.dtype.kind == "c":
-        raise InputError(f"{name} must be an array of real numbers: it is complex")
-    rows = scipy.sparse.csr_matrix(given, dtype=np.float64, copy=True)
+        return validation.array(given, name, or_complex)
+    rows = scipy.sparse.csr_matrix(given, copy=True)
+    rows.data = validation.array(rows.data, name, or_complex)
     rows.sum_duplicates()
     return rows
 
@@ -180,11 +190,14 @@ def _weights(weights: Any, std: Any, name: str) -> Floats:
     return np.where(mask, 0.0, np.where(np.isfinite(array), array, np.nan))
 
 
-def _square(covariance: Any, size: int) -> Any:
-    matrix = read_matrix(covariance, "covariance")
+def _square(covariance: Any, size: int, width: int) -> Any:
+    matrix = read_matrix(covariance, "covariance", width == 2)
     if matrix.shape != (size, size):
         raise InputError(
             f"covariance must have shape {(size, size)}, with a row and a column for each of the "
             f"flattened values, not {matrix.shape}."
         )
-    return matrix
+    if width == 1:
+        return matrix
+    pairs = real_matrix([matrix, 1j * matrix], paired_rows=True)
+    return pairs if scipy.sparse.issparse(matrix) else pairs.toarray()

@@ -14,6 +14,7 @@ import scipy.sparse
 from ..core.arrays import Floats, Ints
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
+from ..forms.pairs import real_matrix
 from ..handles import Function
 from ..linalg.matrix import Matrix, sparse_product
 from ..parallel.sharing import Layout, require_finite, total
@@ -21,7 +22,7 @@ from .readings import require_same
 
 
 class Instrument:
-    """Linear functionals on one space. Collective, as is `refresh`.
+    """Linear functionals on one space; a complex one counts as two. Collective, as is `refresh`.
 
     Args:
         columns: How the space's dofs are spread over the ranks.
@@ -64,7 +65,10 @@ class Sampled(NamedTuple):
 
 
 class Combination(NamedTuple):
-    """An array of some ``shape``: a sparse matrix times the sources' samples laid end to end."""
+    """An array of some ``shape``: a sparse matrix times the sources' samples laid end to end.
+
+    The samples are real. On a complex build they come in pairs, and the matrix is complex.
+    """
 
     sources: list[Sampled]
     matrix: Any
@@ -74,11 +78,23 @@ class Combination(NamedTuple):
     def of(cls, sources: list[Sampled], shape: tuple[int, ...]) -> Combination:
         """The sum of sources of one size."""
         eye = scipy.sparse.identity(sources[0].size, format="csr")
+        if sources[0].size > np.prod(shape):
+            eye = eye[0::2] + 1j * eye[1::2]
         return cls(sources, scipy.sparse.hstack([eye] * len(sources), format="csr"), shape)
 
     @property
     def comm(self) -> MPI.Comm:
         return self.sources[0].instrument.columns.comm
+
+    @property
+    def width(self) -> int:
+        """How many real numbers each entry is."""
+        return 2 if self.matrix.dtype.kind == "c" else 1
+
+    def in_reals(self) -> Combination:
+        """The flat array of those."""
+        matrix = real_matrix([self.matrix], paired_rows=True) if self.width == 2 else self.matrix
+        return Combination(self.sources, matrix, matrix.shape[:1])
 
     @property
     def starts(self) -> Ints:

@@ -10,6 +10,7 @@ from ..core.arrays import Floats, Ints, sum_by
 from .active_set import minimise_on_graph, newton_step, regularised
 from .feasible_set import FeasibleSet
 from .multipliers import Slacks, Solution, minimise_with_slacks
+from .tolerances import UNSEEN_STATE
 
 
 class RegionProblem:
@@ -99,8 +100,19 @@ class RegionProblem:
                 continue
             block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
             magnitude = np.abs(hessian[block]).sum()
+            unseen = (UNSEEN_STATE * self._magnitudes[members].sum()) ** 2
             if len(members) == 1:
                 gradient[members] = 0.0
+                # If its state is rounding too, then so is its coupling to the other regions.
+                if 0 < magnitude * _best_single_gain(hessian, gradient) < unseen:
+                    hessian[members], hessian[:, members] = 0.0, 0.0
+                    hessian[block] = magnitude
             elif hessian[block].sum() <= 1e-13 * magnitude and not bounded[members].any():
                 hessian[block] += magnitude * np.outer(shares, shares)
         return hessian, gradient
+
+
+def _best_single_gain(hessian: Floats, gradient: Floats) -> float:
+    """Twice the most that the quadratic falls by if one value moves alone."""
+    curved = hessian.diagonal() > 0
+    return float((gradient[curved] ** 2 / hessian.diagonal()[curved]).max(initial=0.0))

@@ -39,6 +39,8 @@ def control(
     sensors: npt.ArrayLike | None = None,
     body: Mesh | None = None,
     figure: Figure | None = None,
+    fade: Functions | None = None,
+    stretch: float = 1.0,
 ) -> Path | None:
     """Draw the controls of a result, or any DG0 functions; a vector by its components.
 
@@ -51,9 +53,11 @@ def control(
         body: The mesh on which to show a control that lives on a part of it. For a result it is
             the mesh of the state.
         figure: An empty Matplotlib figure to draw in.
+        fade: What `sensitivity` returns. Cells that the data see little are drawn faintly.
+        stretch: The factor by which the upright axis is drawn longer, for a thin section.
     """
-    contents = _contents(result, "control", sensors, body)
-    contents.add_controls(truth)
+    contents = _contents(result, "control", sensors, body, stretch=stretch)
+    contents.add_controls(truth, fade)
     return fields(contents.comm, path, "control", contents.panels, figure)
 
 
@@ -64,6 +68,8 @@ def state(
     data: Functions | npt.ArrayLike | None = None,
     sensors: npt.ArrayLike | None = None,
     figure: Figure | None = None,
+    part: str = "real",
+    stretch: float = 1.0,
 ) -> Path | None:
     """Draw the states of a result, or any functions, part by part: at most the first eight.
 
@@ -75,17 +81,23 @@ def state(
             where there are none.
         sensors: Points to mark, of shape ``(n, gdim)`` or ``(n, 3)``.
         figure: An empty Matplotlib figure to draw in.
+        part: What is drawn of complex values: ``"real"``, ``"imag"`` or ``"abs"``.
+        stretch: As for `control`.
     """
-    contents = _contents(result, "state", sensors)
+    contents = _contents(result, "state", sensors, part=part, stretch=stretch)
     contents.add_states(data)
     return fields(contents.comm, path, "state", contents.panels, figure)
 
 
 def jumps(
-    result: Result | Functions, path: PathLike = None, *, figure: Figure | None = None
+    result: Result | Functions,
+    path: PathLike = None,
+    *,
+    figure: Figure | None = None,
+    stretch: float = 1.0,
 ) -> Path | None:
     """Draw the jump sets of a result's controls, or of any DG0 functions, coloured by the jump."""
-    contents = _contents(result, "control")
+    contents = _contents(result, "control", stretch=stretch)
     if not contents.add_jumps():
         raise InputError("The jump set of an interval mesh is not drawn; plot the control.")
     return fields(contents.comm, path, "jumps", contents.panels, figure)
@@ -99,12 +111,15 @@ def solution(
     data: Functions | npt.ArrayLike | None = None,
     sensors: npt.ArrayLike | None = None,
     figure: Figure | None = None,
+    fade: Functions | None = None,
+    part: str = "real",
+    stretch: float = 1.0,
 ) -> Path | None:
     """Draw the controls, their jump sets and the states. See `control` and `state`."""
     if not hasattr(result, "state"):
         raise InputError(f"result must be a Result, not {type(result).__name__}.")
-    contents = _contents(result, "control", sensors)
-    contents.add_controls(truth)
+    contents = _contents(result, "control", sensors, part=part, stretch=stretch)
+    contents.add_controls(truth, fade)
     contents.add_jumps()
     contents.add_states(data)
     return fields(contents.comm, path, "solution", contents.panels, figure)
@@ -114,7 +129,8 @@ def grid(function: Function) -> Any:
     """A function on its whole mesh as a ``pyvista.UnstructuredGrid`` on rank 0, and None elsewhere.
 
     Its array ``"values"`` is cell data for a DG0 function, and otherwise point data at the mesh's
-    nodes. A vector keeps its components. Of a mixed function, pass ``y.sub(i).collapse()``.
+    nodes. A vector keeps its components, and a complex function its type.
+    Of a mixed function, pass ``y.sub(i).collapse()``.
     """
     from ..parallel.sharing import shared_errors
     from .contents import whole_field
@@ -207,16 +223,23 @@ def _outward(hull: Any) -> Any:
     return np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices)
 
 
-def _contents(result: Any, role: str, sensors: Any = None, body: Mesh | None = None) -> Contents:
+def _contents(
+    result: Any, role: str, sensors: Any = None, body: Mesh | None = None, **style: Any
+) -> Contents:
     from .contents import Contents
+    from .style import Style
 
     if hasattr(result, "control"):
-        return Contents(result.control, getattr(result, "state", None), sensors, body)
+        return Contents(
+            result.control, getattr(result, "state", None), sensors, body, Style(**style)
+        )
     controls, states = (result, None) if role == "control" else (None, result)
-    return Contents(controls, states, sensors, body)
+    return Contents(controls, states, sensors, body, Style(**style))
 
 
 def _comm(functions: Any) -> MPI.Comm:
     if isinstance(functions, list | tuple):  # Each rank may have its own copy of some.
         return max(map(_comm, functions), key=lambda comm: comm.size)
-    return functions.function_space.mesh.comm
+    from ..fe.backend import BACKEND
+
+    return BACKEND.comm(BACKEND.space(functions, "function"))

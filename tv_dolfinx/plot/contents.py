@@ -13,6 +13,7 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..fe import grids
 from ..fe.backend import BACKEND
+from ..fe.complex_parts import WORDS, is_complex
 from ..fe.files import mixed_parts
 from ..fe.grids import Grid
 from ..handles import Function, Mesh
@@ -21,6 +22,7 @@ from ..parallel.sharing import shared_errors
 from . import parts
 from .panels import Panel, Scale, View
 from .parts import Part
+from .style import Style, opacities
 
 #: A function, or nested lists of them.
 Functions: TypeAlias = Function | Sequence[Any]
@@ -37,21 +39,27 @@ def whole_field(function: Function) -> Grid | None:
         raise InputError("function is in a real space, so it has numbers but no grid.")
     if mixed_parts(function):
         raise InputError("function is mixed: pass one part, as function.sub(i).collapse().")
-    return grids.field(function)
+    grid, keep_complex = grids.field(function), is_complex(function)
+    return grid if grid is None or keep_complex else replace(grid, values=grid.values.real.copy())
 
 
 class Contents:
     """The fields of one picture. Collective, apart from `panels`."""
 
-    def __init__(self, controls: Any, states: Any, sensors: Any, body: Mesh | None) -> None:
+    def __init__(
+        self, controls: Any, states: Any, sensors: Any, body: Mesh | None, style: Style
+    ) -> None:
         self._controls, self._states = controls, states
         given = [item for item in (controls, states) if item is not None] or [None]
         found = [parts.functions(item, "The function to plot") for item in given]
-        comms = [function.function_space.mesh.comm for group in found for function in group]
+        comms = [
+            BACKEND.space(function, "function").mesh.comm for group in found for function in group
+        ]
         self.comm = max(comms, key=lambda comm: comm.size)  # A mesh of times may be on one rank.
         # The sensors are in the mesh of the states, and a control on another mesh may be too.
-        meshes = [function.function_space.mesh for function in found[-1]]
+        meshes = [BACKEND.space(function, "function").mesh for function in found[-1]]
         with shared_errors(self.comm):
+            self._style = style.checked()
             if body is not None and not hasattr(body, "topology"):
                 raise InputError(f"body must be a mesh, not {type(body).__name__}.")
             self._body = max(meshes, key=lambda msh: msh.topology.dim) if body is None else body
@@ -59,14 +67,16 @@ class Contents:
             self._sensors = None if sensors is None else _points(sensors, self._body.geometry.dim)
         self._makers: list[Callable[[], Iterator[list[Panel]]]] = []
 
-    def add_controls(self, truth: Any) -> None:
+    def add_controls(self, truth: Any, fade: Any = None) -> None:
         """Add each component of each control."""
-        for part in self._scalar_controls(truth):
-            self._add(part, "control")
+        fades = self._scalar_controls(fade, "fade")
+        for part, faded in zip(self._scalar_controls(truth), fades, strict=True):
+            self._add(part, "control", sensitivity=faded.other)
 
     def add_jumps(self) -> bool:
         """Add the jump sets, and tell whether any control has one to draw."""
-        drawn = [part for part in self._scalar_controls(None) if part.mesh.topology.dim > 1]
+        drawn = [part for part in self._scalar_controls(None) if not part.is_constant]
+        drawn = [part for part in drawn if part.mesh.topology.dim > 1]
         for part in drawn:
             found = grids.jumps(part.function), grids.body(part.mesh), self._body_of(part)
             self._makers.append(partial(_jump_panel, f"jump{part.place}", *found))
@@ -88,10 +98,11 @@ class Contents:
 
     def panels(self) -> list[list[Panel]]:
         """On the root: groups of panels that share a scale."""
-        return [group for make in self._makers for group in make()]
+        groups = [group for make in self._makers for group in make()]
+        return [[self._style.stretched(panel) for panel in group] for group in groups]
 
-    def _scalar_controls(self, truth: Any) -> list[Part]:
-        found = parts.split(self._controls, truth, "truth")
+    def _scalar_controls(self, other: Any, keyword: str = "truth") -> list[Part]:
+        found = parts.split(self._controls, other, keyword)
         return [component for part in found for component in parts.components(part)]
 
     def _body_of(self, part: Part) -> Grid | None:
@@ -100,9 +111,16 @@ class Contents:
         apart = self._has_body and msh is not body and msh.geometry.dim == body.geometry.dim > 1
         return grids.body(body) if apart else None
 
-    def _add(self, part: Part, role: str, note: str = "") -> None:
-        if (values := grids.numbers(part.function)) is not None:
-            panel = Panel("numbers", part.title(role) + note, readings=values)
+    def _add(
+        self, part: Part, role: str, note: str = "", sensitivity: Function | None = None
+    ) -> None:
+        values = np.ravel(part.function.value) if part.is_constant else grids.numbers(part.function)
+        if not part.is_constant and is_complex(part.function):
+            note = f", {WORDS[self._style.part]}{note}"
+        # A control is real, and shown as it is.
+        numbers = self._style.numbers if role == "state" else np.real
+        if values is not None:
+            panel = Panel("numbers", part.title(role) + note, readings=numbers(values))
             self._makers.append(lambda: iter([[panel]]))
             return
         if part.other is not None:
@@ -111,6 +129,22 @@ class Contents:
                 what = _OTHER[role] + part.place
                 raise InputError(f"{what} is on a mesh in {theirs}D, but the {role} in {ours}D.")
         fields = [grids.field(f) for f in (part.function, part.other) if f is not None]
+        fields = [grid and replace(grid, values=numbers(grid.values)) for grid in fields]
+        if part.readings is not None:
+            part = replace(
+                part, readings=np.where(np.isnan(part.readings), np.nan, numbers(part.readings))
+            )
+        if sensitivity is not None:
+            if not (
+                sensitivity.function_space.mesh is part.mesh
+                and BACKEND.is_dg0(sensitivity.function_space)
+            ):
+                raise InputError(
+                    "fade must be a DG0 function on the control's mesh, as sensitivity gives."
+                )
+            seen = grids.field(sensitivity)
+            if seen is not None and fields[0] is not None:
+                fields[0] = replace(fields[0], opacities=opacities(np.abs(seen.values)))
         self._makers.append(partial(self._groups, part, role, note, fields, self._body_of(part)))
 
     def _groups(

@@ -38,16 +38,22 @@ class Scale:
         return self.low - margin, self.high + margin
 
     def ticks(self) -> tuple[Floats, str]:
-        """The values to label, and a format with enough digits to tell them apart."""
+        """Round values to label, and a format with enough digits to show them."""
         spread = self.high - self.low
         if not spread:
             return np.array([self.high]), "%.6g"
-        digits = max(3, 2 + math.ceil(math.log10(max(-self.low, self.high) / spread)))
-        ticks = np.linspace(self.low, self.high, 5)
-        ticks[np.abs(ticks) < 1e-9 * spread] = 0.0
-        longest = max(len(f"{tick:.{digits}g}") for tick in ticks)
-        ticks = ticks[:: 1 if longest < 8 else 2 if longest < 14 else 4]
-        return ticks, f"%.{digits}g"
+        decade = 10.0 ** math.floor(math.log10(spread))
+        digits = max(3, 3 + math.floor(math.log10(max(-self.low, self.high) / decade)))
+        found = np.empty(0)
+        for step in decade * np.array([0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5]):
+            first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
+            if last <= first:
+                break
+            found = step * np.arange(first, last + 1)
+            longest = max(len(f"{tick:.{digits}g}") for tick in found)
+            if len(found) <= (6 if longest < 4 else 5 if longest < 7 else 4 if longest < 10 else 2):
+                break
+        return found, f"%.{digits + (step < decade / 3)}g"
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,7 @@ class Panel:
         other: A second curve, with its label.
         sensors: Points, with three coordinates.
         readings: The values at those points.
+        stretch: By which the upright coordinates of all these have been multiplied.
     """
 
     kind: Literal["field", "curve", "numbers"]
@@ -116,6 +123,7 @@ class Panel:
     other: tuple[str, Grid] | None = None
     sensors: Floats | None = None
     readings: Floats | None = None
+    stretch: float = 1.0
 
     def scene(self) -> dict[str, Any]:
         """A field as the plain data that `scene` takes."""

@@ -37,7 +37,12 @@ class Part:
 
     @property
     def mesh(self) -> Mesh:
-        return self.function.function_space.mesh
+        return BACKEND.space(self.function, "function").mesh
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is an unknown number."""
+        return isinstance(self.function, compat.fem.Constant)
 
     def title(self, role: str) -> str:
         return f"{role}{self.place}" + (f" ({self.name})" if self.name not in ("", role) else "")
@@ -59,6 +64,9 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part
         if other is None or (len(item) == 1 and not _is_list(other)):
             other = [other] * len(item)
         yield from _split_each(item, other, keyword, place, numbered=len(item) > 1)
+        return
+    if isinstance(item, compat.fem.Constant):
+        yield Part(item, place, "")
         return
     name, what = "" if re.fullmatch(r"f(_\d+)*", item.name) else item.name, keyword + place
     readings = None
@@ -84,7 +92,7 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part
 
 def components(part: Part) -> Iterator[Part]:
     """A part itself if it is scalar, otherwise its components."""
-    if not part.function.ufl_shape:
+    if part.is_constant or not part.function.ufl_shape:
         yield part
         return
     for i in range(part.function.function_space.num_sub_spaces):
@@ -121,7 +129,7 @@ def _width(function: Function) -> int:
 def _readings(values: Any, width: int, what: str) -> Floats:
     if not what.startswith("data"):
         raise InputError(f"{what} must be a dolfinx.fem.Function, not {type(values).__name__}.")
-    array, mask = validation.masked_array(values, what)
+    array, mask = validation.masked_array(values, what, BACKEND.is_complex)
     if not array.ndim or array.size != len(array) * width:
         raise InputError(
             f"{what} must be a function, or have {width} value(s) for each sensor, but it has "

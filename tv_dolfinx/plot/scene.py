@@ -24,6 +24,8 @@ def unstructured(grid: Arrays) -> Any:
     """PyVista's grid, with the array "values"."""
     mesh = pyvista.UnstructuredGrid(grid["cells"].ravel(), grid["types"], grid["points"])
     (mesh.cell_data if grid["on_cells"] else mesh.point_data)["values"] = grid["values"]
+    if grid["opacities"] is not None:
+        mesh.cell_data["opacities"] = grid["opacities"]
     # Joining the ranks' pieces keeps seams out of the outline, but would average across a crack.
     return mesh.clean(produce_merge_map=False) if grid["on_cells"] else mesh
 
@@ -99,6 +101,7 @@ def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
     plotter.add_mesh(
         mesh,
         scalars="values",
+        opacity="opacities" if "opacities" in mesh.cell_data else None,
         lighting=lit,
         ambient=0.55 if lit else 0.0,
         diffuse=0.55 if lit else 1.0,

@@ -80,7 +80,8 @@ def _field(axes: Axes, panel: Panel, image: Any) -> None:
 
     view, scale, figure = panel.view, panel.scale, axes.figure
     assert view is not None and scale is not None and panel.grid is not None
-    axes.imshow(image, extent=view.extent.ravel())
+    true_scale = np.array([[1.0], [1 / panel.stretch]])
+    axes.imshow(image, extent=(true_scale * view.extent).ravel(), aspect=panel.stretch)
     axes.set(autoscale_on=False, frame_on=False)
     axes.tick_params(labelsize=8, colors="dimgrey")
     axes.locator_params(nbins=5)
@@ -90,7 +91,8 @@ def _field(axes: Axes, panel: Panel, image: Any) -> None:
     if panel.sensors is not None:
         fill = {"c": "white"} if panel.readings is None else {"c": panel.readings, **colours}
         area = np.clip(1500 / len(panel.sensors), 4, 20) * (1 if panel.readings is None else 2.5)
-        axes.scatter(*view.basis[:2] @ panel.sensors.T, s=area, ec="black", lw=0.5, **fill)
+        places = true_scale * (view.basis[:2] @ panel.sensors.T)
+        axes.scatter(*places, s=area, ec="black", lw=0.5, **fill)
     if not len(panel.grid.values):
         axes.set_title(f"{panel.title}: none")
         return

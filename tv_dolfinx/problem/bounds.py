@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
-from ..forms.dependence import algorithms, require_real
+from ..forms.dependence import algorithms, require_scalars
 from ..handles import Expression, Function, Space
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
@@ -53,7 +53,7 @@ class Bounds:
             pair = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
             expressions = [bound for bound in pair if isinstance(bound, backend.ufl.classes.Expr)]
             for expression in expressions:
-                require_real(backend, expression, "bounds")
+                require_scalars(backend, expression, "bounds")
                 self._require_data(expression, [control, *states])
         self._readers = [self._reader(bound, sample) for bound in pair]
         self._checksums = Checksums(backend, self._space, expressions)

@@ -11,7 +11,7 @@ from ..core.arrays import Floats, Ints
 from ..errors import InputError
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
-from ..forms.dependence import require_real
+from ..forms.dependence import require_scalars
 from ..forms.dual_graph import GatheredGraph, cell_volumes
 from ..handles import Expression, Function
 from ..interface import validation
@@ -67,8 +67,8 @@ class ControlCost:
         self.weights = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
         with shared_errors(backend.comm(self._space)):
             if self.weights:
-                require_real(backend, weight, "weight")
-            elif weight is not None:
+                require_scalars(backend, weight, "weight")
+            elif weight is not None and not hasattr(weight, "indices"):  # Tags have those.
                 weight = validation.positive(weight, "weight")
             if validation.is_ufl(boundary) or boundary not in (True, False):
                 raise InputError(f"boundary must be True or False, not {boundary!r}.")

@@ -35,21 +35,24 @@ class TVProblem(Problem):
 
     If the maps have a list of controls, each adds its own terms, and each keyword is one value for
     all or a list with one for each. A vector control adds those of all its components.
+    A ``fem.Constant`` among the controls is an unknown number. It has only its bounds.
 
     Args:
         forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `Identity`, `ForwardMap` or
             `NonlinearForwardMap`, or a list of them that share one control. Or, with no misfit, a
             whole functional: an `Objective`, or a ``pyadjoint.ReducedFunctional`` of DG0 controls.
         misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
-            these. It must be differentiable, convex and not negative for admissible controls. It
-            may contain the control too.
+            these. It must be differentiable, not negative for admissible controls, and for an
+            affine map convex. It may contain the control too.
         alpha: The regularisation weight. It may be changed between solves.
         bounds: The least and the greatest value of the control. Each is None, a number, an array
             with a value for each cell that the rank owns, or a function or UFL expression on the
             control's mesh, which is taken at the midpoints of the cells. Bounds that vary may be
             infinite in some cells, and equal in some.
-        weight: A positive number, such an array, or a function or UFL expression on the control's
-            mesh that weights the jumps. Where it jumps itself, its two sides are averaged.
+        weight: What multiplies the jumps: a positive number, such an array, a function or UFL
+            expression on the control's mesh, or ``MeshTags`` with a float for some facets and 1
+            for the rest. It may contain ``FacetNormal``, and be zero on some facets. Where it
+            differs between the two sides of a facet, they are averaged.
         boundary: Whether TV includes the integral of ``weight * abs(u)`` over the boundary, as if
             the control were zero outside.
         sparsity: The weight of the integral of ``abs(u)``, which makes the control exactly zero

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.linearisation import Linearisation
-from ..forms import blocks
 from ..handles import Function
 from ..parallel.sharing import anywhere, total
 from ..solvers.protocols import BlockOperator
@@ -50,7 +49,7 @@ class FunctionalModel(PenalisedModel):
     """It has no state to show to the user. Collective."""
 
     black_box = True
-    declared_affine = sampled = hides_solutions = separable = direct = False
+    declared_affine = sampled = hides_solutions = separable = direct = has_states = False
     control_slice: slice | None = None
 
     def __init__(self, functional: Functional, penalty: Penalty) -> None:
@@ -73,7 +72,5 @@ class FunctionalModel(PenalisedModel):
         if near is None or anywhere(self.comm, not np.array_equal(near.control, control)):
             near = self.forward.linearise(control, near)
         self.forward.leave_at(near.control)
-        copy = self.backend.new(self.control)
-        for function in (self.control, copy):
-            self.backend.write(function, control)
-        return blocks.shown(copy), (), self.misfit.value(*near.states)
+        self.backend.write(self.control, control)
+        return self.control_with(control), (), self.misfit.value(*near.states)

@@ -120,7 +120,8 @@ class IndependenceCheck:
         for checksums in self._measured:
             yield (
                 checksums.fingerprint,
-                "A measurement must be linear in the unknowns, but has {} among its data.",
+                "A measurement must be linear in the unknowns, but has {} among its data "
+                "or factors.",
             )
         weight, misfit = self._checksums
         yield weight.fingerprint, "weight must not depend on the control or the state, but has {}."

@@ -12,6 +12,7 @@ from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
 from ..handles import Function
+from ..interface import validation
 from ..interface.facade import inside
 from ..misfits.sums import BuiltInMisfit, Misfits, TotalMisfit, flatten
 from ..parallel.sharing import anywhere, require_finite
@@ -25,6 +26,8 @@ from .stack import Forwards, Stack, Stacked, state_maps
 class FormModel(PenalisedModel):
     """The solvers' `Model` of forward maps and a misfit, for either FEniCS stack. Collective."""
 
+    has_states = True
+
     def __init__(
         self, backend: Backend, forward: Forwards, misfit: Misfits, penalty: Penalty
     ) -> None:
@@ -32,14 +35,16 @@ class FormModel(PenalisedModel):
         require_distinct(backend, maps)
         self._observation = ObservedMisfit(backend, maps, misfit)
         self.separable = self._observation.separable
-        self.declared_affine = all(forward.affine for forward in maps)
+        self.declared_affine = self._observation.convex and all(forward.affine for forward in maps)
         self.black_box = any(forward.gradients_only for forward in maps)
 
-        forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
+        self._forms = [leaf for leaf, _ in flatten(misfit) if isinstance(leaf, backend.ufl.Form)]
         unknowns = [maps[0].control, *(f for forward in maps for f in forward.outputs)]
-        data = Checksums(backend, maps[0].space, forms, unknowns)
+        data = Checksums(backend, maps[0].space, self._forms, unknowns)
+        factors = [f for _, own in flatten(misfit) for f in own if validation.is_ufl(f)]
         built = [inside(leaf) for leaf, _ in flatten(misfit) if isinstance(leaf, BuiltInMisfit)]
         measured = [checksums for term in built for checksums in term.checksums]
+        measured.append(Checksums(backend, maps[0].space, factors))
         self._independence = IndependenceCheck(backend, maps, penalty.checksums, data, measured)
         self._independence.check_data()
         self._revision, self._revisions = 0, object()
@@ -64,6 +69,9 @@ class FormModel(PenalisedModel):
         self._independence.check_users()
         if revisions != self._revisions:
             self.forward = Stack(self._observation.parts)
+            self.forward.affine &= (
+                self._observation.convex
+            )  # A transform counts as part of the map.
             self._revision, self._revisions = self._revision + 1, revisions
         parts = list(zip(self.forward.parts, self.forward.slices, strict=True))
         self.sampled = any(part.sensors is not None for part, _ in parts)
@@ -72,6 +80,10 @@ class FormModel(PenalisedModel):
         self.hides_solutions = self.sampled or hidden
         own = (s for part, s in parts if part.output.owner.is_identity and part.sensors is None)
         self.control_slice = next(own, None)
+        if self.backend.is_complex and self.declared_affine and self._forms:
+            # A form that is not real has to be refused as such, before its Hessian misleads.
+            self.misfit.value(*self.forward.linearise(np.ones(self.layout.local_size)).states)
+            self.misfit.refresh()
         return self._revision
 
     def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
@@ -102,9 +114,6 @@ class FormModel(PenalisedModel):
             backend.write(function, values[id(function)])
         for forward in self.maps:
             forward.note_solve(control, forward.outputs)
-        copies = []
-        for function in [self.control, *(forward.state for forward in self.maps)]:
-            copies.append(backend.new(function))
-            backend.write(copies[-1], values[id(function)])
-        copies = list(map(blocks.shown, copies))
+        functions = [self.control, *(forward.state for forward in self.maps)]
+        copies = [blocks.shown(backend.copy(f, values[id(f)])) for f in functions]
         return copies[0], tuple(copies[1:]) if self._several else copies[1], misfit

@@ -34,6 +34,7 @@ class ObservedMisfit:
     Attributes:
         parts: What is observed.
         misfit: The misfit as a function of those, laid end to end.
+        convex: Whether no term is known not to be.
         separable: Whether the misfit is a sum over the control's own cells.
     """
 
@@ -44,6 +45,7 @@ class ObservedMisfit:
         self._homes = {id(f): Output(m, k) for m in sources for k, f in enumerate(m.outputs)}
         outputs = [function for forward in sources for function in forward.outputs]
         self._terms, has_zero = _read_terms(backend, maps, outputs, misfit)
+        self.convex = all(term.convex for term, _ in self._terms)
         seen = {id(function) for term, _ in self._terms for function in term.functions}
         if has_zero and not self._terms:
             raise InputError(f"{_NO_STATE} All its terms are zero.")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from ..core.arrays import Floats
 from ..errors import InputError
+from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.checksums import checksum
 from ..forms.controls import like_control
@@ -55,6 +56,9 @@ class PenalisedModel:
 
     def control_values(self) -> Floats:
         return self.backend.read(self.control)
+
+    def control_with(self, values: Floats) -> Function:
+        return blocks.shown(self.backend.copy(self.control, values))
 
     def backup(self) -> Callable[[], None]:
         functions = self.unknowns

@@ -23,6 +23,7 @@ from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.checkpoint import Cells
 from .bounds import Sampler
 from .control_cost import ControlCost, Terms
+from .number_cost import NumberCost
 
 Edges = tuple[Ints, Ints, Floats]
 
@@ -60,10 +61,14 @@ class Penalty:
         )
         self.layout = self._numbering.layout
         self.alpha, self.shares = 1.0, (1.0,) * len(terms)
-        self._costs, unknowns = [], [control, *states]
+        self._costs: list[ControlCost | NumberCost] = []
+        unknowns = [control, *states]
         for k, (part, own) in enumerate(zip(blocks.parts(control), terms, strict=True)):
             with self._about(k):
-                self._costs.append(ControlCost(backend, part, unknowns, own, sample))
+                if backend.is_number(backend.space(part, "control")):
+                    self._costs.append(NumberCost(backend, part, own.bounds))
+                else:
+                    self._costs.append(ControlCost(backend, part, unknowns, own, sample))
         weights = [weight for cost in self._costs for weight in cost.weights]
         self.checksums = Checksums(backend, backend.space(control, "control"), weights)
         self._revision = 0

@@ -18,7 +18,7 @@ from .functionals import FunctionalProver
 from .gap import GapProver
 from .iterate import Iterate, Run
 from .monitor import Monitor
-from .steps.step import Step, Stuck, TooLarge
+from .steps.step import HandOver, Step, Stuck
 
 
 def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
@@ -46,8 +46,8 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
             step.try_harder()
         try:
             point = step.advance(iterate, cut)
-        except TooLarge as too_large:
-            step = too_large.successor
+        except HandOver as hand_over:
+            step = hand_over.successor
             point = step.start(run, iterate.values)
         except Stuck as stuck:
             monitor.reason = stuck.reason

@@ -30,7 +30,8 @@ class GapIterate(Iterate):
         self.least_objective = self._least_misfit()
         # A quadratic that is nowhere negative, even beyond the bounds, allows a better bound.
         misfit = model.misfit
-        self._quadratic = misfit.quadratic and (misfit.sum_of_squares or not model.feasible.bounded)
+        everywhere = model.forward.affine and not model.feasible.bounded
+        self._quadratic = misfit.quadratic and (misfit.sum_of_squares or everywhere)
         above = point.misfit - self.least_objective
         self.slack = allowed_slack(self.tolerance, above, alpha * self.tv, self._quadratic)
 
@@ -93,7 +94,7 @@ class GapProver(Prover):
         return there.bound(there.problem.cut(self._run.engine, 1 + there.slack)[1])
 
     def conclude(self, last: Iterate, certificate: Certificate) -> None:
-        if certificate.ratio > LOOSE_RATIO and last.least_objective == 0:
+        if certificate.ratio > LOOSE_RATIO and last.point.work.model.forward.affine:
             _look_for_negative_misfit(last.point)
         last.point.verify_derivative()
 

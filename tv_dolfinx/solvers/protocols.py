@@ -65,6 +65,7 @@ class Model(Protocol):
             even if ``forward.affine`` finds its equation to be affine.
         black_box: Whether only the misfit's values and gradients by the control may be used. It
             need then be neither convex nor positive.
+        has_states: Whether it has forward maps and a misfit, as opposed to a functional.
         sampled: Whether the state holds only samples of some output of the user's maps.
         direct: Whether it holds nothing but samples of the control itself.
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
@@ -77,6 +78,7 @@ class Model(Protocol):
     volumes: Floats
     declared_affine: bool
     black_box: bool
+    has_states: bool
     sampled: bool
     direct: bool
     hides_solutions: bool
@@ -115,6 +117,9 @@ class Model(Protocol):
 
     def control_values(self) -> Floats:
         """This rank's values of the user's control function."""
+
+    def control_with(self, values: Floats) -> Function:
+        """A new function like the user's control, or a tuple of them, with these values."""
 
     def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
         """Write an iterate into the user's functions."""

@@ -25,6 +25,8 @@ from . import misfit_checks
 from .protocols import BlockOperator, Model
 from .result import Iteration
 
+_LOGARITHMS = " at the start, where any logarithm in it needs a positive simulated value,"
+
 
 class Workspace(Member):
     """The problem, and the ranks that work on it. Building it is collective.
@@ -139,7 +141,8 @@ class Point(Member):
 
     @collective()
     def _tangent(self) -> Tangent:
-        require_finite(self.comm, self.misfit, "The misfit")
+        hint = "" if self.work.model.declared_affine else _LOGARITHMS
+        require_finite(self.comm, self.misfit, f"The misfit{hint}")
         gradient = self.work.gather(self.adjoint.gradient)
         rounding = self.linearisation.rounding(self.adjoint, [self.state])
         return Tangent(self.misfit, gradient, total(self.comm, rounding))

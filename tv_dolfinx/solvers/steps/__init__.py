@@ -31,6 +31,6 @@ def step_for(model: Model, method: str) -> type[Step]:
         return LevenbergMarquardt
     if model.separable:
         return SeparableStep
-    if model.direct and model.misfit.quadratic:
+    if model.direct:
         return LeastSquaresStep
     return CutPursuit if model.control_slice is None else MatrixFreeStep

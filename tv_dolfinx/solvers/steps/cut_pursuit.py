@@ -26,7 +26,7 @@ from ..workspace import Point, Workspace
 from .newton import LineSearch, minimise_in_basis
 from .quasi_newton import QuasiNewton
 from .splitting import split, worthwhile_sides
-from .step import Step, Stuck, TooLarge
+from .step import HandOver, Step, Stuck
 from .stiff_terms import StiffTerms
 
 #: Beyond this many regions the dense matrices outgrow both time and memory.
@@ -48,7 +48,7 @@ class CutPursuit(Step):
     label one past the last, and one state together.
 
     Attributes:
-        max_regions: A cut that leaves more is `TooLarge`. A start may have up to `MAX_REGIONS`.
+        max_regions: With more it hands the run over. A start may have up to `MAX_REGIONS`.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -90,7 +90,7 @@ class CutPursuit(Step):
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
         if self._regions is None:
-            raise Stuck("stalled") if self._known.cells.all() else TooLarge(self._successor)
+            raise Stuck("stalled") if self._known.cells.all() else HandOver(self._successor)
         point = iterate.point
         only_rounding_is_left = iterate.limited_by_rounding and not cut.splits.any()
         if self._rtol and self._hessian_misled(point):
@@ -132,7 +132,7 @@ class CutPursuit(Step):
         count, total = regions.count, len(parents)
         if total > min(self.max_regions, self._basis.room):
             self.release()
-            raise TooLarge(self._successor)
+            raise HandOver(self._successor)
         # The largest piece of a region keeps its label. By linearity its state is the region's
         # less those of the other pieces, which saves a solve.
         largest = best_by(np.bincount(pieces)[:total], parents, count)

@@ -17,26 +17,49 @@ from ...optimality.region_problem import RegionProblem
 from .. import curvature
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
-from .step import Step
+from .cut_pursuit import CutPursuit
+from .newton import LineSearch, search_controls
+from .step import HandOver, Step
 
 #: Up to this many pieces, dense matrices are faster than conjugate gradients.
 DENSE = 1_500
 _MAX_CUTS = 40
 # A cut on all cells costs little here, so it may as well find what the dense problem has left.
 _LEAST_GAIN = 0.01
+_SETTLED = 1e-7  # Reweighting ends when an iteration lowers J by less than this share.
 
 
 class LeastSquaresStep(Step):
-    """For a quadratic misfit of measurements of the control itself. It stores no states."""
+    """For measurements of the control itself. It stores no states.
+
+    Another loss than the square is minimised by iteratively reweighted least squares. That
+    converges only linearly, so cut pursuit with its Newton steps ends such a run.
+    """
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self._jacobian: Jacobian | None = None
+        self._successor = CutPursuit(work)
+
+    def start(self, run: Run, values: Floats) -> Point:
+        self._line, self._last_objective = LineSearch(), np.inf
+        return self.work.evaluate(values)
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
-        self._jacobian = self._jacobian or curvature.jacobian(iterate.point)
+        quadratic = self.work.model.misfit.quadratic
+        reduction, self._last_objective = (
+            self._last_objective - iterate.objective,
+            iterate.objective,
+        )
+        if not quadratic and reduction < _SETTLED * iterate.objective:
+            raise HandOver(self._successor)
+        if self._jacobian is None or not quadratic:
+            self._jacobian = curvature.jacobian(iterate.point)
         model = LeastSquaresModel(iterate, self._jacobian, np.zeros(len(iterate.values)))
-        return self.work.evaluate(model.descend(iterate.regions, cut.sides, iterate.q))
+        target = model.descend(iterate.regions, cut.sides, iterate.q)
+        if quadratic:
+            return self.work.evaluate(target)
+        return search_controls(self._line, iterate, target)[0]
 
 
 class LeastSquaresModel:

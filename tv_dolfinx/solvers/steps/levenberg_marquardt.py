@@ -29,7 +29,7 @@ from .quadratic_models import CellModel, DenseModel, QuadraticModel
 from .quasi_newton import QuasiNewton
 from .secants import Secants
 from .splitting import split, worthwhile_sides
-from .step import Step, Stuck, TooLarge
+from .step import HandOver, Step, Stuck
 
 _MAX_START_REGIONS = 2_000
 #: Beyond this many regions the dense matrices, made anew in each iteration, take too long.
@@ -81,11 +81,12 @@ class LevenbergMarquardt(Step):
         self._use_newton, self._budget = True, 4.0
 
     def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
-        if self._last_reduction > max(iterate.tolerance, RESOLUTION * iterate.objective):
+        settled = self._last_reduction <= max(iterate.tolerance, RESOLUTION * iterate.objective)
+        if not (settled and self.work.model.misfit.sum_of_squares):
             return None
         try:
             self._ready = self._model(iterate, cut, exactly=True)
-        except TooLarge:
+        except HandOver:
             return None
         return self._ready.minimiser()
 
@@ -188,6 +189,8 @@ class LevenbergMarquardt(Step):
         labels, parents = split(self.feasible, regions, sides)
         count, guess = len(parents), iterate.values
         costs = curvature.cell_costs(point) if count > _FEW_REGIONS else None
+        if costs is not None and not self.work.model.misfit.sum_of_squares:
+            raise HandOver(self._successor)  # Conjugate gradients need a convex model.
         if costs is not None:
             return CellModel(iterate, costs)
         jacobian: Jacobian | None = None
@@ -201,6 +204,6 @@ class LevenbergMarquardt(Step):
                 found.count * labels.astype(float) + found.labels
             )
         if count > min(MAX_REGIONS, self.work.room_for(point.state), self.work.dense_room):
-            raise TooLarge(self._successor)
+            raise HandOver(self._successor)
         pieces = Partition(labels, one_by(labels, iterate.values, count))
         return DenseModel(iterate, pieces, self._secants, self._budget, jacobian, guess)

@@ -19,7 +19,7 @@ from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
 from .cut_pursuit import MAX_REGIONS, CutPursuit
 from .newton import LineSearch, search_controls
-from .step import Step, Stuck, TooLarge, no_cut
+from .step import HandOver, Step, Stuck, no_cut
 
 # The most that the misfit's curvature is over the cost's, in the first step. The iterations of CG
 # grow with its root, and beyond it the dual Newton method needs too many short steps.
@@ -66,7 +66,7 @@ class MatrixFreeStep(Step):
         if self._pursuing:
             try:
                 return self._pursuit.advance(iterate, cut)
-            except (Stuck, TooLarge):
+            except (Stuck, HandOver):
                 if not self._has_cost:
                     raise
             self._pursuing = False

@@ -118,6 +118,8 @@ class DenseModel(QuadraticModel):
         with work.phase("dense"):
             if rest is None:
                 rest = secants.estimate(labels, work.model.volumes, self.volumes, self._gram)
+            if not (work.model.misfit.sum_of_squares or work.model.forward.affine):
+                rest = rest + self._drop_concave_part()
             # At a minimum the Hessian is definite only among the pieces that are not at a bound.
             free = (self.feasible.lower < pieces.values) & (pieces.values < self.feasible.upper)
             self._rest = np.where(np.outer(free, free), rest, 0.0)
@@ -153,6 +155,14 @@ class DenseModel(QuadraticModel):
             step += self._problem.refinement(self._gram / alpha, slope, values)
         return Minimiser(values[self.pieces.labels], step[self.pieces.labels])
 
+    def _drop_concave_part(self) -> Floats:
+        """Gauss-Newton's model keeps only the convex part of a misfit. Returns what it loses."""
+        sizes = np.abs(self._gram.diagonal())
+        concave = _negative_part(self._gram, sizes)
+        if concave.any():
+            self._gram = -_negative_part(-self._gram, sizes)
+        return concave
+
     def _minimise(
         self, hessian: Floats, gradient: Floats, start: Floats, least_gain: float = _LEAST_GAIN
     ) -> Floats:
@@ -164,19 +174,13 @@ class DenseModel(QuadraticModel):
     def _hessian(self, reflection: float | None) -> Floats:
         if reflection is None:
             return self._gram
-        return self._gram + self._rest - (1 + reflection) * self._negative_part
+        return self._gram + self._rest - (1 + reflection) * self._concave
 
     @cached_property
-    def _negative_part(self) -> Floats:
+    def _concave(self) -> Floats:
         sizes = np.abs(self._gram.diagonal()) + np.abs(self._rest.diagonal())
-        scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
         with self._work.phase("dense"):
-            scaled = (self._gram + self._rest) / np.outer(scale, scale)
-            if not scipy.linalg.lapack.dpotrf(scaled)[1]:  # It is positive definite.
-                return np.zeros_like(scaled)
-            eigenvalues, vectors = scipy.linalg.eigh(scaled, subset_by_value=(-np.inf, 0.0))
-        negative = vectors * scale[:, None]
-        return np.asarray((negative * eigenvalues) @ negative.T)
+            return _negative_part(self._gram + self._rest, sizes)
 
 
 class CellModel(QuadraticModel):
@@ -195,3 +199,14 @@ class CellModel(QuadraticModel):
         step = values - self.pieces.values
         second_order = float(step @ (self._product(step) + self._costs * step)) / 2
         return Proposal(values, second_order, second_order, second_order)
+
+
+def _negative_part(matrix: Floats, sizes: Floats) -> Floats:
+    """The part of a symmetric matrix with negative eigenvalues, for rows of these sizes."""
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    scaled = matrix / np.outer(scale, scale)
+    if not scipy.linalg.lapack.dpotrf(scaled)[1]:  # It is positive definite.
+        return np.zeros_like(scaled)
+    eigenvalues, vectors = scipy.linalg.eigh(scaled, subset_by_value=(-np.inf, 0.0))
+    negative = vectors * scale[:, None]
+    return np.asarray((negative * eigenvalues) @ negative.T)

@@ -22,8 +22,8 @@ class Stuck(Exception):
         self.reason = reason
 
 
-class TooLarge(Exception):
-    """A step has no room for so many regions. The run goes on with its ``successor``."""
+class HandOver(Exception):
+    """The run goes on with another step, as when this one has no room for so many regions."""
 
     def __init__(self, successor: Step) -> None:
         self.successor = successor
@@ -69,7 +69,7 @@ class Step(ABC):
 
         Raises:
             Stuck: If there is none.
-            TooLarge: If another step has to find it.
+            HandOver: If another step has to find it.
         """
 
     def cut_regions(self, regions: Partition) -> Partition:
