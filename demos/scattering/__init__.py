@@ -1,0 +1,1 @@
+"""The files and the antennas of the Institut Fresnel, for `microwave.py`."""
