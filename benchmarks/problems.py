@@ -121,6 +121,14 @@ class Steps(Experiment):
         return super().problem(bounds=(lower, upper), **options)
 
 
+class GivenMass(Experiment):
+    """The castle with the integral of the control equal to 4."""
+
+    def problem(self, **options: Any) -> Any:
+        mass = tv.Constraint(self.u * ufl.dx, lower=4.0, upper=4.0)
+        return super().problem(constraints=[mass], **options)
+
+
 class Heat(Experiment):
     """A steady source for the heat equation, with the castle's target after 50 steps of 0.01."""
 

@@ -41,6 +41,8 @@ RUNS: Runs = {
     "castle 125k": case("castle", "unstructured", 125_000),
     "castle 125k bounds": case("castle", "unstructured", 125_000, options={"bounds": (-4, 12)}),
     "castle 125k steps": case("castle", "unstructured", 125_000, kind="Steps"),
+    "castle 125k mass": case("castle", "unstructured", 125_000, kind="GivenMass"),
+    "castle 125k two values": case("castle", "unstructured", 125_000, options={"values": (0, 20)}),
     "castle 125k sparse": case("castle", "unstructured", 125_000, options={"sparsity": 1e-3}),
     "castle 125k path": case("castle", "unstructured", 125_000, task="path"),
     "castle 125k crossed": case("castle", "crossed", 123_904, reference=7.23482017e-02),
@@ -152,6 +154,12 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
         ratio("castle 125k steps", "castle 125k"),
         1.5,
     ),
+    ("a given mass over none, 125,000", ratio("castle 125k mass", "castle 125k"), 2),
+    (
+        "two values over the plain castle, 125,000",
+        ratio("castle 125k two values", "castle 125k"),
+        5,
+    ),
     ("sparsity over none, 125,000", ratio("castle 125k sparse", "castle 125k"), 1.5),
     ("denoising over pycut-pursuit, 1,000,000", ratio("denoise 1M", under="peer_seconds"), 0.33),
     ("alpha = 1e-6, 125,000: forward solves", in_units("alpha 1e-6 125k"), 8),
@@ -217,7 +225,8 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
     command = [*launcher, sys.executable, *module, task, json.dumps(arguments)]
     printed = subprocess.check_output(command, env=env, cwd=ROOT, text=True, timeout=3600)
     outcome = json.loads(printed.splitlines()[-1])
-    if not outcome.get("converged", True) and "time_limit" not in run:
+    may_stop = "time_limit" in run or "values" in run.get("options", {})
+    if not (outcome.get("converged", True) or may_stop):
         raise SystemExit(f"{run} did not converge: {outcome}")
     if reference and scale == 1:
         outcome["reference_error"] = abs(outcome["objective"] / reference - 1)
@@ -233,7 +242,9 @@ def share_units(runs: Runs) -> None:
         spec = RUNS[name]
         if "unit" not in runs[name] or "problem" not in spec:
             continue
-        kind = spec.get("kind") if spec.get("kind") not in ("L2Cost", "Steps") else None
+        kind = (
+            spec.get("kind") if spec.get("kind") not in ("L2Cost", "Steps", "GivenMass") else None
+        )
         mesh = spec["problem"] == "l-shape", spec["mesh"], spec["dim"], spec["cells"]
         groups.setdefault((mesh, kind, spec.get("ranks")), []).append(name)
     for names in groups.values():

@@ -30,6 +30,7 @@ from .fe.structure import jump_set as jump_set
 from .fe.structure import regions as regions
 from .forward.protocols import ForwardMap as ForwardMap
 from .forward.protocols import NonlinearForwardMap as NonlinearForwardMap
+from .problem.constraints import Constraint as Constraint
 from .problem.functional import Objective as Objective
 from .solvers.alpha import alpha_path as alpha_path
 from .solvers.alpha import critical_alpha as critical_alpha

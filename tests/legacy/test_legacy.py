@@ -133,7 +133,7 @@ def test_the_example_in_the_manual(launch, folder):
 
 def test_the_public_names():
     names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
-    assert set(tv.__all__) == names | {"NonlinearPDE", "Objective"}
+    assert set(tv.__all__) == names | {"NonlinearPDE", "Objective", "Constraint"}
 
 
 @pytest.mark.serial
@@ -144,3 +144,22 @@ def test_a_solve_with_the_threads_of_openmp(launch, folder):
     threads = "import os; os.environ.update(OMP_NUM_THREADS='2', OPENBLAS_NUM_THREADS='2')\n"
     code = threads + examples(ROOT / "docs" / "install.md", legacy=True)
     assert "Result: converged" in launch("-c", code, cwd=folder).stdout
+
+
+def test_a_given_mass_and_given_values():
+    msh = df.RectangleMesh(df.Point(-1, -1), df.Point(1, 1), 16, 16, "crossed")
+    U, V = tv.control_space(msh), df.FunctionSpace(msh, "P", 1)
+    u, y, w, v = df.Function(U), df.Function(V), df.TrialFunction(V), df.TestFunction(V)
+    tower = df.Expression("fabs(x[0]) < 0.5 && fabs(x[1]) < 0.5", degree=0)
+    a, bcs = df.inner(df.grad(w), df.grad(v)) * df.dx, [df.DirichletBC(V, 0, "on_boundary")]
+    pde = tv.LinearPDE(a, u * v * df.dx, state=y, control=u, bcs=bcs)
+    misfit = 0.5 * (y - df.interpolate(tower, U)) ** 2 * df.dx
+    mass = [tv.Constraint(u * df.dx, lower=4, upper=4)]
+    result = tv.FCGCG(
+        tv.TVProblem(pde, misfit, alpha=1e-4, constraints=mass), progress=False
+    ).solve()
+    assert result.converged and result.objective == pytest.approx(8.3057462167e-02, rel=3e-8)
+    budget = [tv.Constraint(u * df.dx, upper=4)]
+    problem = tv.TVProblem(pde, misfit, alpha=1e-4, constraints=budget, values=[0, 20])
+    assert tv.FCGCG(problem, progress=False).solve().reason == "no better move"
+    assert df.assemble(u * df.dx) <= 4 and set(u.vector().get_local()) <= {0, 20}

@@ -208,12 +208,12 @@ def test_bad_keywords_of_the_problem(s, options, words):
         problem_of(s, **options)
 
 
-@pytest.mark.parametrize("value", [0.0, -1.0, np.nan])
-def test_a_weight_that_is_not_positive_on_one_rank(s, value):
+@pytest.mark.parametrize("value", [-1.0, np.inf, np.nan])
+def test_a_weight_that_is_not_admissible_on_one_rank(s, value):
     weight = function(s.U, lambda x: 1 + 0 * x[0])
     if LAST:
         weight.x.array[0] = value
-    with refused(s, "weight must be positive"):
+    with refused(s, "weight must be real, finite and not negative"):
         problem_of(s, weight=weight)
 
 

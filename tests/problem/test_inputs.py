@@ -268,7 +268,7 @@ def test_weights_without_values_on_facets(u):
         q = function(fem.functionspace(msh, basix.ufl.quadrature_element("interval", degree=2)))
     for weight, words in [
         (1 + q, "weight has a function in a quadrature space"),
-        (2 + ufl.FacetNormal(msh)[0], "FacetNormal"),
+        (2 + ufl.FacetArea(msh), "FacetArea"),
         (0 * step(u), "weight must be positive"),
     ]:
         with pytest.raises(tv.InputError, match=words):

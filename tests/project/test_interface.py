@@ -113,6 +113,7 @@ def instances():
     old = s.y.copy()
     step = s.a == s.L + old * s.v * ufl.dx
     built = [
+        tv.Constraint(s.u * ufl.dx, upper=1.0),
         tv.DualGraph(s.U),
         tv.FCGCG(problem),
         tv.Identity(s.u),

@@ -78,7 +78,7 @@ def like_control(backend: Backend, given: Any, control: Function, name: str) -> 
             backend.is_number(mine) and function.ufl_shape != part.ufl_shape
         ):
             raise InputError(
-                f"{label} must be of the kind and have the shape of its control, {part.ufl_shape}."
+                f"{label} must have the shape of its control, {part.ufl_shape}, and its kind."
             )
         if backend.mesh(theirs) is not backend.mesh(mine) and not backend.is_number(mine):
             same = checksum(backend.midpoints(theirs)) == checksum(backend.midpoints(mine))

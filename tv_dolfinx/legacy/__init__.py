@@ -20,12 +20,14 @@ except ImportError as error:
 from ..forms import dual_graph
 from ..forward import identity, linear, nonlinear
 from ..problem import definition
+from ..problem.constraints import Constraint
 from ..problem.functional import Objective
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
 
 __all__ = [
     "FCGCG",
+    "Constraint",
     "Identity",
     "LinearPDE",
     "NonlinearPDE",

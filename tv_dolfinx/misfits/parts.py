@@ -105,13 +105,16 @@ class PartsTerm(Term):
 
 def on_wholes(backend: Backend, term: Term, outputs: Sequence[Function]) -> Term:
     """The term as a function of those ``outputs`` that its functions are, or are parts of."""
-    homes = {id(p): (whole, k) for whole in outputs for k, p in enumerate(blocks.parts(whole))}
-    found = [homes.get(id(function), (function, 0)) for function in term.functions]
-    if not any(isinstance(whole, blocks.BlockFunction) for whole, _ in found):
+    wholes = [whole for whole in outputs if isinstance(whole, blocks.BlockFunction)]
+    if not set(map(id, term.functions)) & set(map(id, blocks.parts(*wholes))):
         return term
-    places = []
-    for whole, k in found:
-        space = backend.space(whole, "function")
-        copied = blocks.is_copied(backend, blocks.spaces(space)[k], space)
-        places.append(Place(whole, blocks.numbering(backend, whole), k, copied))
-    return PartsTerm(term, places)
+    return PartsTerm(term, [place_of(backend, function, outputs) for function in term.functions])
+
+
+def place_of(backend: Backend, function: Function, outputs: Sequence[Function]) -> Place:
+    """Where a function is in one of the ``outputs``; or in itself, if it is in none. Collective."""
+    homes = {id(p): (whole, k) for whole in outputs for k, p in enumerate(blocks.parts(whole))}
+    whole, k = homes.get(id(function), (function, 0))
+    space = backend.space(whole, "function")
+    copied = blocks.is_copied(backend, blocks.spaces(space)[k], space)
+    return Place(whole, blocks.numbering(backend, whole), k, copied)

@@ -15,6 +15,9 @@ the nodes that can rise, and one for ``-q`` among those that can fall (Hoffman's
 A divergence sums to zero over each component. A sum that is rounding, against the size of q on that
 very component, is taken off q in proportion. Any other sum lowers the pairing by its size times
 the distance to the bound towards which it pulls. If there is no such bound, nothing is proven.
+
+With linear constraints, F is replaced by its Lagrangian for some multipliers, which is no larger at
+any admissible v. Their rows are taken off q, and their slackness at u off the pairing.
 """
 
 from __future__ import annotations
@@ -116,6 +119,7 @@ class CutProblem:
         sizes: The sum of abs(q) over each component.
         imbalance_cost: What those beyond rounding take from the pairing; it may be infinite.
         pairing: The certificate's pairing.
+        multipliers: Those of the linear constraints that it uses, over alpha.
     """
 
     def __init__(self, feasible: FeasibleSet, regions: Partition, q: Floats) -> None:
@@ -131,6 +135,30 @@ class CutProblem:
 
     def take(self, q: Floats, allowance: Floats | float = 0.0) -> None:
         """Start again from another q, whose sums have ``allowance`` more rounding than its own."""
+        linear, self.multipliers = self._feasible.linear, np.empty(0)
+        if linear is None:
+            self._take(q, allowance)
+            return
+        labels, count = self.graph.components
+        self.multipliers, values = linear.multipliers.copy(), self.regions.expand()
+        for final in (False, True):
+            pull = self.multipliers @ linear.matrix
+            self._take(q - pull, allowance + SUM_ROUNDING * sum_by(labels, np.abs(pull), count))
+            if final or not (self.imbalance_cost and self.floating.any()):
+                break
+            held = linear.at_limits(values)
+            if not held.any():
+                break
+            # Where a constraint fixes the constant, its multiplier can balance the sum at no cost.
+            effects = linear.quotient(labels, count).matrix[held][:, self.floating]
+            norms = np.abs(linear.matrix[held]).sum(axis=1, keepdims=True) + np.finfo(float).tiny
+            effects = np.where(np.abs(effects) > 1e-6 * norms, effects / norms, 0.0)
+            changes = np.linalg.lstsq(effects.T, self.imbalances[self.floating], rcond=1e-6)[0]
+            self.multipliers[held] += changes / norms[:, 0]
+            self.multipliers = linear.signed(self.multipliers)
+        self.pairing -= linear.slackness(self.multipliers, values)
+
+    def _take(self, q: Floats, allowance: Floats | float) -> None:
         feasible, quotient, components = self._feasible, self._quotient, self._components
         labels, values, count = self.regions.labels, self.regions.values, self.regions.count
         num_components, magnitudes = self.graph.components[1], np.abs(q)

@@ -13,12 +13,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ..core.arrays import Floats, Ints, Mask, sum_by
 from ..errors import MisfitError
 from ..graph.maxflow import Engine
-from ..graph.recursive import minimise_separable
+from .denoising import denoise
 from .feasible_set import FeasibleSet
+from .tolerances import FEASIBLE
 
 #: Multiplies a value for each node by Q.
 Product = Callable[[Floats], Floats]
@@ -56,6 +58,11 @@ class DualNewton:
 
         If ``cold``, the origin's regions say nothing of the answer's.
         """
+        values, linear = self._solve(accuracy, cold), self._feasible.linear
+        is_feasible = linear is None or (linear.violations(values) <= FEASIBLE / 50).all()
+        return values if is_feasible else self._origin
+
+    def _solve(self, accuracy: float, cold: bool) -> Floats:
         guess, best, least = self._at(*self._first_guess(cold)), self._origin, 0.0
         first = last = np.inf
         for count in range(1, _MAX_STEPS + 1):
@@ -95,8 +102,7 @@ class DualNewton:
 
     def _at(self, point: Floats, image: Floats) -> _Guess:
         feasible, mass, slope = self._feasible, self._mass, self._gradient + image
-        load, bounds = mass * self._origin - slope, (feasible.lower, feasible.upper)
-        values = minimise_separable(self._engine, mass, load, feasible.ground, bounds)
+        values = denoise(self._engine, feasible, mass, mass * self._origin - slope)
         step, penalty = values - self._origin, feasible.graph.total_variation(values) - self._base
         dual = (slope + mass * step / 2) @ step + penalty - point @ image / 2
         return _Guess(point, image, values, float(dual))
@@ -132,11 +138,14 @@ class DualNewton:
         """
         count = len(free)
         masses = np.where(free, sum_by(labels, self._mass, count), 1.0)
-        residual, solution = free * sum_by(labels, pull, count), np.zeros(count)
+        project = self._projection(labels, free, masses)
+        residual, solution = project(free * sum_by(labels, pull, count)), np.zeros(count)
         direction, image = residual / masses, np.zeros(len(labels))
         size = first = float(residual @ direction)
+        # That is all that a projection leaves where the constraints fix every value.
+        rounding = 1e-28 * float(free * sum_by(labels, pull, count) ** 2 @ (1 / masses))
         for _ in range(_MAX_CG):
-            if size <= tolerance**2 * first:
+            if size <= max(tolerance**2 * first, rounding):
                 break
             product = self._product(direction[labels])
             change = masses * direction + free * sum_by(labels, product, count)
@@ -149,10 +158,23 @@ class DualNewton:
             length = size / curvature
             solution += length * direction
             image += length * product
-            residual -= length * change
+            residual = project(residual - length * change)
             last, size = size, float(residual @ (residual / masses))
             direction = residual / masses + size / last * direction
         return solution[labels], image
+
+    def _projection(self, labels: Ints, free: Mask, masses: Floats) -> Callable[[Floats], Floats]:
+        """Takes from a residual what the multipliers of the active constraints balance."""
+        linear = self._feasible.linear
+        if linear is None:
+            return lambda residual: residual
+        held, root = (linear.multipliers != 0) | (linear.lower == linear.upper), np.sqrt(masses)
+        rows = linear.quotient(labels, len(free)).matrix[held] * free / root
+        norms = np.linalg.norm(rows, axis=1, keepdims=True)
+        if not norms.any():
+            return lambda residual: residual
+        basis = scipy.linalg.orth((rows / np.where(norms > 0, norms, 1.0)).T, 1e-9)
+        return lambda residual: residual - free * root * (basis @ ((residual / root) @ basis))
 
 
 def largest_rate(product: Product, start: Floats, volumes: Floats) -> float:

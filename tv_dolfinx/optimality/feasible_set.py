@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, max_by, min_by, one_by
 from ..graph.weighted import Graph
+from .linear_constraints import LinearConstraints
 
 
 class FeasibleSet:
@@ -21,6 +22,7 @@ class FeasibleSet:
         ground: A node whose two bounds are zero. Joined to the cells on the boundary, it turns the
             boundary integral of ``abs(u)`` into ordinary jumps; joined to all, an L1 cost.
         facets: The graph of the control's TV alone. The edges of an L1 cost follow its own.
+        linear: Its linear constraints, if it has any. `project` and `limits` do not know of them.
     """
 
     def __init__(
@@ -30,8 +32,10 @@ class FeasibleSet:
         upper: Floats | float = np.inf,
         ground: int | None = None,
         facets: Graph | None = None,
+        linear: LinearConstraints | None = None,
     ) -> None:
         self.graph, self.ground, self.facets = graph, ground, facets or graph
+        self.linear = linear
         self.lower: Floats = np.full(graph.num_nodes, lower, dtype=np.float64)
         self.upper: Floats = np.full(graph.num_nodes, upper, dtype=np.float64)
         if ground is not None and graph.num_nodes:
@@ -43,8 +47,13 @@ class FeasibleSet:
         finite = np.isfinite(self.lower) | np.isfinite(self.upper)
         return bool(np.count_nonzero(finite) > (self.ground is not None))
 
+    @property
+    def multipliers(self) -> Floats:
+        """A copy of those of the linear constraints, if there are any."""
+        return np.empty(0) if self.linear is None else self.linear.multipliers.copy()
+
     def project(self, values: Floats) -> Floats:
-        """The nearest admissible function."""
+        """The nearest function within the bounds."""
         return np.clip(values, self.lower, self.upper)
 
     def limits(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
@@ -56,7 +65,11 @@ class FeasibleSet:
     def quotient(self, labels: Ints, count: int) -> FeasibleSet:
         """The feasible set of the functions that are constant on each label."""
         ground = None if self.ground is None else int(labels[self.ground])
-        return FeasibleSet(self.graph.quotient(labels, count), *self.limits(labels, count), ground)
+        graph, linear = (
+            self.graph.quotient(labels, count),
+            self.linear and self.linear.quotient(labels, count),
+        )
+        return FeasibleSet(graph, *self.limits(labels, count), ground, linear=linear)
 
     def partition(self, values: Floats) -> Partition:
         """Describe a function by the sets on which it is constant, connected in the graph."""

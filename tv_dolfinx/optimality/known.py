@@ -34,7 +34,10 @@ class KnownCells:
         ends = np.concatenate([graph.tails, graph.heads])
         self._levels = np.unique(np.append(self.values[ends[self.cells[ends]]], 0.0))
         self._ranks = np.searchsorted(self._levels, self.values).clip(max=len(self._levels) - 1)
-        self._feasible = FeasibleSet(graph, feasible.lower, feasible.upper, feasible.ground)
+        linear = feasible.linear and feasible.linear.without(self.cells, self.values)
+        self._feasible = FeasibleSet(
+            graph, feasible.lower, feasible.upper, feasible.ground, linear=linear
+        )
 
     def without(self, regions: Partition) -> Partition:
         """The regions that have other nodes than known cells, in their order."""
@@ -58,4 +61,4 @@ class KnownCells:
         labels = np.where(self.cells, count + self._ranks, labels).astype(np.int32)
         small = self._feasible.quotient(labels, count + len(self._levels))
         lower, upper = (np.append(b[:count], self._levels) for b in (small.lower, small.upper))
-        return FeasibleSet(small.graph, lower, upper, small.ground)
+        return FeasibleSet(small.graph, lower, upper, small.ground, linear=small.linear)

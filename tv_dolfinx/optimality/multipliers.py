@@ -15,13 +15,14 @@ import numpy as np
 from ..core.arrays import Floats
 from ..graph.weighted import Graph
 from .feasible_set import FeasibleSet
+from .tolerances import FEASIBLE
 
 #: Minimises ``gradient @ d + (d @ H @ d + |rows @ d|**2) / 2 + TV(start + d)``, given the rows,
 #: the gradient and the start. The slacks come first, and H does not see them.
 Minimise = Callable[[Floats, Floats, Floats], Floats]
 
-_MAX_ROUNDS = 60
-# The first penalty over the quadratic's curvature. Each round gains about as many digits.
+_MAX_ROUNDS = 40
+# The first penalty over the quadratic's curvature. Each round gains about that factor.
 _PENALTY = 1e3
 # The mismatch that ends the rounds, against the terms of a function; and one that may be rounding.
 _EXACT, _ROUNDING = 1e-15, 2e-13
@@ -40,6 +41,14 @@ class Slacks(NamedTuple):
     lower: Floats
     upper: Floats
     cost: float
+
+    @classmethod
+    def of_constraints(cls, feasible: FeasibleSet, origin: Floats) -> Slacks:
+        """Those of a feasible set's linear constraints. Any nodes beyond ``origin`` are fixed."""
+        linear = feasible.linear
+        assert linear is not None
+        matrix = linear.matrix[:, : len(origin)]
+        return cls(matrix, matrix @ origin, linear.lower, linear.upper, cost=0.0)
 
     def extended(self, feasible: FeasibleSet) -> FeasibleSet:
         """The feasible set with a node for each slack before all others."""
@@ -98,6 +107,15 @@ def minimise_with_slacks(
         least = np.where(slack <= slacks.lower, -np.inf, 0.0)
         multipliers = np.clip(multipliers, least, np.where(slack >= slacks.upper, np.inf, 0.0))
     return Solution(values, multipliers, shares)
+
+
+def constrained_minimum(feasible: FeasibleSet, solution: Solution, origin: Floats) -> Floats:
+    """Keep the multipliers of a solution, and give its values; or else the feasible ``origin``."""
+    assert feasible.linear is not None
+    if (solution.mismatch > FEASIBLE / 100).any():
+        return origin
+    feasible.linear.multipliers[:] = solution.multipliers
+    return solution.values
 
 
 def _first_penalties(

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints, sum_by
 from .active_set import minimise_on_graph, newton_step, regularised
 from .feasible_set import FeasibleSet
-from .multipliers import Slacks, Solution, minimise_with_slacks
+from .multipliers import Slacks, Solution, constrained_minimum, minimise_with_slacks
 from .tolerances import UNSEEN_STATE
 
 
@@ -48,13 +48,21 @@ class RegionProblem:
 
         ``least_gain`` is as for `minimise_on_graph`.
         """
-        hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
+        if (
+            self.feasible.linear is None
+        ):  # A constraint may see a constant that the misfit does not.
+            hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
         return self.minimise_definite(hessian, gradient, origin, least_gain)
 
     def minimise_definite(
         self, hessian: Floats, gradient: Floats, origin: Floats, least_gain: float = 0.0
     ) -> Floats:
         """The same for a Hessian that sees every constant, so that none need be held in place."""
+        feasible = self.feasible
+        if feasible.linear is not None:
+            slacks, guess = Slacks.of_constraints(feasible, origin), feasible.linear.multipliers
+            solution = self.minimise_with(slacks, guess, hessian, gradient, origin)
+            return constrained_minimum(feasible, solution, origin)
         hessian = regularised(hessian, self.sizes, self._components)
         return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack, least_gain)
 
@@ -77,6 +85,8 @@ class RegionProblem:
 
     def refinement(self, hessian: Floats, gradient: Floats, values: Floats) -> Floats:
         """What rounding has taken from a minimiser, given the quadratic's gradient there."""
+        if self.feasible.linear is not None:
+            return np.zeros(len(values))
         hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
         hessian = regularised(hessian, self.sizes, self._components)
         return newton_step(self.feasible, hessian, gradient, values)

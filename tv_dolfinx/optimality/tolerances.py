@@ -36,6 +36,9 @@ UNSEEN_SUM_ROUNDING = 1e-10
 #: second-order expansion that predicts the gain is then exact to rounding.
 SMALL_SHIFT = 1e-12
 
+#: The share of its terms by which an answer may miss a linear constraint.
+FEASIBLE = 1e-10
+
 #: The rounding of a misfit's value, as a share of the sizes of its terms.
 MISFIT_ROUNDING = 1e-14
 #: A state that is right to eleven digits leaves this share of its squared size as misfit.

@@ -27,6 +27,7 @@ class Terms(NamedTuple):
     weight: Expression | float | None
     boundary: bool
     sparsity: float
+    values: Floats | None
 
 
 class ControlCost:

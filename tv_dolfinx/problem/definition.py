@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
+import numpy.typing as npt
 
 from ..core.arrays import Floats
 from ..errors import InputError
@@ -19,6 +20,7 @@ from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.protocols import Problem
 from ..solvers.result import Alpha
 from .bounds import Sampler
+from .constraints import Constraint
 from .control_cost import Terms
 from .functional import Objective, read_functional
 from .functional_model import FunctionalModel
@@ -57,6 +59,9 @@ class TVProblem(Problem):
             the control were zero outside.
         sparsity: The weight of the integral of ``abs(u)``, which makes the control exactly zero
             where it does little good.
+        constraints: A list of `Constraint` objects, up to some tens of them.
+        values: The only numbers that the control may take; for several controls, one such list for
+            all or a list of lists. The run then rounds the relaxed answer and improves that.
 
     Raises:
         InputError: If an argument is invalid.
@@ -75,6 +80,8 @@ class TVProblem(Problem):
         weight: Expression | Floats | float | None = None,
         boundary: bool | Sequence[bool] = False,
         sparsity: float | Sequence[float] = 0.0,
+        constraints: Sequence[Constraint] | None = None,
+        values: npt.ArrayLike | None = None,
     ) -> None:
         functional = read_functional(self._backend, forward)
         maps = [] if functional else state_maps(self._backend, cast(Forwards, forward))
@@ -91,10 +98,13 @@ class TVProblem(Problem):
             self._for_each(weight, "weight", is_list(weight)),
             self._for_each(boundary, "boundary", is_list(boundary)),
             self._numbers(sparsity, "sparsity", or_zero=True),
+            self._given_values(values),
         )
         states = [function for state_map in maps for function in state_map.outputs]
         terms = list(map(Terms, *each))
-        self._penalty = Penalty(self._backend, self._control, states, terms, self._sample)
+        self._penalty = Penalty(
+            self._backend, self._control, states, terms, self._sample, constraints
+        )
         self.alpha = alpha
         if functional is None:
             self._inner = FormModel(self._backend, cast(Forwards, forward), misfit, self._penalty)
@@ -141,6 +151,23 @@ class TVProblem(Problem):
         count = len(blocks.parts(self._control))
         all_none = len(entries) == count and all(entry is None for entry in entries)
         return all_none or any(map(is_list, entries))
+
+    def _given_values(self, given: Any) -> list[Floats | None]:
+        """The sorted values of each control."""
+        nested = is_list(given) and any(entry is None or is_list(entry) for entry in given)
+        each = self._for_each(given, "values", nested)
+        if all(own is None for own in each):
+            return each
+        with shared_errors(self._comm):
+            if any(own is None for own in each):
+                raise InputError("values must be given for every control, or for none.")
+            tables = [validation.array(own, "values") for own in each]
+            if not all(t.ndim == 1 and np.isfinite(t).all() and len(set(t)) > 1 for t in tables):
+                raise InputError("values must be a list of at least two different, finite numbers.")
+        lists = [np.unique(table).tolist() for table in tables]
+        if anywhere(self._comm, self._comm.bcast(lists) != lists):
+            raise InputError("values must be the same on all ranks.")
+        return [np.array(own) for own in lists]
 
     def _numbers(self, given: Any, name: str, *, or_zero: bool = False) -> list[float]:
         with shared_errors(self._comm):

@@ -13,6 +13,7 @@ from ..forms.controls import like_control
 from ..forward.contract import StateMap
 from ..handles import Function
 from ..optimality.feasible_set import FeasibleSet
+from ..optimality.given_values import GivenValues
 from ..parallel.sharing import anywhere
 from .penalty import Penalty
 
@@ -29,10 +30,19 @@ class PenalisedModel:
         penalty.refresh()
         self.layout, self.volumes = penalty.layout, penalty.volumes
         self.cells, self.control_numbers = penalty.cells, penalty.control_numbers
+        self.is_discrete, self.by_constraint = (
+            penalty.is_discrete,
+            penalty.constraints.by_constraint,
+        )
+        self.is_constrained = bool(penalty.constraints.shapes)
 
     @property
     def feasible(self) -> FeasibleSet:
         return self.penalty.feasible
+
+    @property
+    def given_values(self) -> GivenValues | None:
+        return self.penalty.given_values
 
     @property
     def alpha(self) -> float:

@@ -1,4 +1,4 @@
-"""The part of a problem that is not smooth: TV, the L1 cost and the bounds, on one graph.
+"""The part of a problem that is not smooth: TV, the L1 cost and the constraints, on one graph.
 
 The graph has a node for each component of each control in each cell. It is the disjoint union of
 their dual graphs, each weighted by its alpha over the first control's, with one ground for all.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,12 @@ from ..forms.checksums import Checksums
 from ..graph.weighted import Graph
 from ..handles import Function
 from ..optimality.feasible_set import FeasibleSet
+from ..optimality.feasible_start import Infeasible, feasible_start
+from ..optimality.given_values import GivenValues
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.checkpoint import Cells
 from .bounds import Sampler
+from .constraints import ConstraintRows
 from .control_cost import ControlCost, Terms
 from .number_cost import NumberCost
 
@@ -37,6 +41,7 @@ class Penalty:
         states: The other functions that a solve writes.
         terms: The user's arguments for each control.
         sample: As for `Bounds`.
+        constraints: The user's linear constraints.
 
     Attributes:
         alpha: The weight of the first control's TV. The graph's TV is the whole penalty over it.
@@ -45,6 +50,8 @@ class Penalty:
         layout: How the nodes are spread over the ranks.
         volumes: The measure of every node's cell, on the root.
         checksums: The functions and constants in the weights.
+        constraints: The linear constraints.
+        given_values: On the root, those of the controls if they have any.
     """
 
     def __init__(
@@ -54,6 +61,7 @@ class Penalty:
         states: Sequence[Function],
         terms: Sequence[Terms],
         sample: Sampler | None,
+        constraints: Any,
     ) -> None:
         self._numbering, self._listed = (
             blocks.numbering(backend, control),
@@ -71,7 +79,10 @@ class Penalty:
                     self._costs.append(ControlCost(backend, part, unknowns, own, sample))
         weights = [weight for cost in self._costs for weight in cost.weights]
         self.checksums = Checksums(backend, backend.space(control, "control"), weights)
-        self._revision = 0
+        self.constraints = ConstraintRows(backend, control, states, constraints)
+        self._tables = [own.values for own in terms if own.values is not None]
+        self.given_values: GivenValues | None = None
+        self.is_discrete, self._revision = bool(self._tables), 0
         self._factors: object = None  # What the feasible set was built for.
 
     @contextmanager
@@ -91,6 +102,7 @@ class Penalty:
         for k, cost in enumerate(self._costs):
             with self._about(k):
                 revisions.append(cost.refresh())
+        revisions.append(self.constraints.refresh())
         factors = revisions, self.shares, [cost.sparsity / self.alpha for cost in self._costs]
         if anywhere(comm, factors != self._factors):
             limits = list(zip(*(cost.limits() for cost in self._costs), strict=True))
@@ -103,7 +115,10 @@ class Penalty:
                 else:
                     self.volumes = self._by_node([cost.volumes[:, None] for cost in self._costs])
                     lower, upper = map(self._by_node, limits)
+                    if self._tables:
+                        lower, upper = self._relaxed(lower, upper, ground)
                     self.feasible = self._feasible(lower, upper, ground)
+                    self._require_feasible()
             self._factors, self._revision = factors, self._revision + 1
         return self._revision
 
@@ -137,12 +152,51 @@ class Penalty:
             facets = first.facets
         else:
             facets = _union(size, [self._jumps(k) for k in range(len(self._costs))])
+        linear = self.constraints.on_nodes(size)
         if ground is None:
-            return FeasibleSet(facets, lower, upper)
+            return FeasibleSet(facets, lower, upper, linear=linear)
         graph = facets
         if sparse := [self._to_ground(k) for k, cost in enumerate(self._costs) if cost.sparsity]:
             graph = _union(size, [(facets.tails, facets.heads, facets.weights), *sparse])
-        return FeasibleSet(graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets)
+        return FeasibleSet(
+            graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets, linear
+        )
+
+    def _relaxed(self, lower: Floats, upper: Floats, ground: int | None) -> tuple[Floats, Floats]:
+        """The bounds of the relaxed problem: the least and the greatest admissible given value."""
+        owners = self._by_node([np.full(1, k) for k in range(len(self._costs))]).astype(np.int32)
+        lower, upper = GivenValues(self._tables, owners).hull(lower, upper)
+        if not (lower <= upper).all():
+            raise InputError(
+                f"In {np.count_nonzero(~(lower <= upper))} cells none of values is within the "
+                "bounds. To fix a cell at another number, make its two bounds equal."
+            )
+        self.given_values = GivenValues(
+            self._tables, owners if ground is None else np.append(owners, -1)
+        )
+        return lower, upper
+
+    def _require_feasible(self) -> None:
+        feasible, linear = self.feasible, self.feasible.linear
+        if linear is None:
+            return
+        equalities = np.flatnonzero(linear.lower == linear.upper)
+        if self._tables and len(equalities):
+            raise InputError(
+                f"With values, an equality such as {self.constraints.describe(equalities[:1])} can "
+                "rarely be met. Give it only an upper or a lower limit, or a range."
+            )
+        unbounded = FeasibleSet(feasible.graph, ground=feasible.ground, linear=linear)
+        for tried, rest in ((unbounded, ""), (feasible, " within the bounds")):
+            try:
+                feasible_start(tried, np.zeros(feasible.graph.num_nodes))
+            except Infeasible as error:
+                names, rest = (
+                    self.constraints.describe(error.rows),
+                    rest + " and the values" * bool(rest and self._tables),
+                )
+                together = " together" * (len(error.rows) > 1)
+                raise InputError(f"{names} cannot be met{together}{rest}.") from None
 
     def _jumps(self, index: int) -> Edges:
         """The edges of a control's TV."""

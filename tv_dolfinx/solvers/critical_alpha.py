@@ -6,16 +6,18 @@ as no set that can rise or fall lowers the rest of J by more than alpha times wh
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints, max_by, min_by, sum_by
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet
+from ..optimality.feasible_start import Infeasible, feasible_start
 from ..optimality.region_problem import RegionProblem
 from . import curvature, driver
 from .basis import Basis
@@ -29,10 +31,13 @@ from .steps.step import Step
 from .workspace import Workspace
 
 _MAX_RUNS = 40
+_INSTEAD = "Give alpha_path or l_curve a list of alphas."
 
 
 def constant_limit(model: Model) -> tuple[float, float]:
     """The smallest alpha at which the optimum stops changing, and its misfit. Collective."""
+    if model.is_discrete:
+        raise InputError(f"A problem with values has no critical alpha. {_INSTEAD}")
     model.refresh()
     work, feasible = Workspace(model), model.feasible
     # The L1 cost, which unlike its edges in the feasible set does not depend on alpha.
@@ -40,7 +45,9 @@ def constant_limit(model: Model) -> tuple[float, float]:
     weights = model.alpha * graph.weights[edges]
     costs = Graph(graph.num_nodes, graph.tails[edges], graph.heads[edges], weights)
     found = None
-    if model.declared_affine:
+    if model.is_constrained:
+        work.team.lead(partial(_require_feasible_constants, feasible, costs))
+    elif model.declared_affine:
         work.refresh()
         found = work.team.lead(partial(_flat_limit, Basis(work), costs))
     return found or _varying_limit(work, costs)
@@ -60,6 +67,19 @@ def _constants(feasible: FeasibleSet, costs: Graph) -> tuple[Ints, FeasibleSet] 
         return None
     ground = None if feasible.ground is None else int(labels[feasible.ground])
     return labels, FeasibleSet(costs.quotient(labels, count), lower, upper, ground)
+
+
+def _require_feasible_constants(feasible: FeasibleSet, costs: Graph) -> None:
+    constants = _constants(feasible, costs)
+    if constants is not None and feasible.linear is not None:
+        labels, free = constants
+        free.linear = feasible.linear.quotient(labels, free.graph.num_nodes)
+        with suppress(Infeasible):
+            feasible_start(free, np.zeros(free.graph.num_nodes))
+            return
+    raise InputError(
+        f"No constant meets the constraints, so alpha has no critical value. {_INSTEAD}"
+    )
 
 
 def _flat_limit(basis: Basis, costs: Graph) -> tuple[float, float] | None:
@@ -100,7 +120,8 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
 
     def solve(step: Step) -> tuple[float, float] | None:
         run, monitor = Run(PushRelabel(model.feasible.graph), model.alpha, 1e-11), Monitor(2000)
-        last = driver.minimise(run, step, monitor, step.simplify(model.feasible.project(values)))
+        first = feasible_start(model.feasible, step.simplify(model.feasible.project(values)))
+        last = driver.minimise(run, step, monitor, first)
         best = monitor.best
         if best is None or best.objective - monitor.lower > 1e-8 * best.scale + monitor.zero:
             raise SolverError(
@@ -111,6 +132,8 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
         if facets.total_variation(values) > least * (1 + 1e-10):
             return None
         gradient = work.evaluate(values, last.point).tangent.gradient
+        if model.feasible.linear is not None:
+            gradient = gradient + model.alpha * monitor.multipliers @ model.feasible.linear.matrix
         return _least_alpha(model.feasible, costs, values, gradient), best.misfit
 
     least, raised = work.team.lead(flatten), False

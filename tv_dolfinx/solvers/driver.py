@@ -13,12 +13,26 @@ This runs on the root only. The other ranks wait, and join in each PDE solve (`p
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..core.arrays import Floats
 from .functionals import FunctionalProver
 from .gap import GapProver
 from .iterate import Iterate, Run
 from .monitor import Monitor
+from .steps.interfaces import InterfaceStep
 from .steps.step import HandOver, Step, Stuck
+
+
+def solve(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
+    """As `minimise`. With given values, a second run moves interfaces from the relaxed answer."""
+    last = minimise(run, step, monitor, start)
+    if not step.work.model.is_discrete:
+        return last
+    assert monitor.best is not None
+    relaxed = monitor.best.values
+    monitor.end_relaxation()
+    return minimise(run, InterfaceStep(step.work, start, last.point), monitor, relaxed)
 
 
 def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
@@ -44,14 +58,17 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
             break
         if monitor.faltering:
             step.try_harder()
+        multipliers = model.feasible.multipliers
         try:
             point = step.advance(iterate, cut)
         except HandOver as hand_over:
             step = hand_over.successor
             point = step.start(run, iterate.values)
         except Stuck as stuck:
-            monitor.reason = stuck.reason
-            break
+            # With other multipliers, the next cut at the same point may find a way on.
+            if np.allclose(model.feasible.multipliers, multipliers, rtol=1e-9, atol=0.0):
+                monitor.reason = stuck.reason
+                break
 
     monitor.failure = step.failure
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):

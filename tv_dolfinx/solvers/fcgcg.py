@@ -26,13 +26,14 @@ from ..handles import Function
 from ..interface import validation
 from ..interface.attributes import Guarded
 from ..interface.facade import inside
+from ..optimality.feasible_start import feasible_start
 from ..parallel.sharing import require_finite, shared_errors
 from . import checkpoint, driver
 from .iterate import Run
 from .monitor import Monitor
 from .outcome import Outcome, obstacle
 from .protocols import Problem
-from .result import Iteration, Result
+from .result import NO_BETTER_MOVE, Iteration, Result
 from .starts import default_level
 from .steps import METHODS, step_for
 from .steps.step import Step
@@ -143,7 +144,7 @@ class FCGCG(Guarded):
         solves = model.num_solves() - solves
         result = outcome.conclude(*published, solves, work.comm.bcast(timings))
         result = replace(result, alpha=alpha)
-        if not result.converged:
+        if not (result.converged or result.reason == NO_BETTER_MOVE):
             advice = outcome.obstacle if result.reason == "stalled" else _ADVICE.get(result.reason)
             claim = f"is within {result.gap:.3g} of the minimum"
             if not outcome.convex:
@@ -216,10 +217,10 @@ class FCGCG(Guarded):
         engine.num_cuts, engine.seconds = 0, 0.0
         run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
         try:
-            iterate = driver.minimise(run, step, monitor, self._answer)
+            iterate = driver.solve(run, step, monitor, self._answer)
             last, advice = iterate.point, obstacle(iterate, monitor)
         except KeyboardInterrupt:
-            if work.comm.size > 1:
+            if work.comm.size > 1 or model.is_discrete:  # It may have no admissible iterate yet.
                 raise
             self._engine, self._step, monitor.reason = None, None, "interrupted"
         work.seconds["cuts"] += engine.seconds
@@ -232,10 +233,10 @@ class FCGCG(Guarded):
         model, answer = inside(self.problem), self._answer
         cells = slice(model.layout.size)
         if answer is not None and (start is None or np.array_equal(start, answer[cells])):
-            return model.feasible.project(answer)
+            return feasible_start(model.feasible, answer)
         values = np.zeros(model.feasible.graph.num_nodes)
         values[cells] = default_level(self._work) if start is None else start
-        return step.simplify(model.feasible.project(values))
+        return feasible_start(model.feasible, step.simplify(model.feasible.project(values)))
 
 
 @cache

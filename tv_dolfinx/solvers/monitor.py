@@ -49,6 +49,7 @@ class Monitor:
         history: A row for each iterate.
         best: The best iterate so far.
         lower: The best lower bound on min J so far.
+        multipliers: Those of the linear constraints in that bound, over alpha.
         zero: The objective that counts as zero, once the run has ended on one.
         reason: Why the run ended; empty until then.
         failure: The `Step.failure` of the step that ended it.
@@ -61,9 +62,11 @@ class Monitor:
         self.best: Answer | None = None
         self.lower, self.zero, self.reason, self.interrupted = 0.0, 0.0, "", False
         self.failure = self._advice = ""
+        self.multipliers = np.empty(0)
         self._previous: Floats | None = None
         self._best_proven: tuple[Answer, float] | None = None  # With its lower bound.
         self._least_merit = self._least_gap = np.inf
+        self._ending = ""  # Why the relaxed run was cut short.
         self._idle = 0  # The iterations since either of those last fell.
 
     @property
@@ -93,8 +96,17 @@ class Monitor:
         if gap <= self._least_gap:
             assert self.best is not None
             self._least_gap, self._best_proven = gap, (self.best, lower)
+        if lower >= self.lower or not iterate.point.work.model.forward.affine:
+            self.multipliers = iterate.problem.multipliers
         # For a nonlinear map, a bound holds only at the iterate where it was found.
         self.lower = max(self.lower, lower) if iterate.point.work.model.forward.affine else lower
+
+    def end_relaxation(self) -> None:
+        """Forget the iterates so far, which need not have given values, but keep their bound."""
+        if self.reason in ("callback", "interrupted", "max_it"):  # Only the rounding is left to do.
+            self._ending = self.reason
+        self.best = self._best_proven = None
+        self._least_merit = self._least_gap = np.inf
 
     def is_proven(self, iterate: Iterate) -> bool:
         """Whether the best iterate so far meets the tolerance."""
@@ -125,7 +137,7 @@ class Monitor:
             "max_it": iterate.number >= self._max_it,
             "stalled": self._idle >= patience,
         }
-        self.reason = next((reason for reason, holds in reasons.items() if holds), "")
+        self.reason = next((reason for reason, holds in reasons.items() if holds), self._ending)
         if not (self.reason or self._advice):
             self._advice = advice_on_noise(self.history, iterate)
             if self._advice:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from ..core.arrays import Floats
 from ..handles import Function
+from ..optimality.tolerances import FEASIBLE
 from .iterate import Iterate, Run
 from .monitor import Monitor
 from .protocols import Model
@@ -26,6 +28,8 @@ class Outcome:
         affine: Whether the maps are declared to be affine.
         convex: Whether they are known to be. If not, ``lower`` is for their linearisation.
         black_box: Whether the misfit may be negative, so that nothing is known without a proof.
+        multipliers: As in `Result`.
+        feasible: Whether the answer meets the linear constraints.
     """
 
     alpha: float
@@ -44,9 +48,14 @@ class Outcome:
     affine: bool
     convex: bool
     black_box: bool
+    multipliers: tuple[Any, ...]
+    feasible: bool
 
     @classmethod
     def of(cls, run: Run, model: Model, monitor: Monitor, answer: Floats, obstacle: str) -> Outcome:
+        linear, multipliers = model.feasible.linear, monitor.multipliers
+        if linear is not None and not len(multipliers):  # No cut has proven anything.
+            multipliers = linear.multipliers
         return cls(
             alpha=run.alpha,
             rtol=run.rtol,
@@ -64,6 +73,8 @@ class Outcome:
             affine=model.declared_affine,
             convex=model.forward.affine,
             black_box=model.black_box,
+            multipliers=model.by_constraint(run.alpha * multipliers),
+            feasible=linear is None or bool((linear.violations(answer) <= FEASIBLE).all()),
         )
 
     def conclude(
@@ -87,6 +98,10 @@ class Outcome:
             "zero objective": not self.black_box and objective <= self.zero,
         }
         unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
+        if (
+            not self.feasible
+        ):  # No step leaves the feasible set, but nothing proven may rely on that.
+            proofs, unproven = {}, "infeasible"
         return Result(
             control=control,
             state=state,
@@ -104,6 +119,7 @@ class Outcome:
             pde_solves=pde_solves,
             cuts=self.cuts,
             timings=timings,
+            multipliers=self.multipliers,
         )
 
 

@@ -10,6 +10,7 @@ from ..core.linearisation import Linearisation, Map
 from ..handles import Function
 from ..interface.facade import Facade
 from ..optimality.feasible_set import FeasibleSet
+from ..optimality.given_values import GivenValues
 from ..parallel.sharing import Layout
 from .checkpoint import Cells
 from .result import Alpha
@@ -71,6 +72,8 @@ class Model(Protocol):
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
         control_slice: Where the state holds the control itself, if it does.
         separable: Whether the state is the control, and the misfit a sum over cells.
+        is_constrained: Whether the feasible set has linear constraints.
+        is_discrete: Whether there are `given_values`. The feasible set is then the relaxed one.
     """
 
     alpha: float
@@ -84,10 +87,16 @@ class Model(Protocol):
     hides_solutions: bool
     control_slice: slice | None
     separable: bool
+    is_constrained: bool
+    is_discrete: bool
 
     @property
     def feasible(self) -> FeasibleSet:
         """The graph, which is empty except on the root, and the constraints."""
+
+    @property
+    def given_values(self) -> GivenValues | None:
+        """Those that the control may take, on the root."""
 
     @property
     def forward(self) -> Map:
@@ -105,6 +114,9 @@ class Model(Protocol):
 
     def control_numbers(self) -> Ints:
         """For each node but the ground, on the root, a number for its control and component."""
+
+    def by_constraint(self, numbers: Floats) -> tuple[Any, ...]:
+        """A number for each row of the linear constraints, in the shapes of the user's list."""
 
     def refresh(self) -> int:
         """Read the user's data anew.

@@ -10,6 +10,8 @@ from ..handles import Function
 
 #: A number; or for several controls a list of numbers, which comes back as a tuple.
 Alpha: TypeAlias = float | Any
+#: The ordinary end of a run with given values.
+NO_BETTER_MOVE = "no better move"
 
 
 def describe(alpha: Alpha, digits: int = 3) -> str:
@@ -68,7 +70,8 @@ class Result:
         converged: Whether ``stationarity`` meets the tolerance, or J is zero to rounding.
         reason: Why the run ended: ``"tolerance"`` (for a nonlinear map ``"stationary"``) or
             ``"zero objective"`` if it converged,
-            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"`` or ``"stalled"``.
+            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"`` or ``"stalled"``. With
+            ``values`` the ordinary end is ``"no better move"``, which proves no minimum.
         iterations: The number of updates.
         regions: The number of connected sets on which the control is constant.
         history: One `Iteration` for the start and one for each update.
@@ -77,6 +80,9 @@ class Result:
         timings: Seconds on the root by phase: ``"setup"``, ``"pde"``, ``"misfit"``, ``"gram"``,
             ``"cuts"``, ``"dense"``, ``"compile"`` and ``"other"``, which add up to
             ``"total"``.
+        multipliers: The price of each constraint: a number, or an array in the shape of its
+            measurement. If both limits rise by a small t, min J falls by t times it. So it is
+            positive where the upper limit holds the answer back, and negative for the lower one.
     """
 
     control: Function
@@ -95,6 +101,7 @@ class Result:
     cuts: int
     timings: dict[str, float]
     stationarity: float = math.nan
+    multipliers: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
@@ -108,6 +115,9 @@ class Result:
                 f"{point}: linearised, J falls by at most {self.stationarity:.2e}\n"
                 "             The problem is not convex, so a lower minimum may lie elsewhere."
             )
+        elif self.reason == NO_BETTER_MOVE and self.gap < self.objective:
+            share = self.gap / (self.objective - self.gap)
+            claim += f"\n             That is {share:.2%} above the bound from the relaxed problem."
         return (
             f"Result: {verdict} ({self.reason}) after {self.iterations} iterations\n"
             f"  objective  {self.objective:.10e}, {claim}\n"

@@ -29,8 +29,8 @@ def step_for(model: Model, method: str) -> type[Step]:
         return QuasiNewton
     if not model.declared_affine:
         return LevenbergMarquardt
-    if model.separable:
+    if model.separable and not model.is_constrained:
         return SeparableStep
-    if model.direct:
+    if model.direct and not model.is_constrained:
         return LeastSquaresStep
     return CutPursuit if model.control_slice is None else MatrixFreeStep

@@ -39,6 +39,8 @@ class AtomStep(Step):
     def objection(cls, model: Model) -> str:
         if not model.declared_affine:
             return "a nonlinear forward map: its atoms need a state that is affine in the control"
+        if model.is_constrained or model.is_discrete:
+            return "constraints or values"
         return "bounds" if model.feasible.bounded else ""
 
     def simplify(self, values: Floats) -> Floats:

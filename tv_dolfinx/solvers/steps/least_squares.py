@@ -103,6 +103,8 @@ class LeastSquaresModel:
         with self._work.phase("gram"):
             jacobian = self._jacobian.on_regions(labels, count)
         if count > min(DENSE, self._work.dense_room):
+            if small.linear is not None:  # The caller's own minimisation will meet the constraints.
+                problem.gradient += small.linear.multipliers @ small.linear.matrix
             moves = one_by(labels, sides, count)
             with self._work.phase("dense"):
                 values = descend_by_cg(small, jacobian, damping, problem.gradient, start, moves)

@@ -94,6 +94,7 @@ class LevenbergMarquardt(Step):
         model, self._ready = self._ready or self._model(iterate, cut), None
         weights = sum_by(model.pieces.labels, self._weights(iterate), model.pieces.count)
         rounding, growth = RESOLUTION * iterate.objective, 2.0
+        last_step = np.empty(0)
         for attempt in range(_MAX_TRIALS):
             damping = self._damping * weights
             reflection = self._reflection if self._use_newton else None
@@ -115,8 +116,9 @@ class LevenbergMarquardt(Step):
                 if attempt == 0 and predicted > 1e4 * rounding:
                     self.failure = ""  # The run has got clear of it.
                 return trial.point
-            if not step.any():
+            if not step.any() or np.array_equal(step, last_step):  # Damping changes nothing.
                 break
+            last_step = step
             # The damping that would have halved this step, had it been a Newton step.
             halving = max(predicted, proposal.used) / float(weights @ step**2)
             self._damping = max(growth * self._damping, (growth - 1) * halving)

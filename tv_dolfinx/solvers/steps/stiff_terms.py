@@ -31,7 +31,7 @@ class StiffTerms:
     def find(cls, basis: Basis, alpha: float) -> StiffTerms | None:
         """Those of a quadratic misfit, if it has any."""
         misfit = basis.work.model.misfit
-        if not misfit.quadratic or misfit.num_terms < 2:
+        if not misfit.quadratic or misfit.num_terms < 2 or basis.work.model.is_constrained:
             return None
         curvatures = basis.curvature_of_each_term()
         stiff = curvatures > _STIFF * curvatures.min(initial=np.inf, where=curvatures > 0)

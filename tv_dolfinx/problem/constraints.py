@@ -1,0 +1,217 @@
+"""The user's linear constraints, as rows on the nodes of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from ..core.arrays import Floats, Ints
+from ..errors import InputError
+from ..forms import blocks, dependence
+from ..forms.backend import Backend, FormOptions
+from ..handles import Function
+from ..interface import validation
+from ..interface.attributes import Guarded
+from ..interface.facade import Facade, inside
+from ..misfits.functional import form_term
+from ..misfits.parts import on_wholes, place_of
+from ..misfits.sensing import Combination, instruments
+from ..optimality.linear_constraints import LinearConstraints
+from ..parallel.sharing import Layout, anywhere, require_finite, shared_errors
+
+#: Gives this rank's columns of some rows, and what their functions are for a zero control.
+_Reader = Callable[[], tuple[Floats, Floats]]
+_HAS_STATE = (
+    "contains a state, but a constraint may contain only controls and data. To hold a measurement "
+    "of the state to a value, add a MeasurementMisfit of it with a small std to the misfit."
+)
+
+
+class Constraint(Guarded):
+    """``lower <= integral <= upper``, for ``TVProblem(..., constraints=[...])``.
+
+    Args:
+        integral: A UFL functional that is linear in the controls, such as ``u * dx``, or a
+            `Measurement` of them. Its other functions and constants are read at each solve.
+        lower: A number or a constant, or None for no limit. For a measurement it may be an array
+            that broadcasts to its shape.
+        upper: Likewise. Equal limits make an equality.
+
+    Raises:
+        InputError: If there is no limit.
+    """
+
+    _read_only = ("integral", "lower", "upper")
+
+    def __init__(
+        self,
+        integral: Any,
+        *,
+        lower: npt.ArrayLike | None = None,
+        upper: npt.ArrayLike | None = None,
+    ) -> None:
+        if lower is None and upper is None:
+            raise InputError("A Constraint needs lower, upper or both.")
+        self.integral, self.lower, self.upper = integral, lower, upper
+
+
+class ConstraintRows:
+    """Follows the data in a list of constraints. Collective, as is `refresh`.
+
+    Attributes:
+        shapes: That of each constraint's integral.
+    """
+
+    def __init__(
+        self, backend: Backend, control: Function, states: Sequence[Function], given: Any
+    ) -> None:
+        self._backend, self._control = backend, control
+        self._states = [f for f in blocks.parts(*states) if not _is_among(f, control)]
+        self._layout: Layout = blocks.numbering(backend, control).layout
+        self._constraints = [given] if isinstance(given, Constraint) else given or []
+        listed = isinstance(self._constraints, list | tuple)
+        if not (listed and all(isinstance(item, Constraint) for item in self._constraints)):
+            raise InputError("constraints must be a list of Constraint objects.")
+        self._constraints = list(self._constraints)
+        self.shapes: list[tuple[int, ...]] = []
+        self._readers = [self._reader(k, c.integral) for k, c in enumerate(self._constraints)]
+        self._revision, self._read = 0, np.empty(0)
+
+    def refresh(self) -> int:
+        """Read the data anew. The number changes if they have."""
+        if not self._readers:
+            return 0
+        comm = self._layout.comm
+        rows, offsets = map(np.concatenate, zip(*(read() for read in self._readers), strict=True))
+        require_finite(comm, np.column_stack([rows, offsets]), "Each constraint")
+        with shared_errors(comm):
+            limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
+        if anywhere(comm, (comm.bcast(limits) != limits).any()):
+            raise InputError("The limits of constraints must be the same on all ranks.")
+        read = np.column_stack([rows, *(limits - offsets)])
+        if anywhere(comm, not np.array_equal(read, self._read)):
+            self._revision, self._read = self._revision + 1, read
+            self._matrix = self._layout.gather(np.ascontiguousarray(rows.T)).T
+        return self._revision
+
+    def on_nodes(self, size: int) -> LinearConstraints | None:
+        """On the root: the constraints for a graph whose last node may be the ground."""
+        if not self._readers:
+            return None
+        matrix = np.pad(self._matrix, ((0, 0), (0, size - self._matrix.shape[1])))
+        lower, upper = self._read[:, -2:].T.copy()
+        return LinearConstraints(np.ascontiguousarray(matrix), lower, upper, np.zeros(len(matrix)))
+
+    def by_constraint(self, numbers: Floats) -> tuple[Any, ...]:
+        """A number for each row, as a number or an array for each constraint."""
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes], dtype=int)
+        pairs = zip(np.split(numbers, ends), self.shapes, strict=False)
+        return tuple(own.reshape(shape) if shape else own.item() for own, shape in pairs)
+
+    def describe(self, rows: Ints) -> str:
+        """The names of some rows, for a message."""
+        names = [
+            f"constraints[{k}]" + (str(list(index)) if index else "")
+            for k, shape in enumerate(self.shapes)
+            for index in np.ndindex(shape)
+        ]
+        return " and ".join(names[row] for row in rows)
+
+    def _limits(self, number: int) -> Floats:
+        """A row of lower limits, and one of upper limits."""
+        constraint, name, sides = self._constraints[number], f"constraints[{number}]", []
+        for side, given, none in (
+            ("lower", constraint.lower, -np.inf),
+            ("upper", constraint.upper, np.inf),
+        ):
+            limit = validation.array(none if given is None else given, f"{name}.{side}")
+            try:
+                sides.append(np.broadcast_to(limit, self.shapes[number]).ravel())
+            except ValueError:
+                raise InputError(
+                    f"{name}.{side} has shape {limit.shape}, but its integral {self.shapes[number]}."
+                ) from None
+        lower, upper = sides
+        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+            raise InputError(f"{name} cannot be met: its limits are crossed, infinite or NaN.")
+        return np.array(sides)
+
+    def _reader(self, number: int, integral: Any) -> _Reader:
+        name = f"constraints[{number}]"
+        if isinstance(integral, Facade) and isinstance(inside(integral), Combination):
+            self.shapes.append(inside(integral).shape)
+            return self._measurement_reader(inside(integral), name)
+        self.shapes.append(())
+        return self._form_reader(integral, name)
+
+    def _form_reader(self, form: Any, name: str) -> _Reader:
+        backend, control = self._backend, self._control
+        dependence.require_form(backend, form, 0, f"The integral of {name}")
+        self._require_no_state(form.coefficients(), name)
+        dependence.require_no_views(backend, self._layout.comm, form, control, name)
+        if not dependence.contains(form, control):
+            raise InputError(f"{name} does not contain the control.")
+        if dependence.degree(backend, form, [control]) > 1:
+            raise InputError(
+                f"{name} is not linear in the controls. Make the quantity that it limits the "
+                "control, or add a multiple of the term to the misfit. For abs(u), use sparsity."
+            )
+        terms = []
+        for piece in dependence.by_mesh(backend, form):
+            parts = blocks.parts(control)
+            own = [part for part in parts if dependence.contains(piece, part)] or parts[:1]
+            comm = backend.comm(backend.space(own[0], "control"))
+            terms.append(
+                on_wholes(backend, form_term(backend, comm, piece, own, FormOptions()), [control])
+            )
+
+        def read() -> tuple[Floats, Floats]:
+            row, offset = np.zeros(self._layout.local_size), 0.0
+            for term in terms:
+                term.refresh()
+                zeros = [np.zeros(len(row))] * len(term.functions)
+                row, offset = row + sum(term.gradient(zeros)), offset + term.value(zeros)
+            return row[None], np.array([offset])
+
+        return read
+
+    def _measurement_reader(self, combination: Combination, name: str) -> _Reader:
+        backend, control, sources = self._backend, self._control, combination.sources
+        if not all(_is_among(source.function, control) for source in sources):
+            raise InputError(f"{name} {_HAS_STATE}")
+        for instrument in instruments(sources):
+            data = [] if instrument.checksums is None else instrument.checksums.data
+            self._require_no_state(data, name)
+            if any(_is_among(item, control) for item in data):
+                raise InputError(
+                    f"{name} is not linear in the controls: it has one among its data."
+                )
+        combination.require_agreed()
+        places = [place_of(backend, source.function, [control]) for source in sources]
+        real = combination.in_reals()
+
+        def read() -> tuple[Floats, Floats]:
+            rows = np.zeros((real.shape[0], self._layout.local_size))
+            for (_, instrument), place, first in zip(sources, places, real.starts, strict=False):
+                instrument.refresh()
+                weights = real.matrix[:, first : first + instrument.share.num_rows].toarray()
+                rows += place.padded(instrument.share.transposed_dot(weights.T).T, rows)
+            if combination.width == 2 and anywhere(self._layout.comm, rows[1::2].any()):
+                raise InputError(f"{name} is complex. Limit its numpy.real and its numpy.imag.")
+            return rows[:: combination.width], np.zeros(len(rows) // combination.width)
+
+        return read
+
+    def _require_no_state(self, terminals: Sequence[Any], name: str) -> None:
+        pairs = ((terminal, state) for terminal in terminals for state in self._states)
+        if anywhere(
+            self._layout.comm, any(a is b or self._backend.aliases(a, b) for a, b in pairs)
+        ):
+            raise InputError(f"{name} {_HAS_STATE}")
+
+
+def _is_among(function: Function, control: Function) -> bool:
+    return any(function is part for part in blocks.parts(control))
