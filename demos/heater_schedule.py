@@ -2,6 +2,7 @@
 
 It shows a control that varies in time, and boundary data that do. Total variation is the sum of the
 jumps in power. With a few temperatures to meet, the best schedule has only a few switches.
+With --on-off the heater has no setting in between.
 """
 
 from mpi4py import MPI
@@ -16,6 +17,7 @@ import tv_dolfinx as tv
 
 parser = flags(__doc__, 2_000)
 parser.add_argument("--alpha", type=float, default=1e-2, help="the price of a unit jump in power")
+parser.add_argument("--on-off", action="store_true", help="allow only no power and full power")
 args = parser.parse_args()
 msh = cube_mesh(MPI.COMM_WORLD, "crossed", 2, args.size)
 V = functionspace(msh, ("Lagrange", 1))
@@ -56,10 +58,13 @@ misfit = [tv.PointMisfit(plate.at(t), [[0.0, 0.0]], [value]) for t, value in pro
 # Other times are stored for the picture only. The heater cannot cool, and its full power is 1.
 times = dt * np.arange(steps + 1)
 snapshots = [plate.at(t) for t in times]
-result = tv.FCGCG(tv.TVProblem(plate, misfit, alpha=args.alpha, bounds=(0, 1))).solve()
+values = [0, 1] if args.on_off else None
+problem = tv.TVProblem(plate, misfit, alpha=args.alpha, bounds=(0, 1), values=values)
+result = tv.FCGCG(problem).solve()
 say(result)
 say(f"The schedule has {result.regions - 1} switches in {steps} steps.")
 
+picture = args.output / ("heater_on_off.png" if args.on_off else "heater_schedule.png")
 reached = [misfit[0].sample(snapshot)[0] for snapshot in snapshots]
 figure = Figure(figsize=(9, 4), layout="constrained")
 tv.plot.control(result, figure=figure)
@@ -70,5 +75,5 @@ if msh.comm.rank == 0:
     axes.set(title="", xlabel="time", ylabel="power and temperature")
     axes.legend()
     args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "heater_schedule.png", dpi=130)
-say("Wrote", args.output / "heater_schedule.png")
+    figure.savefig(picture, dpi=130)
+say("Wrote", picture)

@@ -46,9 +46,6 @@ if __name__ == "__main__":
         least, result = brute_force(s, options), cases.solve(cases.problem_of(s, **options))
         shares.append([result.objective / least - 1, 1 - (result.objective - result.gap) / least])
     above, below = np.transpose(shares)
-    print(
-        f"the minimum in {np.count_nonzero(above < 1e-9)} of {len(above)}; at worst {above.max():.1%} above"
-    )
-    print(
-        f"the bound is below it by {below.min():.1e} to {below.max():.1%}; median {np.median(below):.1%}"
-    )
+    print(f"The answer is the minimum in {np.count_nonzero(above < 1e-9)} of {len(above)}.")
+    print(f"At worst it is {above.max():.1%} above it.")
+    print(f"The bound is below it by {below.min():.1e} to {below.max():.1%}.")

@@ -198,8 +198,9 @@ def test_a_budget_that_several_controls_a_number_and_a_schedule_share():
         ufl.SpatialCoordinate(s.msh),
     )
     heat = tv.TransientPDE(
-        s.w * s.v * dx, s.a, s.L + c * (1 - x[0] ** 2) * s.v * dx, state=s.y, control=[s.u, power, c],
-        bcs=s.bcs, dt=0.25, steps=4, schedules={power: (1 - x[1] ** 2) * s.v * dx},
+        s.w * s.v * dx, s.a, s.L + c * (1 - x[0] ** 2) * s.v * dx, state=s.y,
+        control=[s.u, power, c], bcs=s.bcs, dt=0.25, steps=4,
+        schedules={power: (1 - x[1] ** 2) * s.v * dx},
     )  # fmt: skip
     rows = [
         tv.Constraint(s.u * dx + 0.6 * c * dx(domain=s.msh) + power * dx, upper=3.0),
@@ -259,7 +260,7 @@ def test_what_is_refused():
     sums = tv.Measurement.integrals(moments(s)[:2])
     for rows, words in [
         ([tv.Constraint(sums, lower=1), tv.Constraint(sums[0] + sums[1], upper=1)],
-         r"constraints\[0\]\[0\] and constraints\[0\]\[1\] and constraints\[1\] cannot be met together\."),
+         r"\[0\]\[0\] and constraints\[0\]\[1\] and constraints\[1\] cannot be met together\."),
         ([tv.Constraint(s.u * s.y * dx, upper=1)], "contains a state.*MeasurementMisfit"),
         ([tv.Constraint(tv.Measurement.at(s.y, [[0, 0]]), upper=1)], "contains a state"),
         ([tv.Constraint(s.u**2 * dx, upper=1)], "not linear.*add a multiple"),

@@ -25,6 +25,7 @@ DEMOS = {
     "sparse_source": ["--size", 1000],
     "heater_schedule": ["--size", 64],
     "heater": ["--size", 800],
+    "cantilever": ["--size", 800, "--refinement", 1],
     "initial_temperature": ["--size", 300],
     "permeability": ["--size", 400, "--alpha", 300],
     "inclusion": ["--size", 700],
@@ -63,6 +64,13 @@ def test_a_demo_converges_and_draws(launch, folder, name):
     if name in PLANTED:
         found = re.search(r"found a[st] \[(.*?)\]", done.stdout)[1].split()
         np.testing.assert_allclose(np.float64(found), PLANTED[name][0], atol=PLANTED[name][1])
+
+
+def test_the_heater_that_is_only_on_or_off(launch, folder):
+    flags = ["--size", 64, "--on-off", "--output", folder]
+    done = launch("-W", "error::UserWarning", ROOT / "demos" / "heater_schedule.py", *flags)
+    assert "(no better move)" in done.stdout and "Not converged" not in done.stderr
+    assert (folder / "heater_on_off.png").stat().st_size > 5000
 
 
 def test_a_copy_of_the_first_demo_runs_alone(launch, folder):

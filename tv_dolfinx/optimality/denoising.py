@@ -26,7 +26,7 @@ _EXACT, _ROUNDING = 1e-14, 1e-12
 
 
 class _Trial(NamedTuple):
-    """The answer for some multipliers, the dual function there, and how far it is from its maximum."""
+    """The answer for some multipliers, the dual function there, and its relative slope."""
 
     multipliers: Floats
     values: Floats
@@ -55,7 +55,9 @@ def denoise(engine: Engine, feasible: FeasibleSet, mass: Floats, load: Floats) -
         targets = np.clip(sums + most * multipliers, linear.lower, linear.upper)
         terms = np.abs(linear.matrix) @ np.abs(values) + np.abs(targets)
         error = (np.abs(sums - targets) / np.where(terms > 0, terms, 1.0)).max()
-        return _Trial(multipliers, values, dual - linear.slackness(multipliers, values), error)
+        return _Trial(
+            multipliers, values, float(dual) - linear.slackness(multipliers, values), error
+        )
 
     best, damping = trial(linear.multipliers.copy()), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -30,7 +31,7 @@ class GivenValues:
         self.intervals = [
             (number, float(low), float(high))
             for number, table in enumerate(tables)
-            for low, high in zip(table[:-1], table[1:], strict=True)
+            for low, high in itertools.pairwise(table)
         ]
 
     def around(self, values: Floats) -> tuple[Floats, Floats]:
@@ -60,7 +61,7 @@ class GivenValues:
         # A region of one value is filled from the side of its higher neighbours.
         order = np.lexsort([-_smoothed(feasible, values)[between], -shares])
         between, shares = between[order], shares[order]
-        counts = [np.count_nonzero(shares > threshold) for threshold in _THRESHOLDS]
+        counts = [int((shares > threshold).sum()) for threshold in _THRESHOLDS]
         yield from _rounded_up(feasible, below, above, between, counts)
 
         bands, count = feasible.facets.pieces(np.where(below < above, below, np.nan))
@@ -71,7 +72,7 @@ class GivenValues:
         fullness = (np.cumsum(sizes) - sizes / 2 - (np.cumsum(totals) - totals)[bands]) / wanted[
             bands
         ]
-        counts = [np.count_nonzero(fullness < 1)]
+        counts = [int((fullness < 1).sum())]
         yield from _rounded_up(feasible, below, above, between[np.argsort(fullness)], counts)
 
 

@@ -132,7 +132,7 @@ class ConstraintRows:
                 sides.append(np.broadcast_to(limit, self.shapes[number]).ravel())
             except ValueError:
                 raise InputError(
-                    f"{name}.{side} has shape {limit.shape}, but its integral {self.shapes[number]}."
+                    f"{name}.{side} has shape {limit.shape}, which does not fit its integral."
                 ) from None
         lower, upper = sides
         if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():

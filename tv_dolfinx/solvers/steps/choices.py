@@ -59,7 +59,7 @@ class Candidates:
         self._labels, self._heights = numbers[labels], self._heights[kept]
         self.slopes, self.couplings = self._variation()
         self.slopes -= self.summed(iterate.q)
-        rows = [] if feasible.linear is None else feasible.linear.matrix
+        rows = np.empty((0, 0)) if feasible.linear is None else feasible.linear.matrix
         self.effects = np.reshape([self.summed(row) for row in rows], (len(rows), self.count))
 
     def gram(self) -> Floats:
@@ -126,7 +126,7 @@ def best_choice(candidates: Candidates, evaluate: Callable[[Floats], Point | Non
     turns = 10 * count
     for _ in range(_MAX_TRIALS):
         chosen = _local_minimum(candidates, gram, turns)
-        turns = max(1, np.count_nonzero(chosen) // 4)
+        turns = max(1, int(chosen.sum()) // 4)
         if not chosen.any():
             break
         point, missing = evaluate(candidates.made(chosen)), np.zeros(count)

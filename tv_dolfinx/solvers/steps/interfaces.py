@@ -1,9 +1,9 @@
 """The step for a control with given values: its interfaces move by cuts.
 
-For each pair of neighbouring values, a cut minimises the linearised misfit, plus TV, plus a friction
-times the distance of each changed cell from that pair's interface (Almgren, Taylor and Wang, 1993).
-A few such cuts are made. The connected pieces of their moves are the candidates, of which `choices`
-picks some, and those are accepted if J falls.
+For each pair of neighbouring values, a cut minimises the linearised misfit, plus TV, plus a
+friction times the distance of each changed cell from that pair's interface (Almgren, Taylor and
+Wang, 1993). A few such cuts are made. The connected pieces of their moves are the candidates, of
+which `choices` picks some, and those are accepted if J falls.
 """
 
 from __future__ import annotations
