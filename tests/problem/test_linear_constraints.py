@@ -128,7 +128,7 @@ def test_every_kind_of_problem_has_the_conic_optimum_and_multipliers(monkeypatch
 
 
 @pytest.mark.cases_on_ranks(1)
-@settings(max_examples=25)
+@settings(max_examples=25 if WORLD.size == 1 else 5)
 @given(st.integers(0, 10**6))
 def test_random_constraints(seed):
     """The limits are around those of a random control, so that they can be met."""

@@ -56,6 +56,11 @@ class FeasibleSet:
         """The nearest function within the bounds."""
         return np.clip(values, self.lower, self.upper)
 
+    def penalty_change(self, old: Floats, new: Floats) -> float:
+        """TV(new) - TV(old). A step gains nothing by missing a constraint within rounding."""
+        drift = 0.0 if self.linear is None else self.linear.drift(old, new)
+        return self.graph.variation_change(old, new) + drift
+
     def limits(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
         """The bounds on a value that all the nodes of a label share. They may cross."""
         if self.ground is None and not self.bounded:

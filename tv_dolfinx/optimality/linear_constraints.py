@@ -52,6 +52,12 @@ class LinearConstraints:
         sums, rounding = self.matrix @ values, FEASIBLE * (np.abs(self.matrix) @ np.abs(values))
         return np.asarray((sums <= self.lower + rounding) | (sums >= self.upper - rounding))
 
+    def drift(self, old: Floats, new: Floats) -> float:
+        """The multipliers times those changes of the sums that are only rounding."""
+        changes = self.matrix @ (new - old)
+        is_rounding = np.abs(changes) <= FEASIBLE / 10 * (np.abs(self.matrix) @ np.abs(old))
+        return float(self.multipliers @ (changes * is_rounding))
+
     def signed(self, multipliers: Floats) -> Floats:
         """The nearest multipliers that have no sign whose limit is infinite."""
         least = np.where(np.isfinite(self.lower), -np.inf, 0.0)

@@ -61,7 +61,7 @@ class QuadraticModel(ABC):
 
     def saved_tv(self, values: Floats) -> float:
         """How far alpha times TV is lower at these values than at the iterate."""
-        change = self.feasible.graph.variation_change(self.pieces.values, values)
+        change = self.feasible.penalty_change(self.pieces.values, values)
         return -self.iterate.run.alpha * change
 
     @abstractmethod

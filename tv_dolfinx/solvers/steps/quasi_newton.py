@@ -57,7 +57,7 @@ class QuasiNewton(Step):
             if not step.any():
                 break
             slope = alpha * float(problem.gradient @ step)
-            saved_tv = -alpha * small.graph.variation_change(pieces.values, values)
+            saved_tv = -alpha * small.penalty_change(pieces.values, values)
             predicted = saved_tv - slope - curvature / 2
             point = self.try_evaluate(values[labels], origin)
             learnt = False
