@@ -8,8 +8,6 @@ blocked form, many experiments, a calibrated instrument as a measurement, and co
 from __future__ import annotations
 
 import sys
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +31,9 @@ import tv_dolfinx as tv
 WATER, IMPEDANCE = 0.79, 1e-5  # The conductivity of water, and the contact impedance.
 CONTRAST = 0.95  # Metal conducts 39 times as well as water, and water than plastic.
 REACH = 0.92  # The radius within which objects lie.
-CELLS, ALPHA, SPARSITY = 3000, 25.0, 2.0
-# For each run, its multiple of alpha, and the fall in J / alpha that is too small to go on.
-STAGES = [(30, 3.0), (1, 0.02)]
+CELLS, ALPHA, SPARSITY = 3000, 40.0, 5.0
+# For each run, its multiple of alpha and its tolerance.
+STAGES = [(30, 1e-2), (1, 1e-3)]
 
 
 class Model:
@@ -101,50 +99,33 @@ def reconstruct(model: Model, scan: Scan, alpha: float = ALPHA) -> list[tv.Resul
     )
 
     # No object touches the wall. A jump costs more where the electrodes see it better, or else a
-    # small object beside them would be a cheaper explanation than the true one.
+    # small object beside them would be a cheaper explanation than the true one. With fewer
+    # voltages the L1 cost is lower, or it would hide what they see little of.
     x = ufl.SpatialCoordinate(msh)
     limit = ufl.conditional(ufl.dot(x, x) < REACH**2, 1.0, 0.0)
     weight = fem.Function(model.u.function_space)
     wired = scan.pairs[:, np.isfinite(change).any(axis=0)].any(axis=1)
-    weight.interpolate(lambda x: visibility(x, wired) ** 1.2)
+    weight.interpolate(lambda x: visibility(x, wired) ** 1.4)
     problem = tv.TVProblem(
         model.pdes,
         misfit,
         alpha=alpha,
         bounds=(-limit, limit),
         weight=weight,
-        sparsity=SPARSITY * alpha,
+        sparsity=SPARSITY * alpha * np.isfinite(change).mean(),
     )
 
     # Come down from a large alpha, which finds the objects before their details.
     results = []
     for factor, tolerance in STAGES:
         problem.alpha = factor * alpha
-        settled = _settled(tolerance * problem.alpha)
-        with warnings.catch_warnings():  # The callback's stop is meant, and is reported below.
-            warnings.filterwarnings("ignore", r".*\(callback\)", tv.ConvergenceWarning)
-            result = tv.FCGCG(problem, rtol=1e-3, callback=settled, progress=False).solve()
+        result = tv.FCGCG(problem, rtol=tolerance, progress=False).solve()
         say(
             f"alpha {problem.alpha:g}: J = {result.objective:.1f} with {result.regions} regions; "
-            f"{'stopped' if result.reason == 'callback' else result.reason} after "
-            f"{result.iterations} iterations, with stationarity {result.stationarity:.3g}"
+            f"{result.reason} after {result.iterations} iterations"
         )
         results.append(result)
     return results
-
-
-def _settled(fall: float) -> Callable[[tv.Iteration], bool]:
-    """A callback that ends a run once five iterations lower J by less than ``fall``, or after 80.
-
-    The proven bound closes much later.
-    """
-    history = []
-
-    def callback(iteration: tv.Iteration) -> bool:
-        history.append(iteration.objective)
-        return len(history) > 80 or (len(history) > 5 and history[-6] - history[-1] < fall)
-
-    return callback
 
 
 def simulate(comm: MPI.Comm, cells: int, seed: int) -> tuple[Scan, np.ndarray]:
