@@ -63,10 +63,8 @@ class Penalty:
         sample: Sampler | None,
         constraints: Any,
     ) -> None:
-        self._numbering, self._listed = (
-            blocks.numbering(backend, control),
-            blocks.is_listed(control),
-        )
+        self._numbering = blocks.numbering(backend, control)
+        self._listed = blocks.is_listed(control)
         self.layout = self._numbering.layout
         self.alpha, self.shares = 1.0, (1.0,) * len(terms)
         self._costs: list[ControlCost | NumberCost] = []
@@ -82,7 +80,8 @@ class Penalty:
         self.constraints = ConstraintRows(backend, control, states, constraints)
         self._tables = [own.values for own in terms if own.values is not None]
         self.given_values: GivenValues | None = None
-        self.is_discrete, self._revision = bool(self._tables), 0
+        self.is_discrete = bool(self._tables)
+        self._revision = 0
         self._factors: object = None  # What the feasible set was built for.
 
     @contextmanager
@@ -187,16 +186,14 @@ class Penalty:
                 "rarely be met. Give it only an upper or a lower limit, or a range."
             )
         unbounded = FeasibleSet(feasible.graph, ground=feasible.ground, linear=linear)
-        for tried, rest in ((unbounded, ""), (feasible, " within the bounds")):
+        within = " within the bounds and the values" if self._tables else " within the bounds"
+        for tried, condition in ((unbounded, ""), (feasible, within)):
             try:
                 feasible_start(tried, np.zeros(feasible.graph.num_nodes))
             except Infeasible as error:
-                names, rest = (
-                    self.constraints.describe(error.rows),
-                    rest + " and the values" * bool(rest and self._tables),
-                )
-                together = " together" * (len(error.rows) > 1)
-                raise InputError(f"{names} cannot be met{together}{rest}.") from None
+                names = self.constraints.describe(error.rows)
+                together = " together" if len(error.rows) > 1 else ""
+                raise InputError(f"{names} cannot be met{together}{condition}.") from None
 
     def _jumps(self, index: int) -> Edges:
         """The edges of a control's TV."""
