@@ -1,7 +1,7 @@
 """Design the stiffest cantilever from a given amount of material, on two meshes.
 
 This is topology optimisation. The perimeter takes the place of the usual filter, so the design is
-black and white, and does not depend on the mesh. It shows a constraint and given values.
+black and white, and keeps its shape on a finer mesh. It shows a constraint and given values.
 """
 
 from __future__ import annotations
@@ -18,10 +18,13 @@ from support import flags, integral, say, vector_space, zero_on
 
 import tv_dolfinx as tv
 
-LENGTH, SHARE, ALPHA = 2.0, 0.4, 2.5  # The height is one. The share of the area may be filled.
+LENGTH = 2.0  # The height is one.
+VOLUME_FRACTION = 0.4
+ALPHA = 2.5
 
 
 def design(cells: int, alpha: float) -> tv.Result:
+    # A multiple of ten puts the ends of the load on vertices.
     n = 10 * max(1, round((cells / 8) ** 0.5 / 10))
     corners, crossed = np.array([[0.0, 0.0], [LENGTH, 1.0]]), mesh.DiagonalType.crossed
     msh = mesh.create_rectangle(MPI.COMM_WORLD, corners, [2 * n, n], diagonal=crossed)
@@ -31,6 +34,7 @@ def design(cells: int, alpha: float) -> tv.Result:
     # Grey material is less stiff than its share (RAMP), so the relaxed design is nearly black.
     stiffness = 1e-3 + u / (1 + 5 * (1 - u))
     strain = ufl.sym(ufl.grad(y))
+    # Plane stress, with a Poisson's ratio of 0.3.
     stress = stiffness * (0.7 * strain + 0.3 * ufl.tr(strain) * ufl.Identity(2))
 
     # The left edge is clamped, and a unit weight hangs on the middle of the right one.
@@ -39,8 +43,8 @@ def design(cells: int, alpha: float) -> tv.Result:
     F = ufl.inner(stress, ufl.grad(v)) * ufl.dx - load * v[1] * ufl.ds
     pde = tv.NonlinearPDE(F, state=y, control=u, bcs=[zero_on(V, lambda x: x[0] < 1e-9)])
 
-    u.x.array[:] = SHARE
-    budget = tv.Constraint(u * ufl.dx, upper=SHARE * LENGTH)
+    u.x.array[:] = VOLUME_FRACTION
+    budget = tv.Constraint(u * ufl.dx, upper=VOLUME_FRACTION * LENGTH)
     compliance = load * y[1] * ufl.ds
     problem = tv.TVProblem(pde, compliance, alpha=alpha, values=[0, 1], constraints=[budget])
     result = tv.FCGCG(problem, rtol=1e-3, progress=False).solve()
@@ -55,7 +59,7 @@ def main() -> None:
     parser = flags(__doc__, 3200)
     parser.add_argument("--alpha", type=float, default=ALPHA, help="price of the perimeter")
     parser.add_argument(
-        "--refinement", type=int, default=4, help="the second mesh's cells over the first's"
+        "--refinement", type=int, default=4, help="about how many times the cells are multiplied"
     )
     args = parser.parse_args()
     designs: list[Any] = []

@@ -33,11 +33,11 @@ def as_numbers(pairs: Floats) -> Any:
 
 
 def real_matrix(images: list[Any], paired_rows: bool) -> Any:
-    """The real matrix of a map that gives complex numbers, as a sparse matrix with all its zeros.
+    """The real sparse matrix of a map A that gives complex numbers. Stored zeros are kept.
 
     Args:
-        images: Matrices whose columns are what the map gives for a one in each place; and, if it
-            takes pairs, for an imaginary unit in each place.
+        images: A matrix whose column j is A(e_j). If A takes complex numbers, there is a second
+            one, whose column j is A(i e_j).
         paired_rows: Whether the imaginary parts of what it gives are kept.
     """
     width, parts = len(images), [np.real, np.imag][: 1 + paired_rows]

@@ -11,10 +11,12 @@ import numpy as np
 import scipy.optimize
 
 from ..core.arrays import Floats, Ints
+from ..errors import SolverError
 from .feasible_set import FeasibleSet
 from .tolerances import FEASIBLE
 
 _MAX_MOVES, _MAX_PASSES = 2_000, 4
+_NOT_FOUND = "No control that meets the constraints was found, though there may be one."
 
 
 class Infeasible(Exception):
@@ -29,18 +31,19 @@ def feasible_start(feasible: FeasibleSet, values: Floats) -> Floats:
 
     Raises:
         Infeasible: If there are no such values.
+        SolverError: If the search fails.
     """
     values, linear = feasible.project(values), feasible.linear
     if linear is None:
         return values
-    prices = linear.violations(values)
+    duals = np.zeros(len(linear.lower))
     for _ in range(_MAX_PASSES):  # Each removes the rounding of the last.
         if (linear.violations(values) <= FEASIBLE / 1000).all():
             break
-        values, prices = _least_violation(feasible, values)
+        values, duals = _least_violation(feasible, values)
     violated = linear.violations(values) > FEASIBLE / 10
     if violated.any():
-        raise Infeasible(np.flatnonzero(violated | (np.abs(prices) > 1e-7)))
+        raise Infeasible(np.flatnonzero(violated | (np.abs(duals) > 1e-7)))
     return values
 
 
@@ -60,31 +63,41 @@ def _least_violation(feasible: FeasibleSet, start: Floats) -> tuple[Floats, Floa
     moves: list[Floats] = []
     effects, shares = np.empty((count, 0)), np.empty(0)
     while True:
-        # The unknowns: the sums, how far they are above and below that, and the moves' lengths.
+        # The unknowns are each constraint's value, its two slack variables, and the length of each
+        # move. The one inequality keeps the mix of the moves within the bounds.
         costs = np.repeat([0.0, 1.0, 0.0], [count, 2 * count, len(moves)])
         solution = scipy.optimize.linprog(
-            costs, np.pad(shares, (3 * count, 0))[None], [1.0],
-            np.hstack([-eye, -eye, eye, effects]), np.zeros(count),
-            [*limits, *[(0.0, np.inf)] * (len(costs) - count)],
-        )  # fmt: skip
-        prices, rent = solution.eqlin.marginals, solution.ineqlin.marginals[0]
-        found = [] if solution.fun < 1e-9 else _moves(feasible, start, prices @ matrix, unit)
-        found = [(m, share) for m, share in found if prices @ matrix @ m + rent * share > 1e-7]
-        if not found or len(moves) > _MAX_MOVES:
+            costs,
+            A_ub=np.pad(shares, (3 * count, 0))[None],
+            b_ub=[1.0],
+            A_eq=np.hstack([-eye, -eye, eye, effects]),
+            b_eq=np.zeros(count),
+            bounds=[*limits, *[(0.0, np.inf)] * (len(costs) - count)],
+        )
+        if not solution.success:
+            raise SolverError(f"{_NOT_FOUND} The linear programme says: {solution.message}")
+        duals, bound_dual = solution.eqlin.marginals, solution.ineqlin.marginals[0]
+        pull = duals @ matrix
+        found = [] if solution.fun < 1e-9 else _moves(feasible, start, pull, unit)
+        found = [(move, share) for move, share in found if pull @ move + bound_dual * share > 1e-7]
+        if not found:
             break
+        if len(moves) > _MAX_MOVES:
+            raise SolverError(f"{_NOT_FOUND} The search ended after {_MAX_MOVES} moves.")
         moves += [move for move, _ in found]
         effects = np.column_stack([effects, *(matrix @ move for move, _ in found)])
         shares = np.append(shares, [share for _, share in found])
     lengths = unit * solution.x[3 * count :]
     step = sum(length * move for length, move in zip(lengths, moves, strict=True))
-    return feasible.project(start + step), prices
+    return feasible.project(start + step), duals
 
 
 def _moves(
     feasible: FeasibleSet, start: Floats, pull: Floats, unit: float
 ) -> list[tuple[Floats, float]]:
-    """Moves along ``pull`` whose largest entry is one: to the bounds, and where there are none.
+    """Two directions along ``pull``, each with a largest entry of one.
 
+    The first moves the bounded nodes to their bounds, and the second moves the unbounded nodes.
     Each comes with the share of the way to the bounds that a step of length ``unit`` takes.
     """
     pull = np.where(np.abs(pull) > 1e-12 * np.abs(pull).max(), pull, 0.0)

@@ -69,9 +69,10 @@ class GivenValues:
         between, shares = between[order], shares[order]
         bands, sizes = bands[between], volumes[between]
         totals, wanted = sum_by(bands, sizes, count), sum_by(bands, shares * sizes, count)
-        fullness = (np.cumsum(sizes) - sizes / 2 - (np.cumsum(totals) - totals)[bands]) / wanted[
-            bands
-        ]
+        band_starts = np.cumsum(totals) - totals
+        volume_to_midpoint = np.cumsum(sizes) - sizes / 2 - band_starts[bands]
+        # It reaches one where rounding up to that node would keep the band's integral.
+        fullness = volume_to_midpoint / wanted[bands]
         counts = [int((fullness < 1).sum())]
         yield from _rounded_up(feasible, below, above, between[np.argsort(fullness)], counts)
 

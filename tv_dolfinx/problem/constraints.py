@@ -59,7 +59,7 @@ class Constraint(Guarded):
 
 
 class ConstraintRows:
-    """Follows the data in a list of constraints. Collective, as is `refresh`.
+    """Assembles the matrix of a list of constraints. Collective, as is `refresh`.
 
     Attributes:
         shapes: That of each constraint's integral.
@@ -81,7 +81,7 @@ class ConstraintRows:
         self._revision, self._read = 0, np.empty(0)
 
     def refresh(self) -> int:
-        """Read the data anew. The number changes if they have."""
+        """Read the data anew. Return a revision number, which rises when they change."""
         if not self._readers:
             return 0
         comm = self._layout.comm

@@ -1,4 +1,4 @@
-"""How strongly the data see each cell: the root of the diagonal of Gauss-Newton's Hessian."""
+"""How strongly the data see each cell, from the diagonal of Gauss-Newton's Hessian."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from .protocols import Model, Problem
 # An estimate from n random loads has a standard deviation of at most 1 / sqrt(2 n) of itself.
 _LOADS = 64
 _LANCZOS_STEPS = 40
-# The exact value is worth as many adjoint solves as so many regions would cost.
+# The exact Jacobian is used if it costs less than the solves for this many regions.
 _WORTH_EXACT = 1_000
 
 
@@ -30,8 +30,8 @@ def sensitivity(problem: Problem) -> Function:
     """How strongly the data see each cell, at the present control. Collective.
 
     It is the norm, as the misfit measures it, of the change in the data that a unit change of the
-    control in that cell causes, over the cell's volume. For measurements with few sensors it is
-    exact. Otherwise it is estimated from 64 adjoint solves, to about 9% in each cell.
+    control in that cell causes, divided by the cell's volume. For measurements with few sensors it
+    is exact. Otherwise it is estimated from 64 adjoint solves, to about 9% in each cell.
 
     Returns:
         A DG0 function like the control, or a tuple like the list of controls.

@@ -1,9 +1,9 @@
 """The step for a control with given values: its interfaces move by cuts.
 
 For each pair of neighbouring values, a cut minimises the linearised misfit, plus TV, plus a
-friction times the distance of each changed cell from that pair's interface (Almgren, Taylor and
-Wang, 1993). A few such cuts are made. The connected pieces of their moves are the candidates, of
-which `choices` picks some, and those are accepted if J falls.
+proximal term. That is a damping times the distance of each changed cell from the pair's interface
+(Almgren, Taylor and Wang, 1993). A few such cuts are made. The connected pieces of their moves are
+the candidates, of which `choices` picks some, and those are accepted if J falls.
 """
 
 from __future__ import annotations
@@ -26,17 +26,20 @@ from .choices import MAX_PIECES, Candidates, best_choice
 from .step import Step, Stuck, no_cut
 
 _NO_ROUNDING = (
-    "No rounding of the relaxed answer to values meets all the constraints. Widen their limits, or "
-    "refine the mesh."
+    "No rounding of the relaxed answer to values meets all the constraints, of those that were "
+    "tried. Widen their limits, or refine the mesh."
 )
 # Cells further from an interface count as so far, so that a new island can appear.
 _FAR = 12
-# The cuts of one step: each one's friction, over the present one, and a push that shifts all
-# interfaces one way. A pushed move does not pay alone, but may together with another.
+# The cuts of one step. Each pair is a factor on the damping, and a bias that is added to the
+# gradient, so that every level set grows or shrinks. A biased move does not lower J alone, but may
+# do so together with another.
 _MOVES = ((1.0, 0.0), (0.4, 0.0), (1.0, 2.0), (1.0, -2.0))
-# The friction falls by the first factor after each step, down to this share of the first one.
-_EASING, _LEAST_FRICTION = 0.7, 1e-5
-_PRICE_TRIALS = 4
+# A step starts with this share of the damping with which the last one succeeded.
+_EASING = 0.7
+# No damping is tried that is below this share of the first one.
+_LEAST_DAMPING = 1e-5
+_MULTIPLIER_TRIALS = 4
 
 
 class InterfaceStep(Step):
@@ -67,8 +70,8 @@ class InterfaceStep(Step):
             raise SolverError(
                 f"No rounding to values has a state. {self.failure}" if found else _NO_ROUNDING
             )
-        self._friction = self._first_friction = 0.0
-        self._prices = feasible.multipliers
+        self._damping = self._first_damping = 0.0
+        self._multipliers = feasible.multipliers
         return min(points, key=lambda point: self._objective(run, point))
 
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
@@ -76,18 +79,20 @@ class InterfaceStep(Step):
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
         values = iterate.values
-        bands = [self._band(values, *interval) for interval in self._given.intervals]
-        if not self._friction:
+        interfaces = [self._interface(values, *interval) for interval in self._given.intervals]
+        if not self._damping:
             densities = np.abs(iterate.q)[self._volumes > 0] / self._volumes[self._volumes > 0]
-            self._friction = self._first_friction = float(densities.max() or 1.0) / 4
-        for friction in _frictions(self._friction, self._first_friction):
-            found = [self._move(iterate, bands, share * friction, push) for share, push in _MOVES]
+            self._damping = self._first_damping = float(densities.max() or 1.0) / 4
+        for damping in _dampings(self._damping, self._first_damping):
+            found = [
+                self._move(iterate, interfaces, share * damping, bias) for share, bias in _MOVES
+            ]
             moves = list(itertools.chain(*found))
             if point := self._best_of(Candidates(iterate, moves, iterate.regions.labels)):
-                self._friction = _EASING * friction
+                self._damping = _EASING * damping
                 return point
         if len(values) <= MAX_PIECES:  # So few cells, as a schedule has, can each be a candidate.
-            for move in _single_moves(bands, iterate):
+            for move in _single_moves(interfaces, iterate):
                 if point := self._best_of(Candidates(iterate, [move], np.arange(len(values)))):
                     return point
         self.failure = ""
@@ -96,7 +101,7 @@ class InterfaceStep(Step):
     def _best_of(self, candidates: Candidates) -> Point | None:
         return best_choice(candidates, partial(self.try_evaluate, near=candidates.iterate.point))
 
-    def _band(self, values: Floats, control: int, low: float, high: float) -> _Band:
+    def _interface(self, values: Floats, control: int, low: float, high: float) -> _Interface:
         feasible, own = self.feasible, self._given.owners == control
         upper = values > (low + high) / 2
         rises = own & (values == low) & (feasible.upper >= high)
@@ -107,70 +112,79 @@ class InterfaceStep(Step):
         if len(beside):
             steps = dijkstra(self._neighbours, indices=beside, min_only=True, limit=_FAR)
         costs = (np.minimum(steps, _FAR) + 0.5) * self._volumes
-        return _Band(low, high, upper, rises | falls, costs)
+        return _Interface(low, high, upper, rises | falls, costs)
 
     def _move(
-        self, iterate: Iterate, bands: list[_Band], friction: float, push: float
+        self, iterate: Iterate, interfaces: list[_Interface], damping: float, bias: float
     ) -> list[Floats]:
         """The values after the cuts of all interfaces.
 
-        With constraints it gives those for the two prices nearest to where the moves just fit.
+        With constraints, the multipliers are adjusted until the cuts pass from violating them to
+        meeting them, or back. The last two cuts are returned, and the multipliers are kept.
         """
-        linear, q = self.feasible.linear, iterate.q + push * friction * self._volumes
+        linear = self.feasible.linear
+        q = iterate.q + bias * damping * self._volumes
         if linear is None:
-            return [self._cut_all(iterate, bands, friction, q)]
-        if push:
-            return [self._cut_all(iterate, bands, friction, q - self._prices @ linear.matrix)]
+            return [self._cut_all(iterate, interfaces, damping, q)]
+        if bias:
+            supplies = q - self._multipliers @ linear.matrix
+            return [self._cut_all(iterate, interfaces, damping, supplies)]
         rates = np.abs(linear.matrix).sum(axis=1) / self._volumes.sum()
-        steps, last = friction / np.where(rates > 0, rates, 1.0), np.zeros(len(rates))
+        steps, last = damping / np.where(rates > 0, rates, 1.0), np.zeros(len(rates))
         found: list[Floats] = []
-        for _ in range(_PRICE_TRIALS):
-            supplies = iterate.q - self._prices @ linear.matrix
-            found = [*found[-1:], self._cut_all(iterate, bands, friction, supplies)]
+        for _ in range(_MULTIPLIER_TRIALS):
+            supplies = iterate.q - self._multipliers @ linear.matrix
+            found = [*found[-1:], self._cut_all(iterate, interfaces, damping, supplies)]
             excess = linear.excess(linear.matrix @ found[-1])
-            signs = np.where(excess != 0, np.sign(excess), -np.sign(self._prices))
+            signs = np.where(excess != 0, np.sign(excess), -np.sign(self._multipliers))
             if not signs.any() or (signs * last < 0).any():
                 break
-            moved = self._prices + signs * steps
-            self._prices = linear.signed(
-                np.where((excess == 0) & (moved * self._prices < 0), 0, moved)
+            moved = self._multipliers + signs * steps
+            self._multipliers = linear.signed(
+                np.where((excess == 0) & (moved * self._multipliers < 0), 0, moved)
             )
             steps, last = 2 * steps, signs
         return found
 
-    def _cut_all(self, iterate: Iterate, bands: list[_Band], friction: float, q: Floats) -> Floats:
+    def _cut_all(
+        self, iterate: Iterate, interfaces: list[_Interface], damping: float, q: Floats
+    ) -> Floats:
         values, engine = iterate.values.copy(), iterate.run.engine
         labels: Ints = np.zeros(len(values), dtype=np.int32)
-        for band in bands:
-            if band.movable.any():
-                sides = np.where(band.upper, 1, -1).astype(np.int8)
-                supplies, pins = q + friction * sides * band.costs, sides * ~band.movable
+        for interface in interfaces:
+            if interface.movable.any():
+                sides = np.where(interface.upper, 1, -1).astype(np.int8)
+                supplies = q + damping * sides * interface.costs
+                pins = sides * ~interface.movable
                 upper = engine.upper_side(supplies, labels, 1.0, np.ones(1, dtype=np.bool_), pins)
-                changed = band.movable & (upper != band.upper)
-                values[changed] = np.where(upper, band.high, band.low)[changed]
+                changed = interface.movable & (upper != interface.upper)
+                values[changed] = np.where(upper, interface.high, interface.low)[changed]
         return values
 
     def _objective(self, run: Run, point: Point) -> float:
         return point.misfit + run.alpha * self.feasible.graph.total_variation(point.values)
 
 
-def _single_moves(bands: list[_Band], iterate: Iterate) -> list[Floats]:
-    """Every node at a neighbouring value. Where it has two: downhill, and then uphill."""
+def _single_moves(interfaces: list[_Interface], iterate: Iterate) -> list[Floats]:
+    """Move each node to an adjacent value. If it has two, the descent direction comes first."""
     higher, lower = iterate.values.copy(), iterate.values.copy()
-    for band in bands:
-        higher[band.movable & ~band.upper], lower[band.movable & band.upper] = band.high, band.low
+    for interface in interfaces:
+        higher[interface.movable & ~interface.upper] = interface.high
+        lower[interface.movable & interface.upper] = interface.low
     rises, falls = higher != iterate.values, lower != iterate.values
-    directions = [iterate.q > 0, iterate.q <= 0][: 1 + (rises & falls).any()]
+    directions = [iterate.q > 0]
+    if (rises & falls).any():
+        directions.append(iterate.q <= 0)
     return [np.where(rises & (upwards | ~falls), higher, lower) for upwards in directions]
 
 
-def _frictions(present: float, first: float) -> list[float]:
+def _dampings(present: float, first: float) -> list[float]:
     """Those to try in turn: the present one, and then others ever further from it."""
     found = [present * 4.0**power for power in (0, -1, 1, -2, 2, -3)]
-    return [friction for friction in found if _LEAST_FRICTION * first <= friction <= 4 * first]
+    return [damping for damping in found if _LEAST_DAMPING * first <= damping <= 4 * first]
 
 
-class _Band(NamedTuple):
+class _Interface(NamedTuple):
     """The interface between two neighbouring values.
 
     Attributes:
