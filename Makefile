@@ -41,7 +41,7 @@ test-versions: setup
 	scripts/test.sh $(PYTHON) tests versions
 
 test-debian: .venv-debian/.ready
-	scripts/test.sh .venv-debian/bin/python tests short
+	scripts/test.sh .venv-debian/bin/python tests $(or $(PART),short)
 	scripts/test.sh .venv-debian/bin/python tests/legacy
 
 test-packages: setup
