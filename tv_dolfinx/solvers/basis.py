@@ -170,10 +170,14 @@ class Basis(Member):
 
     @collective()
     def curvature_of_each_term(self) -> Floats:
-        """The second derivatives of the terms of a quadratic misfit, along one combination."""
-        coefficients = np.random.default_rng(0).normal(size=len(self._states))
-        direction, misfit = self._states.combine(coefficients), self.work.model.misfit
-        return np.asarray(total(self.comm, misfit.curvatures(self.origin.states[0], direction)))
+        """The second derivatives of the terms of a quadratic misfit, summed over some directions.
+
+        One random direction would not do, since a term of low rank may happen not to see it.
+        """
+        misfit, states = self.work.model.misfit, self.origin.states[0]
+        combinations = np.random.default_rng(0).normal(size=(4, len(self._states)))
+        curvatures = [misfit.curvatures(states, self._states.combine(c)) for c in combinations]
+        return np.asarray(total(self.comm, np.sum(curvatures, axis=0)))
 
     @collective()
     def gram_of_terms(self, chosen: Mask) -> Floats:
