@@ -1,12 +1,14 @@
 """Weights that depend on the direction of a jump, or are zero on some facets."""
 
+import uuid
+
 import cases
 import dense
 import numpy as np
 import pytest
 import reference
 import ufl
-from cases import WORLD, function, mesh, serially, solve
+from cases import WORLD, fem, function, mesh, serially, solve
 
 import tv_dolfinx as tv
 
@@ -50,6 +52,17 @@ def test_the_two_sides_are_averaged_and_the_boundary_has_its_outer_normal(name):
     dense.assert_optimal(
         solve(cases.castle(msh, weight=weight(msh), boundary=True)), serially(best)
     )
+
+
+@pytest.mark.serial
+def test_a_form_may_be_compiled_after_the_weight_is_made():
+    msh = cases.crossed(2)
+    weight = layered(msh)
+    hash(weight)  # UFL keeps it.
+    fem.form(uuid.uuid4().int / 2**128 * ufl.dx(domain=msh))  # No cache has this form.
+    found = solve(cases.castle(msh, weight=weight))
+    expected = solve(cases.castle(msh, weight=layered(msh)))
+    assert found.objective == pytest.approx(expected.objective, rel=3e-8)
 
 
 def on_interface(x):

@@ -153,7 +153,9 @@ def _integrated_measures(msh: Mesh, cells: Ints, weight: Expression | float | No
 def _sampler(weight: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], Floats]:
     """Evaluates a weight in some cells, at as many reference points on each facet in turn."""
     domain = msh.ufl_domain()
-    if not ufl.algorithms.extract_type(weight, ufl.classes.FacetNormal):
+    # A new FacetNormal need not hash as the weight's own does, since FFCx 0.5 alters the domain.
+    normals = ufl.algorithms.extract_type(weight, ufl.classes.FacetNormal)
+    if not normals:
         return compat.evaluator(weight, points, msh)
     # An expression has no facets. So the normal is mapped from that of the reference cell.
     cell, tdim = compat.cell_type(msh), msh.topology.dim
@@ -164,7 +166,7 @@ def _sampler(weight: Expression, points: Floats, msh: Mesh) -> Callable[[Ints], 
     reference = compat.fem.Constant(msh, np.zeros(tdim, dtype=scalar_type()))
     mapped = ufl.dot(reference, ufl.JacobianInverse(domain))
     unit = ufl.real(mapped / ufl.sqrt(ufl.dot(mapped, mapped)))
-    evaluate = compat.evaluator(ufl.replace(weight, {ufl.FacetNormal(domain): unit}), points, msh)
+    evaluate = compat.evaluator(ufl.replace(weight, dict.fromkeys(normals, unit)), points, msh)
 
     def sample(cells: Ints) -> Floats:
         sides = []
