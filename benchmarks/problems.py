@@ -276,7 +276,7 @@ class Darcy(Semilinear):
 
 
 def experiment(kind: str = "Experiment", **case: Any) -> Experiment:
-    kinds = Experiment, Multigrid, L2Cost, Steps, Heat, FineHeat, Wave, Semilinear, Darcy
+    kinds = Experiment, Multigrid, L2Cost, Steps, GivenMass, Heat, FineHeat, Wave, Semilinear, Darcy
     return {kind.__name__: kind for kind in kinds}[kind](**case)
 
 
