@@ -95,7 +95,8 @@ def _newton_step(linear: LinearConstraints, curvature: Floats, at: _Trial) -> Fl
     inverse of the curvature, to those for no multipliers.
     """
     sums, scales = linear.matrix @ at.values, np.sqrt(curvature.diagonal())
-    factor = scipy.linalg.cholesky(curvature / np.outer(scales, scales), lower=True)
+    scaled = curvature / np.outer(scales, scales)
+    factor = scipy.linalg.cholesky(scaled, lower=True)
     inverse = scipy.linalg.solve_triangular(factor, np.eye(len(sums)), lower=True)
     lower, upper = (linear.lower - sums) / scales, (linear.upper - sums) / scales
     changes, ranged = np.clip(0.0, lower, upper), lower < upper
@@ -109,7 +110,6 @@ def _newton_step(linear: LinearConstraints, curvature: Floats, at: _Trial) -> Fl
         changes[ranged] = np.where(found.active_mask > 0, upper[ranged], lower[ranged])
     # The multipliers of the sums at a limit are found as a small change, which keeps their digits.
     multipliers, held = np.where(inside, 0.0, at.multipliers), ~inside
-    scaled = curvature / np.outer(scales, scales)
     right = scaled[held] @ (scales * (at.multipliers - multipliers)) - changes[held]
     multipliers[held] += np.linalg.solve(scaled[np.ix_(held, held)], right) / scales[held]
     return linear.signed(multipliers)

@@ -28,6 +28,11 @@ class Run:
     rtol: float
     atol: float = 0.0
 
+    def objective(self, point: Point) -> float:
+        """J at a point."""
+        graph = point.work.model.feasible.graph
+        return point.misfit + self.alpha * graph.total_variation(point.values)
+
     def tolerance(self, scale: float) -> float:
         """The gap at which the run has converged."""
         return max(self.atol, self.rtol * scale)

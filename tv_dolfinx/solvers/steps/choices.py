@@ -131,8 +131,7 @@ def best_choice(candidates: Candidates, evaluate: Callable[[Floats], Point | Non
             break
         point, missing = evaluate(candidates.made(chosen)), np.zeros(count)
         if point is not None:
-            objective = point.misfit + alpha * model.feasible.graph.total_variation(point.values)
-            if objective < iterate.objective - RESOLUTION * iterate.scale:
+            if iterate.run.objective(point) < iterate.objective - RESOLUTION * iterate.scale:
                 return point
             with suppress(SolverError):
                 missing = (

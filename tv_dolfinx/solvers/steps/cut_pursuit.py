@@ -81,7 +81,7 @@ class CutPursuit(Step):
             self._basis.shift(self._known.values)
         given = self._evaluate()
         point = self._descend(run, given, 0.0)
-        if self._rtol and self._objective(run, point) > self._objective(run, given):
+        if self._rtol and run.objective(point) > run.objective(given):
             # A run must not end above its start, so the first iterate may not be worse.
             self._solve_for(self._known.without(self.feasible.partition(values)))
             self._last_step = None
@@ -157,7 +157,7 @@ class CutPursuit(Step):
             point = self._evaluate()
             if stiff is not None:
                 point = stiff.without_rounding(point, regions.labels)
-            if not self._rtol or self._objective(run, point) <= 2 * self._objective(run, origin):
+            if not self._rtol or run.objective(point) <= 2 * run.objective(origin):
                 return point
             self._tighten()
             self._solve_for(regions)
@@ -197,6 +197,3 @@ class CutPursuit(Step):
     def _tighten(self) -> None:
         """Ask for more accurate states; in the end, for exact ones."""
         self._rtol = 0.03 * self._rtol if self._rtol > 1e-7 else 0.0
-
-    def _objective(self, run: Run, point: Point) -> float:
-        return point.misfit + run.alpha * self.feasible.graph.total_variation(point.values)

@@ -72,7 +72,7 @@ class InterfaceStep(Step):
             )
         self._damping = self._first_damping = 0.0
         self._multipliers = feasible.multipliers
-        return min(points, key=lambda point: self._objective(run, point))
+        return min(points, key=run.objective)
 
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         return no_cut(iterate)  # The relaxed run has given the bound.
@@ -160,9 +160,6 @@ class InterfaceStep(Step):
                 changed = interface.movable & (upper != interface.upper)
                 values[changed] = np.where(upper, interface.high, interface.low)[changed]
         return values
-
-    def _objective(self, run: Run, point: Point) -> float:
-        return point.misfit + run.alpha * self.feasible.graph.total_variation(point.values)
 
 
 def _single_moves(interfaces: list[_Interface], iterate: Iterate) -> list[Floats]:
