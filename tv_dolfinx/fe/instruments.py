@@ -21,7 +21,7 @@ from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
 from ..interface import validation
 from ..misfits.readings import read_matrix, require_same
 from ..misfits.sensing import Instrument, Sampled
-from ..parallel.sharing import Layout, anywhere, shared_errors
+from ..parallel.sharing import Layout, anywhere, differs, shared_errors
 from . import compat, dofs, sampling
 from .backend import BACKEND
 from .facets import is_quadrature
@@ -148,7 +148,7 @@ def from_matrix(matrix: Any, function: Function) -> Sampled:
                 "matrix must have a column for each degree of freedom that the rank owns, without "
                 f"ghosts: {layout.local_size} on rank {comm.rank}, not {rows.shape[1]}."
             )
-    if anywhere(comm, comm.bcast(rows.shape[0]) != rows.shape[0]):
+    if differs(comm, rows.shape[0]):
         raise InputError("matrix must have all its rows on every rank, and that rank's columns.")
     given = _with_global_columns(rows, layout)
     share = _real_rows(function, lambda unit: given if unit == 1 else unit * given)

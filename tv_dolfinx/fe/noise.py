@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..interface import validation
 from ..misfits.losses import HuberLoss, Loss
 from ..misfits.transforms import Logarithm, Transform
-from ..parallel.sharing import anywhere, shared_errors
+from ..parallel.sharing import differs, shared_errors
 from .backend import BACKEND
 
 #: How many real numbers an entry of a measurement is.
@@ -26,7 +26,7 @@ def read_noise(
         delta = validation.positive(delta, "delta")
         if transform is not None:
             validation.choice(transform, "transform", ("log",))
-    if anywhere(comm, comm.bcast((loss, delta, transform)) != (loss, delta, transform)):
+    if differs(comm, (loss, delta, transform)):
         raise InputError("loss, delta and transform must be the same on all ranks.")
     compared = Transform() if transform is None else Logarithm(WIDTH)
     return HuberLoss(delta) if loss == "huber" else default, compared

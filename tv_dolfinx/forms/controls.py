@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..handles import Function, Space
-from ..parallel.sharing import anywhere
+from ..parallel.sharing import anywhere, differs
 from . import blocks
 from .backend import Backend
 from .blocks import Controls
@@ -38,7 +38,7 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
     for own, space, name in zip(comms, spaces, names, strict=False):
         if own.size == 1 < comm.size:
             cells = checksum(backend.midpoints(space))
-            if anywhere(comm, comm.bcast(cells) != cells):
+            if differs(comm, cells):
                 raise InputError(f"Each rank has its own mesh for {name}, so they must be equal.")
         elif MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(f"The mesh of {name} must be on the state's ranks, or on COMM_SELF.")

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..forms.checksums import checksum
 from ..forms.pairs import as_pairs, real_matrix
 from ..interface import validation
-from ..parallel.sharing import anywhere, shared_errors
+from ..parallel.sharing import differs, shared_errors
 from .transforms import Transform
 
 NOT_FINITE = "is NaN or inf. To leave it out, mask it or give it a weight of zero"
@@ -115,7 +115,7 @@ def require_same(comm: MPI.Comm, array: Any, name: str) -> None:
     if scipy.sparse.issparse(array):
         parts = [array.data, array.indices, array.indptr]
     digest = np.shape(array), [checksum(part) for part in parts]
-    if anywhere(comm, comm.bcast(digest) != digest):
+    if differs(comm, digest):
         raise InputError(
             f"{name} must be the same on all ranks: give every rank all sensors, and seed "
             "or broadcast random numbers."

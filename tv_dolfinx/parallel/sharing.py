@@ -58,6 +58,11 @@ def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     return bool(total(comm, float(bool(condition))))
 
 
+def differs(comm: MPI.Comm, value: Any) -> bool:
+    """Whether any rank has another value than the root. Arrays must have one shape. Collective."""
+    return anywhere(comm, np.any(comm.bcast(value) != value))
+
+
 def total(comm: MPI.Comm, local: Any) -> Any:
     """The sum over the ranks of a number or an array. Collective."""
     summed = np.array(local, dtype=np.float64, order="C")

@@ -14,7 +14,7 @@ from ..forms.checksums import Checksums
 from ..forms.dependence import algorithms, require_scalars
 from ..handles import Expression, Function, Space
 from ..interface import validation
-from ..parallel.sharing import anywhere, shared_errors
+from ..parallel.sharing import anywhere, differs, shared_errors
 
 #: Compiles an expression, for a function that evaluates it at the midpoints of a space's cells.
 Sampler = Callable[[Space, Expression], Callable[[], Floats]]
@@ -65,7 +65,7 @@ class Bounds:
         with shared_errors(self._comm):
             lower, upper = (read() for read in self._readers)
         numbers = [bound if isinstance(bound, float) else None for bound in (lower, upper)]
-        if anywhere(self._comm, self._comm.bcast(numbers) != numbers):
+        if differs(self._comm, numbers):
             raise InputError("bounds must be the same on all ranks.")
         if None not in numbers and not lower < upper:
             raise InputError(

@@ -20,7 +20,7 @@ from ..misfits.functional import form_term
 from ..misfits.parts import on_wholes, place_of
 from ..misfits.sensing import Combination, instruments
 from ..optimality.linear_constraints import LinearConstraints
-from ..parallel.sharing import Layout, anywhere, require_finite, shared_errors
+from ..parallel.sharing import Layout, anywhere, differs, require_finite, shared_errors
 
 #: Gives this rank's columns of some rows, and what their functions are for a zero control.
 _Reader = Callable[[], tuple[Floats, Floats]]
@@ -89,7 +89,7 @@ class ConstraintRows:
         require_finite(comm, np.column_stack([rows, offsets]), "Each constraint")
         with shared_errors(comm):
             limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
-        if anywhere(comm, (comm.bcast(limits) != limits).any()):
+        if differs(comm, limits):
             raise InputError("The limits of constraints must be the same on all ranks.")
         read = np.column_stack([rows, *(limits - offsets)])
         if anywhere(comm, not np.array_equal(read, self._read)):

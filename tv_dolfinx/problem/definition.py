@@ -16,7 +16,7 @@ from ..handles import Expression
 from ..interface import validation
 from ..interface.validation import is_list
 from ..misfits.sums import Misfits
-from ..parallel.sharing import anywhere, shared_errors
+from ..parallel.sharing import anywhere, differs, shared_errors
 from ..solvers.protocols import Problem
 from ..solvers.result import Alpha
 from .bounds import Sampler
@@ -165,7 +165,7 @@ class TVProblem(Problem):
             if not all(t.ndim == 1 and np.isfinite(t).all() and len(set(t)) > 1 for t in tables):
                 raise InputError("values must be a list of at least two different, finite numbers.")
         lists = [np.unique(table).tolist() for table in tables]
-        if anywhere(self._comm, self._comm.bcast(lists) != lists):
+        if differs(self._comm, lists):
             raise InputError("values must be the same on all ranks.")
         return [np.array(own) for own in lists]
 
@@ -177,6 +177,6 @@ class TVProblem(Problem):
                 validation.positive(value, f"{name}[{k}]" if listed else name, or_zero=or_zero)
                 for k, value in enumerate(values)
             ]
-        if anywhere(self._comm, self._comm.bcast(numbers) != numbers):
+        if differs(self._comm, numbers):
             raise InputError(f"{name} must be the same on all ranks.")
         return numbers

@@ -12,7 +12,7 @@ from ..forms.backend import Backend
 from ..graph.weighted import Graph
 from ..handles import Constant, Expression
 from ..interface import validation
-from ..parallel.sharing import anywhere, shared_errors
+from ..parallel.sharing import differs, shared_errors
 
 
 class NumberCost:
@@ -35,7 +35,7 @@ class NumberCost:
     def refresh(self) -> int:
         with shared_errors(self._comm):
             limits = self._read()
-        if anywhere(self._comm, (self._comm.bcast(limits) != limits).any()):
+        if differs(self._comm, limits):
             raise InputError("bounds must be the same on all ranks.")
         if not np.array_equal(limits, self._limits):
             self._revision, self._limits = self._revision + 1, limits
