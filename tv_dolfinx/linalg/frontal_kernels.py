@@ -129,14 +129,12 @@ def descend_block(sweep: Sweep, first: int, last: int, shift: int, x: Floats) ->
         for k in range(count):
             subtract(x, (own + WIDTH * k,), x, own, left, (start,), 1, k)
             start += count
-        fours = end - (end - starts[front]) % 4
-        for k in range(starts[front], fours, 4):
+        pairs = end - (end - starts[front]) % 2
+        for k in range(starts[front], pairs, 2):
             a, b = _moved(borders[k], top, shift), _moved(borders[k + 1], top, shift)
-            c, d = _moved(borders[k + 2], top, shift), _moved(borders[k + 3], top, shift)
-            rows = start, start + count, start + 2 * count, start + 3 * count
-            subtract(x, (WIDTH * a, WIDTH * b, WIDTH * c, WIDTH * d), x, own, left, rows, 1, count)
-            start += 4 * count
-        for k in range(fours, end):
+            subtract(x, (WIDTH * a, WIDTH * b), x, own, left, (start, start + count), 1, count)
+            start += 2 * count
+        for k in range(pairs, end):
             at = WIDTH * _moved(borders[k], top, shift)
             subtract(x, (at,), x, own, left, (start,), 1, count)
             start += count
@@ -165,14 +163,12 @@ def ascend_block(sweep: Sweep, first: int, last: int, longest: int, x: Floats) -
         for k in range(base, base + count):
             copy(x, WIDTH * k, x, WIDTH * k, scales[_index(k)])
         below = offsets[front] + count * count
-        for k in range(0, count - 3, 4):
+        for k in range(0, count - 1, 2):
             at, start = WIDTH * (base + k), below + k
-            places = at, at + WIDTH, at + 2 * WIDTH, at + 3 * WIDTH
-            columns = start, start + 1, start + 2, start + 3
-            subtract(x, places, gathered, 0, right, columns, count, border)
+            subtract(x, (at, at + WIDTH), gathered, 0, right, (start, start + 1), count, border)
         for k in range(count - 1, -1, -1):
             at, later = WIDTH * (base + k), offsets[front] + k + (k + 1) * count
-            if k >= count - count % 4:
+            if k >= count - count % 2:
                 subtract(x, (at,), gathered, 0, right, (below + k,), count, border)
             subtract(x, (at,), x, at + WIDTH, right, (later,), count, count - k - 1)
 

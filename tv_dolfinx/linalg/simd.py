@@ -23,7 +23,8 @@ def subtract(
     """``out[at:][:WIDTH] -= sum(factors[start + j * stride] * rows[first + j * WIDTH:][:WIDTH])``.
 
     ``at`` and ``start`` are tuples, for several sums that read the rows once and hide each other's
-    latency. Numba would keep the sums in memory; as LLVM vectors they stay in registers.
+    latency. Numba would keep the sums in memory; as LLVM vectors they stay in registers. Those of
+    AVX2 have room for two sums.
     """
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
