@@ -91,10 +91,10 @@ def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) 
         scale = diagonal + sums * (np.maximum(sizes, 1) / np.maximum(cells, 1)) ** 2
         for shift in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
             try:
-                scipy.linalg.cholesky(hessian + np.diag(shift * scale), check_finite=False)
+                _cholesky(_shifted(hessian, shift * scale))
             except np.linalg.LinAlgError:
                 continue
-            return hessian + np.diag(4 * shift * scale)
+            return _shifted(hessian, 4 * shift * scale)
     raise MisfitError(
         "misfit is not convex: its Hessian has a negative direction. "
         "The gap can be proven only for a convex misfit."
@@ -105,6 +105,33 @@ def summation(labels: Ints, count: int) -> scipy.sparse.csr_matrix:
     """The matrix that sums the entries of each label."""
     size = len(labels)
     return scipy.sparse.csr_matrix((np.ones(size), (labels, np.arange(size))), shape=(count, size))
+
+
+def _shifted(matrix: Floats, diagonal: Floats) -> Floats:
+    """A copy with more on its diagonal."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices(len(matrix))] += diagonal
+    return shifted
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    """The upper triangular factor, stored by rows. The matrix is overwritten."""
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return np.asarray(factor.T)
+
+
+@kernel
+def _sum_blocks(matrix: Floats, labels: Ints, count: int) -> Floats:
+    """Sum the rows, and the columns, of each label in ``range(count)``."""
+    sums = np.zeros((count, count))
+    for i in range(len(matrix)):
+        if labels[i] < count:
+            for j in range(len(matrix)):
+                if labels[j] < count:
+                    sums[np.uint64(labels[i]), np.uint64(labels[j])] += matrix[i, j]
+    return sums
 
 
 def _pull(feasible: FeasibleSet, slope: Floats, values: Floats) -> Floats:
@@ -164,11 +191,11 @@ def _descend(
     held = ((levels <= coarse.lower) | (levels >= coarse.upper)) & (moves == 0)
     free = np.flatnonzero(~held)
     if len(free):
-        gather = summation(labels[: len(hessian)], count)[free]
-        factor = scipy.linalg.cholesky(gather @ (gather @ hessian).T, check_finite=False)
+        places = np.where(held, len(free), np.cumsum(~held) - 1)[labels]
+        factor = _cholesky(_sum_blocks(hessian, places, len(free)))
         target = scipy.linalg.solve_triangular(factor, pull[free], trans="T", check_finite=False)
         _collide(
-            np.ascontiguousarray(factor), target, free, levels,
+            factor, target, free, levels,
             graph.tails, graph.heads, signs, coarse.lower, coarse.upper,
         )  # fmt: skip
     return feasible.project(levels[labels])
