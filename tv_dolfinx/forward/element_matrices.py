@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ..core.arrays import Floats
 from ..core.compilation import compiling
+from ..core.jit import kernel
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, CellDofs, FormOptions
 from ..handles import Form, Function
@@ -57,7 +58,7 @@ class ElementMatrices:
         # The dofs of a cell are numbered one after the other, and coupled to no others.
         elements = -rows.data[rows.indptr[dofs][:, None] + np.arange(len(dofs))[:, None]]
         ys, zs = (self._restriction.dot(b).reshape(len(b), *dofs.shape) for b in (states, costates))
-        return np.asarray(np.einsum("zic,yic->yzc", zs, np.einsum("ijc,yjc->yic", elements, ys)))
+        return _bilinear_products(np.ascontiguousarray(elements), ys, zs)
 
     def _compile(self) -> bool:
         backend, ufl, control = self._backend, self._backend.ufl, self._control
@@ -108,3 +109,20 @@ class ElementMatrices:
         error = np.abs(self.products(control, state[None], costate[None])[0, 0] + right)
         nowhere = not anywhere(self._comm, sizes.any())  # Then there was nothing to compare.
         return not (nowhere or anywhere(self._comm, (error > _AGREES * sizes).any()))
+
+
+@kernel
+def _bilinear_products(matrices: Floats, ys: Floats, zs: Floats) -> Floats:
+    """``zs[z, :, c] @ matrices[:, :, c] @ ys[y, :, c]`` at the place ``[y, z, c]``."""
+    size, _, cells = matrices.shape
+    products, image = np.zeros((len(ys), len(zs), cells)), np.empty(cells)
+    for y in range(len(ys)):
+        for i in range(size):
+            image[:] = 0.0
+            for j in range(size):
+                for c in range(cells):
+                    image[c] += matrices[i, j, c] * ys[y, j, c]
+            for z in range(len(zs)):
+                for c in range(cells):
+                    products[y, z, c] += zs[z, i, c] * image[c]
+    return products
