@@ -29,7 +29,7 @@ _EXACT, _ROUNDING = 1e-15, 2e-13
 
 
 class Slacks(NamedTuple):
-    """The functions ``s = offsets + matrix @ d`` of a step d. Each costs ``cost * s**2 / 2``.
+    """The functions ``s = offsets + matrix @ d`` of a step d. They cost ``costs @ s**2 / 2``.
 
     Attributes:
         lower: The least value of each.
@@ -40,7 +40,7 @@ class Slacks(NamedTuple):
     offsets: Floats
     lower: Floats
     upper: Floats
-    cost: float
+    costs: Floats
 
     @classmethod
     def of_constraints(cls, feasible: FeasibleSet, origin: Floats) -> Slacks:
@@ -48,7 +48,11 @@ class Slacks(NamedTuple):
         linear = feasible.linear
         assert linear is not None
         matrix = linear.matrix[:, : len(origin)]
-        return cls(matrix, matrix @ origin, linear.lower, linear.upper, cost=0.0)
+        return cls(matrix, matrix @ origin, linear.lower, linear.upper, np.zeros(len(matrix)))
+
+    def joined(self, other: Slacks) -> Slacks:
+        """These, followed by others."""
+        return Slacks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
     def extended(self, feasible: FeasibleSet) -> FeasibleSet:
         """The feasible set with a node for each slack before all others."""
@@ -86,12 +90,12 @@ def minimise_with_slacks(
     """
     matrix, count = slacks.matrix, len(slacks.offsets)
     ties = np.hstack([-np.eye(count), matrix])
-    costs = np.sqrt(slacks.cost) * np.eye(count, ties.shape[1])
+    costs = np.sqrt(slacks.costs)[:, None] * np.eye(count, ties.shape[1])
     penalties = _first_penalties(slacks, product, gradient, origin, sizes)
     values, slack = origin, np.clip(slacks.offsets, slacks.lower, slacks.upper)
     mismatch, last = slacks.offsets - slack, np.full(count, np.inf)
     for _ in range(_MAX_ROUNDS):
-        slope = np.append(slacks.cost * slack, gradient + product(values - origin))
+        slope = np.append(slacks.costs * slack, gradient + product(values - origin))
         slope += (multipliers + penalties * mismatch) @ ties
         rows = np.vstack([np.sqrt(penalties)[:, None] * ties, costs])
         slack, values = np.split(minimise(rows, slope, np.append(slack, values)), [count])
@@ -103,9 +107,10 @@ def minimise_with_slacks(
         if ((shares <= _EXACT) | (slow & (shares <= _ROUNDING))).all():
             break
         penalties, last = np.where(slow & (shares > _ROUNDING), 10, 1) * penalties, shares
-    if not slacks.cost:  # Only a bound that holds its slack back has a multiplier.
-        least = np.where(slack <= slacks.lower, -np.inf, 0.0)
-        multipliers = np.clip(multipliers, least, np.where(slack >= slacks.upper, np.inf, 0.0))
+    # Without a cost, only a bound that holds its slack back has a multiplier.
+    least = np.where((slack <= slacks.lower) | (slacks.costs > 0), -np.inf, 0.0)
+    most = np.where((slack >= slacks.upper) | (slacks.costs > 0), np.inf, 0.0)
+    multipliers = np.clip(multipliers, least, most)
     return Solution(values, multipliers, shares)
 
 

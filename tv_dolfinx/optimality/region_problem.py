@@ -48,9 +48,8 @@ class RegionProblem:
 
         ``least_gain`` is as for `minimise_on_graph`.
         """
-        if (
-            self.feasible.linear is None
-        ):  # A constraint may see a constant that the misfit does not.
+        # A constraint may see a constant that the misfit does not.
+        if self.feasible.linear is None:
             hessian, gradient = self._hold_unseen_constants(hessian.copy(), gradient.copy())
         return self.minimise_definite(hessian, gradient, origin, least_gain)
 
@@ -61,12 +60,28 @@ class RegionProblem:
         feasible = self.feasible
         if feasible.linear is not None:
             slacks, guess = Slacks.of_constraints(feasible, origin), feasible.linear.multipliers
-            solution = self.minimise_with(slacks, guess, hessian, gradient, origin)
+            solution = self._minimise_with(slacks, guess, hessian, gradient, origin)
             return constrained_minimum(feasible, solution, origin)
         hessian = regularised(hessian, self.sizes, self._components)
         return minimise_on_graph(self.feasible, hessian, gradient, origin, self._slack, least_gain)
 
-    def minimise_with(
+    def minimise_stiff(
+        self, stiff: Slacks, hessian: Floats, gradient: Floats, origin: Floats
+    ) -> tuple[Floats, Floats]:
+        """The same with the costs of some slacks added. Also gives those slacks at the minimum."""
+        feasible, count = self.feasible, len(stiff.offsets)
+        slacks, guess = stiff, np.append(np.zeros(count), feasible.multipliers)
+        if feasible.linear is not None:
+            slacks = stiff.joined(Slacks.of_constraints(feasible, origin))
+        values, multipliers, mismatch = self._minimise_with(
+            slacks, guess, hessian, gradient, origin
+        )
+        if feasible.linear is not None:
+            constraints = Solution(values, multipliers[count:], mismatch[count:])
+            values = constrained_minimum(feasible, constraints, origin)
+        return values, multipliers[:count] / stiff.costs
+
+    def _minimise_with(
         self, slacks: Slacks, multipliers: Floats, hessian: Floats, gradient: Floats, origin: Floats
     ) -> Solution:
         """The same with some linear functions of the values, and a guess of their multipliers."""

@@ -31,7 +31,7 @@ class StiffTerms:
     def find(cls, basis: Basis, alpha: float) -> StiffTerms | None:
         """Those of a quadratic misfit, if it has any."""
         misfit = basis.work.model.misfit
-        if not misfit.quadratic or misfit.num_terms < 2 or basis.work.model.is_constrained:
+        if not misfit.quadratic or misfit.num_terms < 2:
             return None
         curvatures = basis.curvature_of_each_term()
         stiff = curvatures > _STIFF * curvatures.min(initial=np.inf, where=curvatures > 0)
@@ -49,10 +49,8 @@ class StiffTerms:
         roots = self._roots
         residuals = np.linalg.lstsq(roots.T, problem.gradient, rcond=None)[0]
         gradient, free = problem.gradient - residuals @ roots, np.full(len(roots), np.inf)
-        slacks = Slacks(roots, residuals, -free, free, cost=1.0)
-        values, residuals, _ = problem.minimise_with(
-            slacks, np.zeros(len(roots)), self._soft, gradient, start
-        )
+        slacks = Slacks(roots, residuals, -free, free, costs=np.ones(len(roots)))
+        values, residuals = problem.minimise_stiff(slacks, self._soft, gradient, start)
         self._gradient = gradient + self._soft @ (values - start) + residuals @ roots
         return values
 
