@@ -13,7 +13,7 @@ import numpy as np
 from tv_dolfinx.forward import sensor_adjoints
 from tv_dolfinx.forward.theta_scheme import ThetaScheme
 from tv_dolfinx.linalg import linear_solver, multigrid, planar
-from tv_dolfinx.solvers.steps import least_squares
+from tv_dolfinx.solvers.steps import least_squares, linearised_pursuit
 
 
 def _with_options(**options: Any) -> None:
@@ -48,6 +48,11 @@ def cholesky() -> None:
     least_squares.DENSE = np.inf
 
 
+def one_cut() -> None:
+    """One cut for each linearisation of a nonlinear map, in place of several."""
+    linearised_pursuit.MAX_CUTS = 0
+
+
 def every_step() -> None:
     """All time steps in place of the Chebyshev series."""
     ThetaScheme.shortcut = lambda *arguments: None
@@ -55,5 +60,5 @@ def every_step() -> None:
 
 SWITCHES: dict[str, Callable[[], None]] = {
     switch.__name__: switch
-    for switch in (mumps, cholmod, gamg, each_experiment, cholesky, every_step)
+    for switch in (mumps, cholmod, gamg, each_experiment, cholesky, one_cut, every_step)
 }

@@ -69,7 +69,8 @@ RUNS: Runs = {
     "semilinear 12k": case("castle", "unstructured", 12_500, kind="Semilinear", repeats=1),
     "semilinear 125k": case("castle", "unstructured", 125_000, kind="Semilinear"),
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
-    "darcy 125k": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
+    "darcy 125k": case("castle", "unstructured", 125_000, **DARCY),
+    "darcy 125k rival": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
     "darcy 12k gradients": case(
         "castle", "unstructured", 12_500, **DARCY, **DESCENT, epsilons=[0.03, 0.01, 0.003, 0.001]
     ),
@@ -104,6 +105,7 @@ RIVAL_LIBRARIES = [
     ("alpha 1e-6 125k", "cholmod"),
     ("castle box 36 gamg", "gamg"),
     ("heat 400 steps", "every_step"),
+    ("darcy 125k", "one_cut"),
     ("resistivity", "each_experiment"),
     ("xray alone", "cholesky"),
 ]
@@ -182,7 +184,7 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ("darcy, ten times the cells: iterations", ratio("darcy 125k", "darcy 12k", "iterations"), 1.5),
     (
         "darcy: how much sooner at smoothed TV's best J",
-        ratio("darcy 125k", key="rival_seconds", under="seconds_to_rival"),
+        ratio("darcy 125k rival", key="rival_seconds", under="seconds_to_rival"),
         -10,
     ),
     (

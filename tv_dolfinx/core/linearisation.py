@@ -88,10 +88,9 @@ Directions: TypeAlias = Vectors | Indicators
 
 
 def batches(count: int, size: int) -> Iterator[slice]:
-    """Divide ``range(count)`` into the fewest nearly equal parts of at most ``size`` items."""
-    parts = -(-count // size)
-    for k in range(parts):
-        yield slice(count * k // parts, count * (k + 1) // parts)
+    """Divide ``range(count)`` into parts of ``size`` items, and a last one with the rest."""
+    for first in range(0, count, size):
+        yield slice(first, min(first + size, count))
 
 
 class Adjoint(NamedTuple):
@@ -157,6 +156,15 @@ class Linearisation(ABC):
 
         Summed over pairs and ranks, those are the second derivative of ``loads @ states`` by the
         values of the regions, for the loads of ``adjoint``.
+        """
+        raise NotImplementedError
+
+    def curvature(
+        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+    ) -> Floats | float:
+        """This rank's sum of the matrices of `second_order`, given the blocks of `apply`.
+
+        It needs no solve. Only whole states will do, not the readings of sensors.
         """
         raise NotImplementedError
 

@@ -148,6 +148,15 @@ class ObservedLinearisation(Linearisation):
         first, *others = self._mixed(self._samples(blocks()))
         return [(first, curvature), *((block, 0.0) for block in others)]
 
+    def curvature(
+        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+    ) -> Floats | float:
+        if self._affine:
+            return 0.0
+        (group,) = self._groups  # All whole states form one group.
+        unmixed = _combine(np.linalg.pinv(group.mixing), changes)
+        return self.whole.curvature(adjoint, regions, unmixed)
+
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return self.adjoints is not None and self.adjoints.jacobian_pays(count, rows, memory)
 

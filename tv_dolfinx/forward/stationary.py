@@ -84,6 +84,12 @@ class StationaryLinearisation(Linearisation):
                 first += batch.count
             yield changes, tangent.curvature(costate, regions, changes)
 
+    def curvature(
+        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+    ) -> Floats | float:
+        triples = zip(self.tangents, adjoint.costates, changes, strict=True)
+        return sum(tangent.curvature(costate, regions, own) for tangent, costate, own in triples)
+
 
 class LinearEquation(Equation):
     """An equation ``A(u) y = b(u)`` with Dirichlet data. A and b may depend on u in any way.

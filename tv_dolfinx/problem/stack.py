@@ -82,9 +82,9 @@ class Stack(Map):
         ordered = [found[number] for number in range(len(found))]
         return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
 
-    def split(self, vector: Floats) -> list[list[Floats]]:
+    def split(self, whole: Floats) -> list[list[Floats]]:
         """The inverse of `join`."""
-        return [[vector[self.slices[k]] for k in family.numbers] for family in self.families]
+        return [[whole[..., self.slices[k]] for k in family.numbers] for family in self.families]
 
 
 class Stacked(Linearisation):
@@ -130,6 +130,12 @@ class Stacked(Linearisation):
         found = [member.second_order(own, regions, rtol) for member, own in pairs]
         changes = self._stack.join([block for block, _ in own] for own in found)
         return [(changes, sum(term for own in found for _, term in own))]
+
+    def curvature(
+        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+    ) -> Floats | float:
+        triples = zip(self.members, adjoint.costates, self._stack.split(*changes), strict=True)
+        return sum(member.curvature(own, regions, blocks) for member, own, blocks in triples)
 
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return all(member.jacobian_pays(count, rows, memory) for member in self.members)

@@ -1,68 +1,20 @@
-"""The states of a basis of controls, for an affine map. Any combination then costs no solve."""
+"""The states of a basis of controls, for an affine or a linearised map.
+
+The state of any combination then costs no solve.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Mask
-from ..core.linearisation import Indicators, Linearisation, batches
+from ..core.arrays import Floats, Ints, Mask, best_by
+from ..core.linearisation import Indicators, Linearisation
 from ..optimality.active_set import summation
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
 from .protocols import BlockOperator
+from .state_store import StateStore
 from .workspace import Point, Workspace
-
-
-class StateStore:
-    """This rank's part of a growing list of states, in one array, for products without copies."""
-
-    def __init__(self) -> None:
-        self._storage = np.empty((0, 0))
-        self._rows: Ints = np.empty(0, dtype=np.int64)
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def append(self, block: Floats) -> None:
-        first, last = len(self), len(self) + len(block)
-        if last > len(self._storage):
-            # Resizing in place remaps pages, so the states are never held twice. No view of the
-            # storage outlives a method.
-            self._storage.resize((last, block.shape[1]), refcheck=False)
-        self._storage[first:last] = block
-        self._rows = np.concatenate([self._rows, np.arange(first, last)])
-
-    def transfer(self, targets: Ints, sources: Ints, sign: int) -> None:
-        """Add each source to its target, or subtract it."""
-        operation = np.add if sign > 0 else np.subtract
-        for target, source in zip(self._rows[targets], self._rows[sources], strict=True):
-            operation(self._storage[target], self._storage[source], out=self._storage[target])
-
-    def select(self, indices: Ints) -> None:
-        """Keep these states, in this order."""
-        rows = self._rows[indices]
-        holes = np.setdiff1d(np.arange(len(rows)), rows)
-        for index, hole in zip(np.flatnonzero(rows >= len(rows)), holes, strict=True):
-            self._storage[hole] = self._storage[rows[index]]
-            rows[index] = hole
-        self._rows = rows
-
-    def combine(self, coefficients: Floats) -> Floats:
-        by_row = np.empty(len(self))
-        by_row[self._rows] = coefficients
-        return by_row @ self._storage[: len(self)]
-
-    def products(self, block: Floats) -> Floats:
-        """The dot products of each state (rows) with each row of ``block`` (columns)."""
-        products: Floats = self._storage[: len(self)] @ block.T
-        return products[self._rows]
-
-    def gram(self, work: Workspace, hessian: BlockOperator) -> Floats:
-        """The products of the states in a Hessian. Every rank calls it."""
-        parts = batches(len(self), work.batch_size)
-        images = (hessian(self._storage[self._rows[rows]]) for rows in parts)
-        gram = total(work.comm, np.hstack([self.products(block) for block in images]))
-        return np.asarray((gram + gram.T) / 2)
 
 
 class Basis(Member):
@@ -89,6 +41,7 @@ class Basis(Member):
 
     @collective()
     def clear(self) -> None:
+        """Remove all sets. A `shift` stays."""
         self._states, self._gram = StateStore(), np.empty((0, 0))
 
     @collective()
@@ -109,24 +62,52 @@ class Basis(Member):
 
     @collective(cells=np.int32)
     def _extend(self, labels: Ints, count: int, rtol: float) -> None:
-        misfit = self.work.model.misfit
         with self.work.phase("pde"):
             (states,) = self.origin.apply(Indicators(labels, count), rtol)
         with self.work.phase("gram"):
             self._states.append(states)
-            if misfit.quadratic:
-                images = misfit.hessian(self.origin.states[0])(states)
-                columns = total(self.comm, self._states.products(images))
+            hessian = self._fixed_hessian()
+            if hessian is not None:
+                columns = total(self.comm, self._states.products(hessian(states)))
                 if self.comm.rank == 0:
                     self._gram = np.block([[self._gram, columns[:-count]], [columns.T]])
 
-    def subtract(self, parts: Ints, wholes: Ints) -> None:
-        """Take each of the ``parts`` out of the set that contains it. Its state is subtracted."""
-        self._recombine(wholes, parts, -1, np.arange(len(self._states)))
+    def _fixed_hessian(self) -> BlockOperator | None:
+        """The misfit's Hessian, if it is the same for all combinations. Then `gram` is kept."""
+        misfit = self.work.model.misfit
+        return misfit.hessian(self.origin.states[0]) if misfit.quadratic else None
 
-    def merge(self, kept: Ints, others: Ints, targets: Ints) -> None:
-        """Join each of the ``others`` to its target, and keep only these sets, in this order."""
-        self._recombine(targets, others, +1, kept)
+    def divide(self, pieces: Ints, parents: Ints, rtol: float) -> tuple[Ints, Ints]:
+        """Replace the sets by pieces of them.
+
+        Args:
+            pieces: The piece of each node. Nodes in no set have the label one past the last.
+            parents: The set that holds each piece.
+            rtol: As for `extend`.
+
+        Returns:
+            The first two arguments, with the pieces numbered as the basis has them.
+        """
+        count, size = len(self._states), len(parents)
+        # The largest piece of a set keeps its label. By linearity its state is the set's less
+        # those of the other pieces, which saves a solve.
+        largest = best_by(np.bincount(pieces)[:size], parents, count)
+        order = np.concatenate([largest, np.setdiff1d(np.arange(size), largest)])
+        labels = np.append(np.argsort(order), size).astype(np.int32).take(pieces)
+        parents = parents[order]
+        self.extend(labels - count, size - count, rtol)
+        self._recombine(parents[count:], np.arange(count, size), -1, np.arange(size))
+        return labels, parents
+
+    def join(self, groups: Ints, sizes: Floats | Ints) -> None:
+        """Replace the sets, which have these sizes, by one for each of their groups."""
+        largest = best_by(sizes, groups, int(groups.max()) + 1)
+        others = np.setdiff1d(np.arange(len(groups)), largest)
+        self._recombine(largest[groups[others]], others, +1, largest)
+
+    def keep(self, chosen: Ints) -> None:
+        """Keep only these sets, in this order."""
+        self._recombine(chosen[:0], chosen[:0], +1, chosen)
 
     @collective()
     def _recombine(self, targets: Ints, sources: Ints, sign: int, kept: Ints) -> None:
@@ -140,7 +121,7 @@ class Basis(Member):
                 self._gram = change @ (change @ self._gram).T
 
     def evaluate(self, coefficients: Floats, values: Floats) -> Point:
-        """The point of a combination whose ``values`` at the nodes are given too."""
+        """Evaluate a combination. ``values`` is its control at the nodes."""
         if self.work.model.hides_solutions:  # The proof needs their sizes, for their rounding.
             return self.work.evaluate(values)
         point = self.combine(coefficients)
@@ -157,7 +138,7 @@ class Basis(Member):
         return Point(self.work, self.origin, state)
 
     def gram(self) -> Floats:
-        """The Hessian of a quadratic misfit by the coefficients."""
+        """The Hessian by the coefficients, on the root. It needs a `_fixed_hessian`."""
         return (self._gram + self._gram.T) / 2
 
     @collective()

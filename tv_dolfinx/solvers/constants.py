@@ -18,7 +18,7 @@ from ..optimality.tolerances import SMALL_SHIFT, UNSEEN_STATE, UNSEEN_SUM_ROUNDI
 from ..parallel.sharing import total
 from ..parallel.team import Member, collective
 from . import curvature
-from .basis import StateStore
+from .state_store import StateStore
 from .workspace import Point, Tangent
 
 

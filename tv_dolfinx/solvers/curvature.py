@@ -15,8 +15,8 @@ from ..parallel.sharing import anywhere, total
 from ..parallel.team import collective
 from .workspace import Point
 
-# Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
-_RTOL = 1e-4
+#: Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
+SENSITIVITY_RTOL = 1e-4
 
 
 @collective()
@@ -70,10 +70,12 @@ def on_regions(
     rest = None
     with work.phase("pde"):
         if linearisation.second_order_cost(count) <= budget:
-            ((states, share),) = linearisation.second_order(point.adjoint, regions, _RTOL)
+            ((states, share),) = linearisation.second_order(
+                point.adjoint, regions, SENSITIVITY_RTOL
+            )
             rest = total(point.comm, np.broadcast_to(share, (count, count)))
         else:
-            (states,) = linearisation.apply(regions, _RTOL)
+            (states,) = linearisation.apply(regions, SENSITIVITY_RTOL)
     with work.phase("gram"):
         gram = np.zeros((count, count))
         for rows in batches(count, work.batch_size):

@@ -98,9 +98,8 @@ class Outcome:
             "zero objective": not self.black_box and objective <= self.zero,
         }
         unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
-        if (
-            not self.feasible
-        ):  # No step leaves the feasible set, but nothing proven may rely on that.
+        # No step leaves the feasible set, but nothing proven may rely on that.
+        if not self.feasible:
             proofs, unproven = {}, "infeasible"
         return Result(
             control=control,

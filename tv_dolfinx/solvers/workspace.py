@@ -48,7 +48,8 @@ class Workspace(Member):
         hosts = self.comm.allgather(socket.gethostname())
         self.memory = memory or 2 / 3 * memory_limit() / hosts.count(hosts[self.comm.rank])
         # A batch shares one pass over the factors, and takes the memory of several copies.
-        self.batch_size = int(np.clip(2e7 * self.comm.size // self.layout.size, 16, 64))
+        # The factors take sixteen loads at the price of a few, so it is a multiple of that.
+        self.batch_size = 16 * int(np.clip(1.3e6 * self.comm.size // self.layout.size, 1, 4))
 
     def refresh(self) -> None:
         """Take up the model's present data. Every rank calls it."""

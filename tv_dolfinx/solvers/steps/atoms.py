@@ -128,7 +128,7 @@ class AtomStep(Step):
             problem, start = _WeightProblem(self, q), self.signs * self.weights
             weights = self.signs * minimise_in_basis(self._basis, self._line, problem, alpha, start)
             kept = np.flatnonzero((weights > 0) | (np.arange(len(weights)) < self.num_free))
-            self._basis.merge(kept, others=kept[:0], targets=kept[:0])
+            self._basis.keep(kept)
             self.sets, self.weights = [self.sets[index] for index in kept], weights[kept]
             self.signs, self.perimeters = self.signs[kept], self.perimeters[kept]
         return self._evaluate()

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, best_by
+from ...core.arrays import Floats, Ints
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.known import KnownCells
@@ -129,18 +129,10 @@ class CutPursuit(Step):
         pieces, parents = split(self.feasible, with_known, sides)
         found = self._known.without(Partition(pieces, parents.astype(np.float64)))
         pieces, parents = found.labels, found.values.astype(np.int32)
-        count, total = regions.count, len(parents)
-        if total > min(self.max_regions, self._basis.room):
+        if len(parents) > min(self.max_regions, self._basis.room):
             self.release()
             raise HandOver(self._successor)
-        # The largest piece of a region keeps its label. By linearity its state is the region's
-        # less those of the other pieces, which saves a solve.
-        largest = best_by(np.bincount(pieces)[:total], parents, count)
-        order = np.concatenate([largest, np.setdiff1d(np.arange(total), largest)])
-        new_label = np.append(np.argsort(order), total).astype(np.int32)  # And the known cells'.
-        labels, parents = new_label[pieces], parents[order]
-        self._basis.extend(labels - count, total - count, self._rtol)
-        self._basis.subtract(parts=np.arange(count, total), wholes=parents[count:])
+        labels, parents = self._basis.divide(pieces, parents, self._rtol)
         self._regions = Partition(labels, regions.values[parents])
 
     def _descend(self, run: Run, origin: Point, slack: float) -> Point:
@@ -181,9 +173,7 @@ class CutPursuit(Step):
         known = np.full(small.graph.num_nodes - count, np.nan)
         merged = small.partition(small.project(np.append(values, known)))
         groups, total = merged.labels[:count], merged.count - len(known)
-        largest = best_by(problem.sizes, groups, total)
-        others = np.setdiff1d(np.arange(count), largest)
-        self._basis.merge(kept=largest, others=others, targets=largest[groups[others]])
+        self._basis.join(groups, problem.sizes)
         self._regions = Partition(np.append(groups, np.int32(total))[labels], merged.values[:total])
 
     def _hessian_misled(self, point: Point) -> bool:

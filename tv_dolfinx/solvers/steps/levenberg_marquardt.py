@@ -5,8 +5,8 @@ minimised over their values. If J does not fall there, the model is damped and m
 The damping is weighted by volume. It replaces a line search, since a point part of the way along
 a step would have merged no regions.
 
-Where the Jacobian of the measurements is at hand, further cuts on the model cost no solve, so the
-pieces come from several. A step that falls short in a curved valley gets second-order corrections.
+Further cuts on Gauss-Newton's model cost far less than a new linearisation, so the pieces come from
+several. A step that falls short in a curved valley gets second-order corrections.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ import numpy as np
 from ...core.arrays import Floats, one_by, sum_by
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
-from ...optimality.jacobian import Jacobian
 from .. import curvature
 from ..iterate import Iterate, Minimiser, Run
 from ..starts import coarsened
 from ..workspace import Point, Workspace
 from .least_squares import LeastSquaresModel
+from .linearised_pursuit import LinearisedPursuit
 from .newton import RESOLUTION
 from .quadratic_models import CellModel, DenseModel, QuadraticModel
 from .quasi_newton import QuasiNewton
@@ -37,11 +37,15 @@ MAX_REGIONS = 6_000
 # With a cost on the control, a model without matrices is faster beyond this many.
 _FEW_REGIONS = 1_000
 _MAX_TRIALS, _MAX_CORRECTIONS = 40, 5
-# A step is corrected until it gains the first share of the predicted reduction of J, while each
-# correction promises the second.
-_GOOD, _WORTH_CORRECTING = 0.8, 0.1
+# A step that gains this share of the predicted reduction of J needs no correction.
+_GOOD = 0.8
+# A correction is tried only if it promises this share of that reduction.
+_WORTH_CORRECTING = 0.1
 # A cut on the model that gains less than this share of all before it is the last.
 _LEAST_GAIN = 0.03
+# With whole states, such cuts pay while a dense minimisation costs less than a linearisation.
+# So they are made for up to 600 pieces, or for one piece in ten cells if that is more.
+_CHEAP_PIECES, _CELLS_PER_PIECE = 600, 10
 
 
 class _Trial(NamedTuple):
@@ -58,7 +62,7 @@ class LevenbergMarquardt(Step):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self._successor = QuasiNewton(work)
-        self._last_reduction = 0.0  # A run that goes on from its answer may be proven at once.
+        self._last_reduction = 0.0  # So a restart from an answer can be certified at once.
 
     def simplify(self, values: Floats) -> Floats:
         self._last_reduction = np.inf
@@ -114,7 +118,7 @@ class LevenbergMarquardt(Step):
             if trial is not None and trial.reduction >= enough:
                 self._accept(model, trial, trial.reduction / predicted if measurable else 1.0)
                 if attempt == 0 and predicted > 1e4 * rounding:
-                    self.failure = ""  # The run has got clear of it.
+                    self.failure = ""  # The earlier failed solve no longer holds it back.
                 return trial.point
             if not step.any() or np.array_equal(step, last_step):  # Damping changes nothing.
                 break
@@ -164,7 +168,7 @@ class LevenbergMarquardt(Step):
             carried = curvature.gradient_with_load(trial.point, origin)
             self._secants.add(trial.point.values - origin.values, carried - origin.tangent.gradient)
         self._damping *= max(1 / 3, 1 - (2 * min(gain_ratio, 1.0) - 1) ** 3)
-        if gain_ratio > 1.1:  # Near a saddle point, steps would merely double.
+        if gain_ratio > 1.1:  # With full reflection, the distance from a saddle only doubles.
             self._reflection = max(self._reflection / 4, 1 / 64)
         elif gain_ratio < 0.7:
             self._reflection = min(self._reflection * 4, 1.0)
@@ -172,7 +176,8 @@ class LevenbergMarquardt(Step):
     def _weights(self, iterate: Iterate) -> Floats:
         """Each node's share of the damping: its volume, times a factor for its control's unit.
 
-        That factor is the squared L2 norm of the first gradient by the control that is not zero.
+        That factor is the squared L2 norm of the gradient with respect to that control, at the
+        first iterate where it is not zero. The ground has no volume.
         """
         volumes, units = self.work.model.volumes, self._units
         if not units.all():
@@ -183,29 +188,60 @@ class LevenbergMarquardt(Step):
         return np.pad(factors[self._controls] * volumes, (0, len(iterate.values) - len(volumes)))
 
     def _model(self, iterate: Iterate, cut: Moves, exactly: bool = False) -> QuadraticModel:
-        """A model over the pieces of the cut, or of several. ``exactly`` lets no split wait."""
-        point, regions, sides = iterate.point, iterate.regions, cut.sides
+        """A model over the pieces of the cut, or of several.
+
+        ``exactly`` asks for the model that the proof needs: no split waits, and nothing is damped.
+        """
+        point, model, sides = iterate.point, self.work.model, cut.sides
         # With whole states an iteration solves for every region, so no split should have to wait.
-        if self.work.model.sampled and not exactly:
-            sides = worthwhile_sides(cut, regions)
-        labels, parents = split(self.feasible, regions, sides)
-        count, guess = len(parents), iterate.values
-        costs = curvature.cell_costs(point) if count > _FEW_REGIONS else None
-        if costs is not None and not self.work.model.misfit.sum_of_squares:
+        if model.sampled and not exactly:
+            sides = worthwhile_sides(cut, iterate.regions)
+        labels, parents = split(self.feasible, iterate.regions, sides)
+        pieces = Partition(labels, iterate.regions.values[parents])
+        costs = curvature.cell_costs(point) if pieces.count > _FEW_REGIONS else None
+        if costs is not None and not model.misfit.sum_of_squares:
             raise HandOver(self._successor)  # Conjugate gradients need a convex model.
         if costs is not None:
             return CellModel(iterate, costs)
-        jacobian: Jacobian | None = None
-        if curvature.jacobian_pays(point, count):
-            jacobian = curvature.jacobian(point)
-            damping = (0.0 if exactly else self._damping) * self._weights(iterate)
-            pursuit = LeastSquaresModel(iterate, jacobian, damping)
-            guess = pursuit.pursue(cut, 0.0 if exactly else _LEAST_GAIN)
-            found = self.feasible.partition(guess)
-            labels, count = self.feasible.graph.pieces(
-                found.count * labels.astype(float) + found.labels
-            )
-        if count > min(MAX_REGIONS, self.work.room_for(point.state), self.work.dense_room):
-            raise HandOver(self._successor)
+        damping = (0.0 if exactly else self._damping) * self._weights(iterate)
+        if curvature.jacobian_pays(point, pieces.count):
+            return self._from_jacobian(iterate, cut, pieces, damping, exactly)
+        self._require_room(point, pieces.count)
+        most = min(self._room(point), max(_CHEAP_PIECES, len(labels) / _CELLS_PER_PIECE))
+        if model.control_slice is not None:
+            most = min(most, _FEW_REGIONS)
+        if exactly or model.sampled or not model.misfit.sum_of_squares or pieces.count > most:
+            gram, rest = curvature.on_regions(point, labels, pieces.count, self._budget)
+            return DenseModel(iterate, pieces, gram, rest, self._secants, pieces.values)
+        pursuit = LinearisedPursuit(iterate, pieces, damping)
+        pursuit.pursue(_LEAST_GAIN, most)
+        gram, rest = pursuit.basis.gram(), pursuit.basis.rest_of_hessian(pursuit.pieces.labels)
+        return DenseModel(iterate, pursuit.pieces, gram, rest, self._secants, pursuit.guess)
+
+    def _from_jacobian(
+        self, iterate: Iterate, cut: Moves, first: Partition, damping: Floats, exactly: bool
+    ) -> DenseModel:
+        """The model from the Jacobian of the measurements, with which a cut costs no solve."""
+        point, jacobian = iterate.point, curvature.jacobian(iterate.point)
+        pursuit = LeastSquaresModel(iterate, jacobian, damping)
+        guess = pursuit.pursue(cut, 0.0 if exactly else _LEAST_GAIN)
+        found = self.feasible.partition(guess)
+        labels, count = self.feasible.graph.pieces(
+            found.count * first.labels.astype(float) + found.labels
+        )
+        self._require_room(point, count)
+        if point.linearisation.second_order_cost(count) <= self._budget:
+            gram, rest = curvature.on_regions(point, labels, count, self._budget)
+        else:
+            with self.work.phase("gram"):
+                gram, rest = jacobian.on_regions(labels, count).gram(), None
         pieces = Partition(labels, one_by(labels, iterate.values, count))
-        return DenseModel(iterate, pieces, self._secants, self._budget, jacobian, guess)
+        return DenseModel(iterate, pieces, gram, rest, self._secants, one_by(labels, guess, count))
+
+    def _room(self, point: Point) -> float:
+        """About how many pieces a dense model may have."""
+        return min(MAX_REGIONS, self.work.room_for(point.state), self.work.dense_room)
+
+    def _require_room(self, point: Point, count: int) -> None:
+        if count > self._room(point):
+            raise HandOver(self._successor)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...core.arrays import Floats, one_by, sum_by
+from ...core.arrays import Floats, sum_by
 from ...optimality.dual_newton import largest_rate
 from ...optimality.feasible_set import FeasibleSet, Partition
-from ...optimality.jacobian import Jacobian
 from ...optimality.region_problem import RegionProblem
 from .. import curvature
 from ..iterate import Iterate, Minimiser
@@ -93,28 +92,22 @@ class DenseModel(QuadraticModel):
     Args:
         iterate: The iterate.
         pieces: Its regions, divided.
+        gram: Gauss-Newton's Hessian by the values of the pieces.
+        rest: What the true Hessian adds to it. If it is None, it is estimated from ``secants``.
         secants: The last steps.
-        budget: As for `curvature.on_regions`.
-        jacobian: If given, it saves the solves for the pieces.
-        guess: A value for each node, constant on the pieces, from which minimisations start.
+        guess: A value for each piece, from which minimisations start.
     """
 
     def __init__(
-        self, iterate: Iterate, pieces: Partition, secants: Secants, budget: float,
-        jacobian: Jacobian | None, guess: Floats,
+        self, iterate: Iterate, pieces: Partition, gram: Floats, rest: Floats | None,
+        secants: Secants, guess: Floats,
     ) -> None:  # fmt: skip
         point, labels, count = iterate.point, pieces.labels, pieces.count
         work = self._work = point.work
         super().__init__(iterate, pieces, work.model.feasible.quotient(labels, count))
         slack = max(iterate.slack / 4, 1e-13)
         self._problem = RegionProblem(self.feasible, labels, count, iterate.q, slack)
-        self._guess = one_by(labels, guess, count)
-        if jacobian is None or point.linearisation.second_order_cost(count) <= budget:
-            self._gram, rest = curvature.on_regions(point, labels, count, budget)
-        else:
-            with work.phase("gram"):
-                self._gram, rest = jacobian.on_regions(labels, count).gram(), None
-        self.estimated = rest is None
+        self._guess, self._gram, self.estimated = guess, gram, rest is None
         with work.phase("dense"):
             if rest is None:
                 rest = secants.estimate(labels, work.model.volumes, self.volumes, self._gram)
