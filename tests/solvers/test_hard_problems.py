@@ -111,16 +111,18 @@ def test_a_very_precise_measurement_beside_a_soft_misfit(kind):
         assert results[-1].objective == pytest.approx(results[0].objective, rel=3e-8)
 
 
-@pytest.mark.serial  # On three ranks the first case stalls, and says so, at a gap of 1.5e-7 of J.
+@pytest.mark.parametrize(("side", "std", "rtol"), [(6, 1e-8, 1e-8), (9, 1e-10, 1e-4)])
 @pytest.mark.parametrize("limits", [{"lower": 1.5}, {"upper": 50.0}, {"lower": 1.5, "upper": 1.5}])
-def test_a_very_precise_measurement_beside_a_constraint(limits):
-    s = cases.poisson(cases.crossed(6))
+def test_a_very_precise_measurement_beside_a_constraint(limits, side, std, rtol):
+    """The smaller std is only 1e5 times the rounding of the mass, so J has fewer digits."""
+    s = cases.poisson(cases.crossed(side))
     moment = tv.Constraint(ufl.SpatialCoordinate(s.msh)[0] * s.u * ufl.dx, **limits)
     mass = tv.Constraint(s.u * ufl.dx, lower=4.0, upper=4.0)
     limit = solve(tv.TVProblem(cases.pde_of(s), s.misfit, alpha=1e-4, constraints=[moment, mass]))
-    precise = tv.MeasurementMisfit(tv.Measurement.integrals([s.u * ufl.dx]), [4.0], std=1e-8)
+    precise = tv.MeasurementMisfit(tv.Measurement.integrals([s.u * ufl.dx]), [4.0], std=std)
     problem = tv.TVProblem(cases.pde_of(s), s.misfit + precise, alpha=1e-4, constraints=[moment])
-    result = solve(problem, max_it=100)
+    s.u.x.array[:] = 0.0
+    result = solve(problem, max_it=100, rtol=rtol)
     assert result.converged and limit.converged
-    assert result.objective == pytest.approx(limit.objective, rel=3e-8)
-    assert result.multipliers[0] == pytest.approx(limit.multipliers[0], rel=1e-3)
+    assert result.objective == pytest.approx(limit.objective, rel=3 * rtol)
+    assert result.multipliers[0] == pytest.approx(limit.multipliers[0], rel=10 * rtol**0.5)

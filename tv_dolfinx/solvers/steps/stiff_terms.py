@@ -19,6 +19,8 @@ from ..workspace import Point
 _STIFF = 1e9
 # A stiff term of a higher rank is the misfit proper, and the rest is a small cost.
 _MAX_RANK = 32
+# The share of a number that is taken for its rounding.
+_ROUNDING = 1e-13
 
 
 class StiffTerms:
@@ -49,6 +51,9 @@ class StiffTerms:
         roots = self._roots
         residuals = np.linalg.lstsq(roots.T, problem.gradient, rcond=None)[0]
         gradient, free = problem.gradient - residuals @ roots, np.full(len(roots), np.inf)
+        # Far from the data, the subtraction leaves only the rounding of the stiff term.
+        if np.abs(gradient).max() <= _ROUNDING * np.abs(problem.gradient).max():
+            gradient[:] = 0.0
         slacks = Slacks(roots, residuals, -free, free, costs=np.ones(len(roots)))
         values, residuals = problem.minimise_stiff(slacks, self._soft, gradient, start)
         self._gradient = gradient + self._soft @ (values - start) + residuals @ roots
@@ -60,7 +65,7 @@ class StiffTerms:
         found = sum_by(labels, point.tangent.gradient, count + 1)[:count] / self._alpha
         step = inverse @ ((self._gradient - found) @ inverse)
         step = np.append(step, 0.0)[labels]
-        if np.abs(step).max() > 1e-13 * np.abs(point.values).max():  # It is more than rounding.
+        if np.abs(step).max() > _ROUNDING * np.abs(point.values).max():
             return point
         moved = point.linearised(step)
         moved.values = point.values
