@@ -72,13 +72,15 @@ def test_a_contact_impedance_beside_a_conductivity(folder):
     s.u.x.array[:], z.value = 0.0, 1.0
     problem = tv.TVProblem(pde, misfit, alpha=1e-7, bounds=[None, (0.01, None)])
     result = solve(problem, rtol=1e-6, checkpoint=folder / "run.npz")
-    assert result.converged and float(z.value) == pytest.approx(0.3, rel=1e-3)
+    found = float(z.value)
+    assert result.converged and found == pytest.approx(0.3, rel=1e-3)
     for start in (folder / "run.npz", result.control):
         s.u.x.array[:], z.value = 0.0, 1.0
         again = solve(problem, start, rtol=1e-6)
         assert again.history[0].objective == pytest.approx(result.objective, rel=1e-9)
+    z.value = 1.0  # The result keeps its own copy.
     tv.write_result(result, folder / "result.pvd")
-    assert repr(float(z.value)) in "".join(p.read_text() for p in folder.glob("*control_1*.vtu"))
+    assert repr(found) in "".join(p.read_text() for p in folder.glob("*control_1*.vtu"))
 
 
 def test_a_number_alone_and_in_time():
