@@ -13,6 +13,7 @@ import numpy as np
 from tv_dolfinx.forward import sensor_adjoints
 from tv_dolfinx.forward.theta_scheme import ThetaScheme
 from tv_dolfinx.linalg import linear_solver, multigrid, planar
+from tv_dolfinx.parallel import products
 from tv_dolfinx.solvers.steps import least_squares, linearised_pursuit
 
 
@@ -38,6 +39,15 @@ def gamg() -> None:
     multigrid.LEAST_ROWS = np.inf
 
 
+def blas() -> None:
+    """NumPy's BLAS, on the same threads, in place of the kernel for the dot products of states."""
+
+    def by_blas(left: np.ndarray, right: np.ndarray, first: int, last: int) -> np.ndarray:
+        return left[:, first:last] @ right[:, first:last].T
+
+    products.partial_products = by_blas
+
+
 def each_experiment() -> None:
     """A matrix for each experiment in place of the products of fields in each cell."""
     sensor_adjoints.MANY_EXPERIMENTS = np.inf
@@ -60,5 +70,5 @@ def every_step() -> None:
 
 SWITCHES: dict[str, Callable[[], None]] = {
     switch.__name__: switch
-    for switch in (mumps, cholmod, gamg, each_experiment, cholesky, one_cut, every_step)
+    for switch in (mumps, cholmod, gamg, blas, each_experiment, cholesky, one_cut, every_step)
 }

@@ -103,6 +103,7 @@ RUNS: Runs = {
 RIVAL_LIBRARIES = [
     ("alpha 1e-6 125k", "mumps"),
     ("alpha 1e-6 125k", "cholmod"),
+    ("alpha 1e-6 125k", "blas"),
     ("castle box 36 gamg", "gamg"),
     ("heat 400 steps", "every_step"),
     ("darcy 125k", "one_cut"),

@@ -10,7 +10,17 @@ from cases import WORLD
 
 from tv_dolfinx.core.threads import run_all
 from tv_dolfinx.linalg import matrix
+from tv_dolfinx.parallel import products
 from tv_dolfinx.parallel.sharing import Layout
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 8, 1024), (7, 5, 2500), (18, 3, 1), (3, 2, 0)])
+def test_dot_products(monkeypatch, shape):
+    monkeypatch.setattr(products, "_WORTHWHILE", 0)
+    random = np.random.default_rng(0)
+    left, right = (random.integers(-9, 9, (rows, shape[2])) / 4 for rows in shape[:2])
+    np.testing.assert_array_equal(products.dot_products(left, right), left @ right.T)
 
 
 @pytest.mark.parametrize("count", [1, 4, 7])

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.linearisation import Indicators, batches
 from ..optimality.jacobian import Jacobian
+from ..parallel.products import dot_products
 from ..parallel.sharing import anywhere, total
 from ..parallel.team import collective
 from .workspace import Point
@@ -80,7 +81,7 @@ def on_regions(
         gram = np.zeros((count, count))
         for rows in batches(count, work.batch_size):
             images = point.hessian(states[rows])
-            gram[rows, : rows.stop] = images @ states[: rows.stop].T
+            gram[rows, : rows.stop] = dot_products(states[: rows.stop], images).T
         gram = total(point.comm, np.tril(gram) + np.tril(gram, -1).T)
     return gram, None if rest is None else (rest + rest.T) / 2
 

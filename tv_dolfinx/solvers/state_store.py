@@ -6,13 +6,10 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.linearisation import batches
-from ..core.threads import run_ranges
-from ..parallel.machine import spare_threads
+from ..parallel.products import dot_products
 from ..parallel.sharing import total
 from .protocols import BlockOperator
 from .workspace import Workspace
-
-_WORTH_THREADS = 3e7  # Multiplications.
 
 
 class StateStore:
@@ -56,13 +53,7 @@ class StateStore:
 
     def products(self, block: Floats) -> Floats:
         """The dot products of each state (rows) with each row of ``block`` (columns)."""
-
-        def share(first: int, last: int) -> Floats:
-            return self._storage[: len(self), first:last] @ block[..., first:last].T
-
-        # A run holds BLAS to one thread, so the threads are started here.
-        threads = spare_threads() if len(self) * block.size > _WORTH_THREADS else 1
-        return np.asarray(np.sum(run_ranges(share, (), block.shape[-1], threads), 0)[self._rows])
+        return dot_products(self._storage[: len(self)], block)[self._rows]
 
     def in_storage_order(self) -> tuple[Floats, Ints]:
         """A view of all states, which must not outlive the next `append`, and the row of each."""
