@@ -13,6 +13,11 @@ from .multipliers import Slacks, Solution, constrained_minimum, minimise_with_sl
 from .tolerances import UNSEEN_STATE
 
 
+def inner_slack(slack: float) -> float:
+    """The slack of a step's `RegionProblem`: well within the proof's, but above rounding."""
+    return max(slack / 4, 1e-13)
+
+
 class RegionProblem:
     """Minimises a quadratic plus TV over the functions that are constant on given regions.
 

@@ -26,7 +26,7 @@ def dot_products(left: Floats, right: Floats) -> Floats:
 def partial_products(left: Floats, right: Floats, first: int, last: int) -> Floats:
     """``left @ right.T`` over the columns ``first:last``.
 
-    BLAS copies such thin matrices first, and has no vector code for a processor newer than itself.
+    BLAS copies such thin matrices first, and may lack vector code for a newer processor.
     This kernel is compiled for the processor at hand, and multiplies four rows by four in place.
     """
     sums, most, other = np.zeros((len(left) + 3, len(right) + 3)), len(left) - 1, len(right) - 1

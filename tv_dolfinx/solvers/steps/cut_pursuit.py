@@ -18,7 +18,7 @@ from ...core.arrays import Floats, Ints
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.known import KnownCells
-from ...optimality.region_problem import RegionProblem
+from ...optimality.region_problem import RegionProblem, inner_slack
 from ..basis import Basis
 from ..iterate import Iterate, Run
 from ..starts import coarsened
@@ -160,7 +160,7 @@ class CutPursuit(Step):
         labels, start, count = self._regions.labels, self._regions.values, self._regions.count
         small = self._known.quotient(labels, count)  # The graph with one node for each region.
         q = run.supplies(origin.tangent)  # The negative gradient, over alpha.
-        problem = RegionProblem(small, labels, count, q, max(slack / 4, 1e-13))
+        problem = RegionProblem(small, labels, count, q, inner_slack(slack))
         if stiff is None:
             values = minimise_in_basis(self._basis, self._line, problem, run.alpha, start)
         else:

@@ -13,7 +13,7 @@ from ...optimality.certificate import CutProblem, Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.jacobian import Jacobian
 from ...optimality.projected_cg import descend_by_cg
-from ...optimality.region_problem import RegionProblem
+from ...optimality.region_problem import RegionProblem, inner_slack
 from .. import curvature
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
@@ -99,7 +99,7 @@ class LeastSquaresModel:
         small = self._feasible.quotient(labels, count)
         start = one_by(labels, regions.expand(), count)
         damping = sum_by(labels, self._damping, count)
-        problem = RegionProblem(small, labels, count, q, max(self._iterate.slack / 4, 1e-13))
+        problem = RegionProblem(small, labels, count, q, inner_slack(self._iterate.slack))
         with self._work.phase("gram"):
             jacobian = self._jacobian.on_regions(labels, count)
         if count > min(DENSE, self._work.dense_room):

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.arrays import Floats, Ints, one_by, sum_by
 from ...optimality.certificate import CutProblem
 from ...optimality.feasible_set import Partition
-from ...optimality.region_problem import RegionProblem
+from ...optimality.region_problem import RegionProblem, inner_slack
 from ..curvature import SENSITIVITY_RTOL
 from ..iterate import Iterate
 from ..tangent_basis import tangent_basis
@@ -58,7 +58,7 @@ class LinearisedPursuit:
         """Minimise the model over the pieces. Returns how far it has fallen from the iterate."""
         iterate, labels, count = self._iterate, self.pieces.labels, self.pieces.count
         small = self._graph_of_pieces = self._feasible.quotient(labels, count)
-        problem = RegionProblem(small, labels, count, iterate.q, max(iterate.slack / 4, 1e-13))
+        problem = RegionProblem(small, labels, count, iterate.q, inner_slack(iterate.slack))
         damping = np.diag(sum_by(labels, self._damping, count))
         hessian = (self.basis.gram() + damping) / iterate.run.alpha
         with self._work.phase("dense"):

@@ -12,7 +12,7 @@ import scipy.linalg
 from ...core.arrays import Floats, sum_by
 from ...optimality.dual_newton import largest_rate
 from ...optimality.feasible_set import FeasibleSet, Partition
-from ...optimality.region_problem import RegionProblem
+from ...optimality.region_problem import RegionProblem, inner_slack
 from .. import curvature
 from ..iterate import Iterate, Minimiser
 from ..workspace import Point
@@ -105,7 +105,7 @@ class DenseModel(QuadraticModel):
         point, labels, count = iterate.point, pieces.labels, pieces.count
         work = self._work = point.work
         super().__init__(iterate, pieces, work.model.feasible.quotient(labels, count))
-        slack = max(iterate.slack / 4, 1e-13)
+        slack = inner_slack(iterate.slack)
         self._problem = RegionProblem(self.feasible, labels, count, iterate.q, slack)
         self._guess, self._gram, self.estimated = guess, gram, rest is None
         with work.phase("dense"):

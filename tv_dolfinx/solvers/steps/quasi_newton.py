@@ -14,7 +14,7 @@ from ...errors import MisfitError, SolverError
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.low_rank import LowRankHessian
-from ...optimality.region_problem import RegionProblem
+from ...optimality.region_problem import RegionProblem, inner_slack
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
 from .bfgs import LimitedMemory
@@ -49,7 +49,7 @@ class QuasiNewton(Step):
         labels, count = self.feasible.graph.pieces(3 * iterate.regions.labels + cut.sides)
         pieces = Partition(labels, one_by(labels, iterate.values, count))
         small = self.feasible.quotient(labels, count)
-        problem = RegionProblem(small, labels, count, iterate.q, max(iterate.slack / 4, 1e-13))
+        problem = RegionProblem(small, labels, count, iterate.q, inner_slack(iterate.slack))
         alpha, origin, growth = iterate.run.alpha, iterate.point, 2.0
         for attempt in range(_MAX_TRIALS):
             values, diagonal, curvature = self._minimise(problem, pieces, alpha)
