@@ -9,6 +9,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - mpich
+  - libblas=*=*openblas
   - matplotlib-base
   - numba
   - pillow
