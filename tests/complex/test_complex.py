@@ -236,8 +236,8 @@ def test_what_is_refused():
             solve(tv.TVProblem(cases.pde_of(s), misfit, alpha=1.0))
     with pytest.raises(tv.InputError, match="must be complex, as PETSc is"):
         tv.Identity(fem.Function(s.U, dtype=np.float64))
-    with pytest.raises(tv.InputError, match="must be positive, but entry 0"):
-        tv.PointMisfit(s.y, POINTS[:1], [1 + 1j], transform="log")
+    with pytest.raises(tv.InputError, match="must be non-zero, but entry 0"):
+        tv.PointMisfit(s.y, POINTS[:1], [0j], transform="log")
     p, q = ufl.TrialFunction(s.U), ufl.TestFunction(s.U)
     with pytest.raises(tv.InputError, match="holds real numbers only"):
         tv.LinearPDE(

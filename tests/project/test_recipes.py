@@ -108,6 +108,8 @@ def test_a_new_equation_by_itself_and_in_time(steps):
 
 
 class LogCosh(Loss):
+    convex = True
+    never_negative = True
     quadratic = False
 
     def value(self, residuals):

@@ -19,7 +19,7 @@ Parts = list[Floats]
 
 
 class Term(ABC):
-    """A convex function of some functions' values. Methods are collective.
+    """A function of some functions' values. Methods are collective.
 
     The proof relies on ``quadratic``, ``local`` and ``sum_of_squares``, so they have no defaults.
     """

@@ -11,14 +11,19 @@ from ..core.arrays import Floats
 
 
 class Loss(ABC):
-    """A convex, differentiable function of one residual that is nowhere negative, and zero at zero.
+    """A differentiable function of one residual, which is zero at zero.
 
-    Each method takes an array of residuals, and returns one number for each.
+    Each method takes an array of residuals, and returns one number for each. The proof relies on
+    the attributes, so each class sets all three itself and inherits none (see `claims`).
 
     Attributes:
-        quadratic: Whether it is a quadratic. The gap relies on this, so it has no default.
+        convex: Whether the loss is convex. If not, a run claims a stationary point and no gap.
+        never_negative: Whether no residual has a negative cost. Any other loss is refused.
+        quadratic: Whether the loss is a multiple of the square.
     """
 
+    convex: bool
+    never_negative: bool
     quadratic: bool
 
     @abstractmethod
@@ -31,7 +36,7 @@ class Loss(ABC):
     def second_derivative(self, residuals: Floats) -> Floats: ...
 
     def weights(self, residuals: Floats) -> Floats:
-        """Those of iteratively reweighted least squares: the derivative over the residual."""
+        """The weights of iteratively reweighted least squares: derivative over residual."""
         at_zero = np.array(self.second_derivative(residuals), dtype=np.float64)
         return np.divide(self.derivative(residuals), residuals, out=at_zero, where=residuals != 0)
 
@@ -44,6 +49,8 @@ class Loss(ABC):
 class SquaredLoss(Loss):
     """Half the square: the loss for Gaussian noise."""
 
+    convex = True
+    never_negative = True
     quadratic = True
 
     def value(self, residuals: Floats) -> Floats:
@@ -59,6 +66,8 @@ class SquaredLoss(Loss):
 class HuberLoss(Loss):
     """Half the square up to ``delta``, and beyond it the tangent: outliers pull no harder."""
 
+    convex = True
+    never_negative = True
     quadratic = False
 
     def __init__(self, delta: float) -> None:
@@ -75,22 +84,49 @@ class HuberLoss(Loss):
         return np.where(np.abs(residuals) <= self._delta, 1.0, 0.0)
 
 
+class ReweightedLoss(Loss):
+    """A ``loss`` that is not convex, with the curvature of iteratively reweighted least squares.
+
+    Steps need a convex model, and the true second derivative is negative for large residuals.
+    """
+
+    convex = False
+    quadratic = False
+
+    def __init__(self, loss: Loss) -> None:
+        self._loss, self.never_negative = loss, loss.never_negative
+
+    def value(self, residuals: Floats) -> Floats:
+        return self._loss.value(residuals)
+
+    def derivative(self, residuals: Floats) -> Floats:
+        return self._loss.derivative(residuals)
+
+    def second_derivative(self, residuals: Floats) -> Floats:
+        return self.weights(residuals)
+
+    def weights(self, residuals: Floats) -> Floats:
+        return np.abs(self._loss.weights(residuals))
+
+
 class ModulusLoss(Loss):
     """An even ``loss`` of the modulus of each complex residual, which is a pair of real ones."""
 
     quadratic = False
 
     def __init__(self, loss: Loss) -> None:
-        self._loss = loss
+        self._loss, self.convex, self.never_negative = loss, loss.convex, loss.never_negative
 
     def value(self, residuals: Floats) -> Floats:
         return self._loss.value(_moduli(residuals)) / 2  # Each of the two has half.
 
     def derivative(self, residuals: Floats) -> Floats:
-        return self.weights(residuals) * residuals
+        moduli = _moduli(residuals)
+        units = np.divide(residuals, moduli, out=np.zeros(len(moduli)), where=moduli != 0)
+        return self._loss.derivative(moduli) * units
 
     def second_derivative(self, residuals: Floats) -> Floats:
-        """That along the residual. Across it, `weights` is the second derivative."""
+        """The second derivative along the residual. Across it, that is `weights`."""
         return self._loss.second_derivative(_moduli(residuals))
 
     def weights(self, residuals: Floats) -> Floats:

@@ -14,10 +14,12 @@ from ..core.arrays import Floats
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
+from .claims import check_loss, check_transform
 from .contract import Parts, Term
-from .losses import Loss, ModulusLoss
+from .losses import Loss, ModulusLoss, ReweightedLoss
 from .readings import Readings, whitening
 from .sensing import Combination, factorised, instruments, spans
+from .transforms import Slopes
 
 
 class SampleTerm(Term):
@@ -32,16 +34,26 @@ class SampleTerm(Term):
         loss: What each whitened residual costs.
     """
 
-    sum_of_squares = True  # A loss is nowhere negative.
     local = False
 
     def __init__(
-        self, comm: MPI.Comm, functions: list[Function], sizes: list[int], matrix: Any,
-        readings: Readings, loss: Loss,
-    ) -> None:  # fmt: skip
+        self,
+        comm: MPI.Comm,
+        functions: list[Function],
+        sizes: list[int],
+        matrix: Any,
+        readings: Readings,
+        loss: Loss,
+    ) -> None:
         self._comm, self.functions, self._readings = comm, functions, readings
-        self._loss = ModulusLoss(loss) if readings.width == 2 and not loss.quadratic else loss
+        check_loss(loss, of_moduli=readings.width == 2)
+        check_transform(readings.transform)
+        self.convex = loss.convex and readings.transform.linear
+        self.sum_of_squares = loss.never_negative
         self.quadratic = loss.quadratic and readings.transform.linear
+        self._loss = loss if loss.convex else ReweightedLoss(loss)
+        if readings.width == 2 and not loss.quadratic:
+            self._loss = ModulusLoss(self._loss)
         runs, starts = [spans(comm, size) for size in sizes], np.cumsum([0, *sizes])
         by_rank = [
             [
@@ -85,11 +97,12 @@ class SampleTerm(Term):
         residuals, slopes = self._whitened(parts)
         loads = self._loss.derivative(residuals)
         if self._root is None:
-            return self._to_samples(slopes * self._scales * loads)
-        return self._to_samples(slopes * total(self._comm, self._own_root.T @ loads)[self._mine])
+            return self._to_samples(slopes.transposed_dot(self._scales * loads))
+        loads = total(self._comm, self._own_root.T @ loads)[self._mine]
+        return self._to_samples(slopes.transposed_dot(loads))
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
-        """With a transform it is Gauss-Newton's."""
+        """Gauss-Newton's Hessian, if there is a transform or the loss is not convex."""
         if self._constant_hessian is not None:
             return self._constant_hessian
         apply = self._hessian(*self._whitened(parts))
@@ -106,7 +119,7 @@ class SampleTerm(Term):
         residuals, slopes = self._whitened(parts)
         curvatures, combination = self._loss.weights(residuals), self._matrix
         if self._root is None:
-            whitening = self._whole(np.sqrt(curvatures) * self._scales * slopes)
+            whitening = self._whole(np.sqrt(curvatures) * self._scales * slopes.sizes())
         else:
             whitening = self._scaled_root(curvatures, slopes)
         if self._is_tall:
@@ -122,11 +135,16 @@ class SampleTerm(Term):
         """Whether the noise has a dense matrix, and there are fewer samples than measurements."""
         return isinstance(self._root, np.ndarray) and self._samples.size < len(self._root)
 
-    def _hessian(self, residuals: Floats, slopes: Floats | float) -> Callable[[Floats], Parts]:
+    def _hessian(self, residuals: Floats, slopes: Slopes) -> Callable[[Floats], Parts]:
         """Its product with a block of samples, given what `_whitened` returns."""
         if self._root is None:
-            scales, curve = slopes * self._scales, self._loss.hessian(residuals)
-            return lambda block: self._to_samples(scales * curve(scales * self._combine.dot(block)))
+            scales, curve = self._scales, self._loss.hessian(residuals)
+
+            def apply(block: Floats) -> Parts:
+                changes = scales * slopes.dot(self._combine.dot(block))
+                return self._to_samples(slopes.transposed_dot(scales * curve(changes)))
+
+            return apply
         root = self._scaled_root(self._loss.second_derivative(residuals), slopes)
         if self._is_tall:
             # The Hessian by the samples is smaller than that by the measurements.
@@ -138,12 +156,14 @@ class SampleTerm(Term):
             (precision @ self._whole(self._combine.dot(samples)).T).T
         )
 
-    def _scaled_root(self, curvatures: Floats, slopes: Floats | float) -> Any:
+    def _scaled_root(self, curvatures: Floats, slopes: Slopes) -> Any:
         """The whitening of correlated noise, between the loss and the transform."""
         root = scipy.sparse.diags(np.sqrt(self._whole(curvatures))) @ self._root
-        return root if isinstance(slopes, float) else root @ scipy.sparse.diags(self._whole(slopes))
+        if isinstance(slopes.factors, float):
+            return root * slopes.factors
+        return root @ Slopes(self._whole(slopes.factors)).matrix()
 
-    def _whitened(self, parts: Parts) -> tuple[Floats, Floats | float]:
+    def _whitened(self, parts: Parts) -> tuple[Floats, Slopes]:
         """This rank's residuals in units of the noise, and the derivatives of the transform."""
         simulated = self._combine.dot(np.concatenate(parts))
         residuals, slopes = self._readings.transform.compare(
@@ -170,20 +190,20 @@ class MeasuredTerm(Term):
         checksums: The data in the instruments, which must not be unknowns of the problem.
     """
 
-    sum_of_squares = True  # A loss is nowhere negative.
     sensor_matrices: list[Matrix]
 
     def __init__(
         self, combination: Combination, readings: Readings, loss: Loss, local: bool = False
     ) -> None:
         combination.require_agreed()
-        self.readings, self.local, self.convex = readings, local, readings.transform.linear
+        self.readings, self.local = readings, local
         self.functions, self._recipes, matrix = factorised(combination.in_reals())
         sizes = [recipe.matrix.shape[0] for recipe in self._recipes]
         self.of_samples = SampleTerm(
             combination.comm, self.functions, sizes, matrix, readings, loss
         )
-        self.quadratic = self.of_samples.quadratic
+        self.quadratic, self.convex = self.of_samples.quadratic, self.of_samples.convex
+        self.sum_of_squares = self.of_samples.sum_of_squares
         self._instruments = instruments(combination.sources)
         self.checksums = [own.checksums for own in self._instruments if own.checksums is not None]
         self._assembled: list[int] = []
