@@ -130,7 +130,7 @@ def rival(seconds: float, epsilons: list[float], **case: Any) -> dict[str, Any]:
     return {**run, **compare(ours, theirs, picture), "rival_evaluations": len(theirs)}
 
 
-def denoise(cells: int) -> dict[str, Any]:
+def denoise(cells: int, rival: bool = True) -> dict[str, Any]:
     """Our answer, pycut-pursuit's, and split Bregman's when its own test holds with 1e-4."""
     from skimage.restoration import denoise_tv_bregman
 
@@ -150,6 +150,8 @@ def denoise(cells: int) -> dict[str, Any]:
     result = tv.FCGCG(problem, progress=False).solve()
     run = {"seconds": time.perf_counter() - started, "megabytes": sum(peaks()), **summary(result)}
     run["timings"] = {"build": built - started, **result.timings}
+    if not rival:
+        return {"cells": n * n, **run}
 
     def objective(image: np.ndarray) -> float:
         jumps = sum(np.abs(np.diff(image, axis=axis)).sum() for axis in (0, 1))
@@ -179,8 +181,8 @@ if __name__ == "__main__":
         arguments["cells"],
         400 if task in (clarabel, denoise, descent, time_loop, budget, resistivity) else 16_000,
     )
-    once = {"repeats": 1} if task is solve else {}
-    task(**{**arguments, **once, "cells": 400 if "time_limit" in arguments else small})
+    brief = {solve: {"repeats": 1}, xray: {"rival": False}, denoise: {"rival": False}}.get(task, {})
+    task(**{**arguments, **brief, "cells": 400 if "time_limit" in arguments else small})
     outcome = task(**arguments)
     if COMM.rank == 0:
         print(json.dumps(outcome))

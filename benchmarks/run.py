@@ -1,4 +1,7 @@
-"""Run the benchmarks, and print every run and every target with its ratio."""
+"""Run the benchmarks, and print every run and every target with its ratio.
+
+With no names it runs the short set: the README's figures, and a run for each step of the solver.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ import shutil
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,6 +27,10 @@ def case(problem: str, mesh: str, cells: int, dim: int = 2, **more: Any) -> dict
     return {"problem": problem, "mesh": mesh, "dim": dim, "cells": cells, **more}
 
 
+def by_method(method: str, **options: Any) -> dict[str, Any]:
+    return {"solver": {"method": method, **options}, "repeats": 1}
+
+
 # A run that meets its time limit is stopped, so a speed-up over it is a lower bound.
 PAPER = {
     "solver": {"method": "dinkelbach", "maxflow": "pymaxflow"},
@@ -33,11 +41,15 @@ L2_COST = {"kind": "L2Cost", "alpha": 1e-5}
 DARCY = {"kind": "Darcy", "alpha": 1e-5}
 # The smoothing that did best of those in docs/performance.md.
 RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.01]}
+# The ratios of the primal-dual method's steps that do best in the run "xray tuned".
+XRAY = {"task": "xray", "cells": 65_536, "tuning": [30, 1]}
 DESCENT = {"task": "descent", "ours": 200, "theirs": 1000}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
 RUNS: Runs = {
     "castle 16k": case("castle", "unstructured", 16_000),
+    "castle 16k dinkelbach": case("castle", "unstructured", 16_000, **by_method("dinkelbach")),
+    "castle 16k one-cut": case("castle", "unstructured", 16_000, **by_method("one-cut")),
     "castle 125k": case("castle", "unstructured", 125_000),
     "castle 125k bounds": case("castle", "unstructured", 125_000, options={"bounds": (-4, 12)}),
     "castle 125k steps": case("castle", "unstructured", 125_000, kind="Steps"),
@@ -69,6 +81,9 @@ RUNS: Runs = {
     "semilinear 12k": case("castle", "unstructured", 12_500, kind="Semilinear", repeats=1),
     "semilinear 125k": case("castle", "unstructured", 125_000, kind="Semilinear"),
     "darcy 12k": case("castle", "unstructured", 12_500, **DARCY, repeats=1),
+    "darcy 12k quasi-newton": case(
+        "castle", "unstructured", 12_500, **DARCY, **by_method("quasi-newton", rtol=1e-4)
+    ),
     "darcy 125k": case("castle", "unstructured", 125_000, **DARCY),
     "darcy 125k rival": case("castle", "unstructured", 125_000, **DARCY, **RIVAL),
     "darcy 12k gradients": case(
@@ -91,9 +106,11 @@ RUNS: Runs = {
     "conductivity time loop": {"task": "time_loop", "cells": 65_000},
     "conductivity budget": {"task": "budget", "cells": 16_000},
     "denoise 1M": {"task": "denoise", "cells": 1_000_000},
+    "denoise 1M alone": {"task": "denoise", "cells": 1_000_000, "rival": False},
     "resistivity": {"task": "resistivity", "cells": 1_200},
-    "xray": {"task": "xray", "cells": 65_536},
-    "xray alone": {"task": "xray", "cells": 65_536, "rival": False},
+    "xray": XRAY,
+    "xray tuned": XRAY | {"tuning": None},
+    "xray alone": XRAY | {"rival": False},
     "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
     "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
@@ -104,6 +121,9 @@ RIVAL_LIBRARIES = [
     ("alpha 1e-6 125k", "mumps"),
     ("alpha 1e-6 125k", "cholmod"),
     ("alpha 1e-6 125k", "blas"),
+    ("alpha 1e-6 125k", "matmul"),
+    ("darcy 125k", "blas"),
+    ("darcy 125k", "matmul"),
     ("castle box 36 gamg", "gamg"),
     ("heat 400 steps", "every_step"),
     ("darcy 125k", "one_cut"),
@@ -111,6 +131,26 @@ RIVAL_LIBRARIES = [
     ("xray alone", "cholesky"),
 ]
 RUNS |= {f"{name} by {other}": RUNS[name] | {"library": other} for name, other in RIVAL_LIBRARIES}
+# The short set, with the step of the solver that each run takes.
+SHORT = {
+    "castle 16k dinkelbach": "atoms, by Dinkelbach's cuts",
+    "castle 16k one-cut": "atoms, by one cut",
+    "castle 125k": "cut pursuit",
+    "castle 125k mass": "cut pursuit with a constraint",
+    "castle 125k two values": "interfaces",
+    "castle 500k": "cut pursuit",
+    "alpha 1e-6 125k": "cut pursuit",
+    "castle box 52": "cut pursuit",
+    "castle box 36 gamg": "cut pursuit",
+    "L2 cost 500k": "matrix-free",
+    "heat 65k": "cut pursuit",
+    "semilinear 125k": "Levenberg-Marquardt",
+    "darcy 12k quasi-newton": "quasi-Newton",
+    "darcy 125k": "Levenberg-Marquardt",
+    "denoise 1M alone": "separable",
+    "resistivity": "Levenberg-Marquardt",
+    "xray": "least squares",
+}
 
 
 def ratio(
@@ -206,6 +246,11 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
     ),
 ]
 PHASES = ("build", "setup", "pde", "misfit", "gram", "cuts", "dense", "other")
+WIDTH = max(map(len, RUNS)) + 1
+
+
+class Failure(Exception):
+    """A run has ended with an answer that is not proven, or not the known one."""
 
 
 def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
@@ -230,11 +275,11 @@ def measure(run: dict[str, Any], scale: float, output: Path) -> dict[str, Any]:
     outcome = json.loads(printed.splitlines()[-1])
     may_stop = "time_limit" in run or "values" in run.get("options", {})
     if not (outcome.get("converged", True) or may_stop):
-        raise SystemExit(f"{run} did not converge: {outcome}")
+        raise Failure(f"it did not converge: {outcome}")
     if reference and scale == 1:
         outcome["reference_error"] = abs(outcome["objective"] / reference - 1)
         if outcome["reference_error"] > 3e-8:
-            raise SystemExit(f"{run} misses its reference value: {outcome}")
+            raise Failure(f"it misses its reference value: {outcome}")
     return outcome
 
 
@@ -257,42 +302,62 @@ def share_units(runs: Runs) -> None:
             runs[name]["unit"] = unit
 
 
+def select(wanted: list[str]) -> list[str]:
+    """The names of the runs that the command line asks for."""
+    if not wanted:
+        return list(SHORT)
+    if "all" in wanted:
+        return list(RUNS)
+    for ending in wanted:
+        if not any(name.endswith(ending) for name in RUNS):
+            raise SystemExit(f"No run's name ends with {ending!r}. The runs: {', '.join(RUNS)}.")
+    return [name for name in RUNS if name.endswith(tuple(wanted))]
+
+
+def machine() -> dict[str, Any]:
+    """What the times depend on, apart from the code."""
+    import scipy.linalg  # noqa: F401 (it loads the BLAS)
+    from threadpoolctl import threadpool_info
+
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    blas = sorted({f"{pool['internal_api']} {pool['version']}" for pool in pools})
+    return {"platform": platform.machine(), "cores": len(os.sched_getaffinity(0)), "blas": blas}
+
+
+def header() -> str:
+    heads = [f"{head:>8}" for head in ("cells", "seconds", "unit", "ratio", "rival")]
+    heads += [f"{head:>7}" for head in ("its", "solves", "cuts", "regions", "MB", *PHASES)]
+    return f"{'run':{WIDTH}}{''.join(heads)}  J"
+
+
 def row(name: str, run: dict[str, Any]) -> str:
     def cell(value: float | None, width: int, digits: int = 0) -> str:
         return " " * (width - 1) + "-" if value is None else f"{value:{width}.{digits}f}"
 
     units = run["seconds"] / run["unit"] if "unit" in run else None
-    times = [cell(value, 8, 2) for value in (run["seconds"], run.get("unit"), units)]
+    seconds = run["seconds"], run.get("unit"), units, run.get("peer_seconds")
+    times = [cell(value, 8, 2) for value in seconds]
     counts = [
         cell(run.get(key), 7)
         for key in ("iterations", "pde_solves", "cuts", "regions", "megabytes")
     ]
     phases = [cell(run.get("timings", {}).get(phase), 7, 2) for phase in PHASES]
     value = f"{run['objective']:.9e}" + ("" if run.get("converged", True) else " (stopped)")
-    return f"{name:23}{run['cells']:8d}{''.join(times + counts + phases)}  {value}"
+    return f"{name:{WIDTH}}{run['cells']:8d}{''.join(times + counts + phases)}  {value}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="only the runs whose name ends with one of these")
-    parser.add_argument("--scale", type=float, default=1.0, help="a factor on every mesh's cells")
-    parser.add_argument("--output", type=Path, default=Path("out"), help="folder for bench.json")
-    args = parser.parse_args()
-    output = args.output.resolve()
-    output.mkdir(parents=True, exist_ok=True)
-    heads = [f"{h:>8}" for h in ("cells", "seconds", "unit", "ratio")]
-    heads += [f"{h:>7}" for h in ("its", "solves", "cuts", "regions", "MB", *PHASES)]
-    print(f"{'run':23}{''.join(heads)}  J", flush=True)
-    runs: Runs = {}
-    for name, run in RUNS.items():
-        if name.endswith(tuple(args.only) or ""):
-            runs[name] = measure(run, args.scale, output)
-            print(row(name, runs[name]), flush=True)
-    share_units(runs)
-    print(f"\n{'run':23}{'shared unit':>12}{'forward solves':>16}")
-    for name, run in runs.items():
-        if "unit" in run:
-            print(f"{name:23}{run['unit']:12.2f}{run['seconds'] / run['unit']:16.1f}")
+def change(run: dict[str, Any], earlier: dict[str, Any]) -> str:
+    """How a run differs from the same one in an earlier benchmark."""
+    parts = [f"time x{run['seconds'] / earlier['seconds']:.2f}"]
+    for key in ("iterations", "pde_solves"):
+        if key in run and key in earlier:
+            parts.append(f"{key} {run[key] - earlier[key]:+d}")
+    parts.append(f"J {run['objective'] / earlier['objective'] - 1:+.0e}")
+    return "  | " + ", ".join(parts)
+
+
+def check_targets(runs: Runs) -> list[dict[str, Any]]:
+    """Print and return the targets whose runs were made."""
     print(f"\n{'target':58}{'measured':>9}{'limit':>9}")
     targets = []
     for title, compute, limit in TARGETS:
@@ -304,10 +369,44 @@ def main() -> None:
         targets.append({"target": title, "measured": value, "limit": abs(limit), "holds": holds})
         bound = f"{'<=' if limit > 0 else '>='} {abs(limit):g}"
         print(f"{title:58}{value:9.2f}{bound:>9}  {'holds' if holds else 'MISSED'}")
-    machine = {"platform": platform.machine(), "cores": len(os.sched_getaffinity(0))}
-    report = {"machine": machine, "scale": args.scale, "runs": runs, "targets": targets}
-    (output / "bench.json").write_text(json.dumps(report, indent=1))
-    print(f"\nWrote {output / 'bench.json'}")
+    return targets
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help='"all", or the ends of the names of some runs')
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on every mesh's cells")
+    parser.add_argument("--output", type=Path, default=Path("out"), help="folder for bench.json")
+    parser.add_argument("--baseline", type=Path, help="an earlier bench.json to compare with")
+    args = parser.parse_args()
+    names, started = select(args.names), time.perf_counter()
+    baseline = json.loads(args.baseline.read_text()) if args.baseline else {}
+    if baseline.get("scale", args.scale) != args.scale:
+        parser.error(f"--baseline was run with --scale {baseline['scale']}.")
+    path = args.output.resolve() / "bench.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    runs: Runs = {}
+    report = {"machine": machine(), "scale": args.scale, "runs": runs}
+    print(report["machine"], header(), sep="\n", flush=True)
+    for name in names:
+        try:
+            runs[name] = measure(RUNS[name], args.scale, path.parent)
+        except (Failure, subprocess.SubprocessError) as error:
+            print(f"{name:{WIDTH}}FAILED: {error}", flush=True)
+            continue
+        earlier = baseline.get("runs", {}).get(name)
+        print(row(name, runs[name]) + (change(runs[name], earlier) if earlier else ""), flush=True)
+        path.write_text(json.dumps(report, indent=1))  # An interrupted benchmark keeps its rows.
+    share_units(runs)
+    print(f"\n{'run':{WIDTH}}{'shared unit':>12}{'forward solves':>16}")
+    for name, run in runs.items():
+        if "unit" in run:
+            print(f"{name:{WIDTH}}{run['unit']:12.2f}{run['seconds'] / run['unit']:16.1f}")
+    report["targets"] = check_targets(runs)
+    path.write_text(json.dumps(report, indent=1))
+    print(f"\nWrote {path} after {(time.perf_counter() - started) / 60:.1f} minutes")
+    if failed := [name for name in names if name not in runs]:
+        raise SystemExit(f"These runs failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

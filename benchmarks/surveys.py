@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -123,8 +123,11 @@ def _primal_dual(
         yield ((image - data) ** 2).sum() / 2 + alpha * np.abs(jumps).sum()
 
 
-def xray(cells: int, rival: bool = True) -> dict[str, Any]:
-    """Our answer for 60 views of ellipses, and when the primal-dual method comes near to its J."""
+def xray(cells: int, tuning: Sequence[float] | None, rival: bool = True) -> dict[str, Any]:
+    """Our answer for 60 views of ellipses, and when the primal-dual method comes near to its J.
+
+    ``tuning`` has the two ratios of that method's steps. Without it they are tuned off the clock.
+    """
     n, random = round(cells**0.5), np.random.default_rng(1)
     x, y = np.mgrid[-1 : 1 : 1j * n, -1 : 1 : 1j * n].reshape(2, -1)
     truth = 1.0 * (np.hypot(x / 0.8, y / 0.9) < 1)
@@ -149,8 +152,7 @@ def xray(cells: int, rival: bool = True) -> dict[str, Any]:
     def after_a_while(tuning: tuple[float, float]) -> float:
         return min(itertools.islice(_primal_dual(A, data, alpha, *tuning), 400))
 
-    # The ratios of its steps are tuned off the clock.
-    tuning = min(itertools.product((3, 10, 30, 100), (0.3, 1, 3)), key=after_a_while)
+    tuning = tuning or min(itertools.product((3, 10, 30, 100), (0.3, 1, 3)), key=after_a_while)
     started, reached = time.perf_counter(), {}
     for objective in itertools.islice(_primal_dual(A, data, alpha, *tuning), 5000):
         for share in (1e-2, 1e-3, RTOL):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shutil
 
 import numpy as np
@@ -143,3 +144,29 @@ def test_the_benchmark_and_its_rivals_agree(launch, folder):
         "print(path_following(Experiment('castle', 'unstructured', 2, 500))[1][-1].objective)"
     )
     assert float(launch("-c", code, cwd=ROOT).stdout) == pytest.approx(ours["objective"], rel=0.03)
+
+
+@needs_new_dolfinx
+def test_the_benchmark_compares_a_run_with_an_earlier_one(launch, folder):
+    earlier = {"seconds": 1e6, "objective": 1e-6, "iterations": 1000}
+    baseline = folder / "old.json"
+    baseline.write_text(json.dumps({"scale": 0.03, "runs": {"castle 16k one-cut": earlier}}))
+    command = ["-m", "benchmarks.run", "one-cut", "--output", folder, "--baseline", baseline]
+    printed = launch(*command, "--scale", 0.03, cwd=ROOT).stdout
+    (run,) = json.loads((folder / "bench.json").read_text())["runs"].values()
+    assert f"time x0.00, iterations {run['iterations'] - 1000}, J +" in printed
+    assert "was run with --scale 0.03" in launch(*command, cwd=ROOT, check=False).stderr
+
+
+def test_the_benchmark_selects_its_runs():
+    run = runpy.run_path(str(ROOT / "benchmarks" / "run.py"))
+    select = run["select"]
+    assert set(select([])) < set(select(["all"])) == set(run["RUNS"])
+    assert select(["box 52", "xray"]) == ["castle box 52", "xray"]
+    with pytest.raises(SystemExit, match="No run's name ends with 'box 53'"):
+        select(["xray", "box 53"])
+
+
+def test_the_benchmark_patches_only_names_that_exist(launch):
+    code = "from benchmarks.libraries import *; print(len([f() for f in SWITCHES.values()]))"
+    assert int(launch("-c", f"from mpi4py import MPI; {code}", cwd=ROOT).stdout) >= 1
