@@ -6,6 +6,7 @@ It runs apart from the package. The file gets the data and the mesh, and the las
 from __future__ import annotations
 
 import json
+import logging
 import sys
 import time
 
@@ -13,6 +14,7 @@ import numpy as np
 import pygimli.meshtools as mt
 from pygimli.physics import ert
 
+logging.disable(logging.INFO)
 count, path = int(sys.argv[1]), sys.argv[2]
 length = 2.0 * (count - 1)
 scheme = ert.createData(elecs=np.linspace(0, length, count), schemeName="dd")

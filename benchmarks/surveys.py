@@ -82,6 +82,7 @@ def resistivity(cells: int) -> dict[str, Any]:
     # By default it leaves two cores free, and with no thread at all its Jacobian is zero.
     env["BERT_NUM_THREADS"] = str(len(os.sched_getaffinity(0)))
     with tempfile.TemporaryDirectory() as folder:
+        env["XDG_CONFIG_HOME"] = folder  # Its settings and its cache go there.
         command = [sys.executable, script, str(count), "survey.npz"]
         printed = subprocess.check_output(command, env=env, cwd=folder, text=True, timeout=900)
         survey = dict(np.load(Path(folder) / "survey.npz"))
