@@ -44,6 +44,22 @@ class _Neighbour(NamedTuple):
     gradient: Floats
 
 
+class _Quotient(NamedTuple):
+    """The slopes of the functional along one step.
+
+    Attributes:
+        error: How far ``predicted`` is from ``measured``, relative to the size of its terms.
+        measured: A one-sided difference quotient of second order.
+        predicted: What the gradient gives.
+        secant: The difference quotient of first order.
+    """
+
+    error: float
+    measured: float
+    predicted: float
+    secant: float
+
+
 class FunctionalIterate(Iterate):
     """See the module's description.
 
@@ -182,30 +198,33 @@ def gradient_error(point: Point) -> float:
     )
     direction[downwards] *= -1
 
-    def quotient(length: float) -> tuple[float, float, float]:
-        """A one-sided quotient of second order, its prediction, and the size of that."""
+    def quotient(length: float) -> _Quotient | None:
         step = feasible.project(point.values + length * direction) - point.values
         half, whole = (_evaluate(point, point.values + share * step) for share in (0.5, 1.0))
         if half is None or whole is None:
-            return np.nan, np.nan, np.nan
-        change = 4 * (half.misfit - point.misfit) - (whole.misfit - point.misfit)
+            return None
+        secant = whole.misfit - point.misfit
+        change = 4 * (half.misfit - point.misfit) - secant
         predicted, size = float(gradient @ step), float(np.abs(gradient) @ np.abs(step))
-        return change / length, predicted / length, size / length
+        error = abs(change - predicted) / length / (size / length or 1e-300)
+        return _Quotient(error, change / length, predicted / length, secant / length)
 
     length, found = _length_of_small_change(point, direction), []
     for factor in (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e-6):
-        measured, predicted, size = quotient(factor * length)
-        if abs(measured - predicted) <= GRADIENT_AGREES * size:
+        trial = quotient(factor * length)
+        if trial is None or not np.isfinite(trial.measured):
+            continue
+        if trial.error <= GRADIENT_AGREES:
             return 0.0
-        if np.isfinite(measured):
-            found.append((abs(measured - predicted) / (size or 1e-300), measured, predicted))
+        found.append(trial)
     if not found:
         return 0.0
-    error, measured, predicted = min(found)
-    if error <= GRADIENT_IS_WRONG:
-        return float(error)
-    for k, (_, measured, predicted) in enumerate(found):
-        repeated = (abs(other - measured) < 0.01 * abs(measured) for _, other, _ in found[:k])
+    if min(found).error <= GRADIENT_IS_WRONG:
+        return float(min(found).error)
+    # What is left of a secant that is nearly all curvature may be rounding, which can repeat too.
+    slopes = [trial for trial in found if abs(trial.measured) >= 0.1 * abs(trial.secant)]
+    for k, (_, measured, predicted, _) in enumerate(slopes):
+        repeated = (abs(other.measured - measured) < 0.01 * abs(measured) for other in slopes[:k])
         if any(repeated):
             raise InputError(
                 "The gradient is not that of the functional: along one direction it predicts a "
