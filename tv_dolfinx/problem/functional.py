@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.linearisation import Adjoint, Directions, Linearisation, Map
-from ..errors import InputError, SolverError
+from ..errors import InputError, InstallationError, SolverError
 from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.controls import read_control
@@ -18,6 +19,7 @@ from ..handles import Function
 from ..interface import validation
 from ..interface.attributes import Guarded
 from ..parallel.sharing import anywhere, shared_errors
+from .tape import Guesses, Tape
 
 _NO_GRADIENT = "The functional's derivative has NaN or inf in it."
 
@@ -44,6 +46,19 @@ class Objective(Guarded):
         self.function, self.control = function, control
 
 
+class Evaluation(NamedTuple):
+    """A functional at one control.
+
+    Attributes:
+        gradient: Gives the derivative there.
+        guesses: What the evaluation at a control nearby may start from.
+    """
+
+    value: float
+    gradient: Callable[[], Floats]
+    guesses: Guesses = Guesses()
+
+
 class Functional(Map):
     """A map whose one state is the functional's value, which the root holds. Collective."""
 
@@ -55,7 +70,8 @@ class Functional(Map):
 
     def linearise(self, control: Floats, near: Linearisation | None = None) -> Linearisation:
         try:
-            value, gradient = self.evaluate(control)
+            evaluation = self.evaluate(control, _guesses(near))
+            value = evaluation.value
             if anywhere(self.comm, not np.isfinite(value)):
                 raise SolverError("The functional is NaN or infinite.")
         except SolverError as error:
@@ -70,25 +86,49 @@ class Functional(Map):
             raise InputError(
                 "The functional's value differs between ranks. Each must return the sum over all."
             )
-        return _Gradient(control, np.full(0 if self.comm.rank else 1, first), gradient, self)
+        return _Gradient(control, np.full(0 if self.comm.rank else 1, first), evaluation, self)
 
     @abstractmethod
-    def evaluate(self, control: Floats) -> tuple[float, Callable[[], Floats]]:
-        """The value, and a function that gives the derivative there."""
+    def evaluate(self, control: Floats, guesses: Guesses) -> Evaluation:
+        """Evaluate the functional, given the guesses of an evaluation nearby."""
 
-    def leave_at(self, control: Floats) -> None:
+    def refresh(self) -> None:
+        """Read anew what the user may have changed since the last run."""
+        return
+
+    def forget(self) -> None:
+        """Hear that the user's own code is about to run, and may evaluate the functional."""
+        return
+
+    def leave_at(self, answer: Linearisation) -> None:
         """Hear that a run has ended with this answer."""
         return
+
+    def backup(self) -> Callable[[], None]:
+        """A function that undoes what the evaluations from now on leave behind."""
+        return lambda: None
+
+    def start(self) -> Floats:
+        """The values that a run starts from by default."""
+        return self.backend.read(self.control)
+
+    def control_with(self, values: Floats) -> Function:
+        """A new control with these values, as a result holds it."""
+        return blocks.shown(self.backend.copy(self.control, values))
+
+    def unknowns_of(self, given: Any) -> Any:
+        """The functions that a run solves for, out of something like a result's control."""
+        return given
 
 
 class _Gradient(Linearisation):
     """K is the functional's derivative, as one row."""
 
     def __init__(
-        self, control: Floats, state: Floats, gradient: Callable[[], Floats], owner: Functional
+        self, control: Floats, state: Floats, evaluation: Evaluation, owner: Functional
     ) -> None:
-        self.control, self.states = control, [state]
-        self._gradient, self._comm = gradient, owner.comm
+        self.control, self.states, self.guesses = control, [state], evaluation.guesses
+        self._gradient, self._comm = evaluation.gradient, owner.comm
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
         slopes = self._comm.allreduce(directions.matrix() @ self._gradient())
@@ -104,14 +144,18 @@ class _Gradient(Linearisation):
         return 0.0
 
 
+def _guesses(near: Linearisation | None) -> Guesses:
+    return near.guesses if isinstance(near, _Gradient) else Guesses()
+
+
 class PlainFunctional(Functional):
-    """That of an `Objective`."""
+    """The functional of an `Objective`."""
 
     def __init__(self, backend: Backend, objective: Objective) -> None:
         super().__init__(backend, objective.control)
         self._function = objective.function
 
-    def evaluate(self, control: Floats) -> tuple[float, Callable[[], Floats]]:
+    def evaluate(self, control: Floats, guesses: Guesses) -> Evaluation:
         self.num_solves += 2
         with shared_errors(self.comm, SolverError, "The objective's function"):
             returned = self._function(control.copy())
@@ -128,54 +172,194 @@ class PlainFunctional(Functional):
                 )
         if anywhere(self.comm, not np.isfinite(gradient).all()):
             raise SolverError(_NO_GRADIENT)
-        return value.item(), lambda: gradient
+        return Evaluation(value.item(), lambda: gradient)
 
 
 class TapedFunctional(Functional):
-    """That of a ``pyadjoint.ReducedFunctional``, whose tape is replayed and never extended."""
+    """The functional of a ``pyadjoint.ReducedFunctional``, whose tape is replayed, never extended.
+
+    The unknowns are the controls that ``derivative_components`` names, and by default all. The
+    others keep the values that they have on the tape.
+    """
 
     def __init__(self, backend: Backend, reduced: Any) -> None:
         import pyadjoint
 
-        functions = [control.control for control in reduced.controls]
-        self._reduced, self._untaped = reduced, pyadjoint.stop_annotating
-        self._listed = isinstance(reduced.controls.delist(functions), list | tuple)
+        self._reduced, self._untaped = _without_arrays(reduced), pyadjoint.stop_annotating
+        self._controls = list(self._reduced.controls)
+        self._listed = getattr(self._reduced.controls, "listed", True)
+        self._free = _free_controls(self._reduced)
+        functions = [self._controls[k].control for k in self._free]
         try:
-            super().__init__(backend, functions if self._listed else functions[0])
+            try:
+                super().__init__(backend, functions if self._listed else functions[0])
+            except InstallationError:  # The stack has no lists of controls.
+                if len(functions) > 1:
+                    raise
+                super().__init__(backend, functions[0])
         except InputError as error:
             raise InputError(
                 f"{error} Record the tape with the Control of such a function, and use that in "
                 "the forms. Unknown numbers are not supported."
             ) from None
-        with self._untaped():
-            self._trials = [control.copy_data() for control in reduced.controls]
+        self._tape = Tape(self._reduced)
         self._replayed: Floats | None = None
+        self.refresh()
 
-    def evaluate(self, control: Floats) -> tuple[float, Callable[[], Floats]]:
-        return self._replay(control), lambda: self._derivative(control)
+    def refresh(self) -> None:
+        import pyadjoint
 
-    def leave_at(self, control: Floats) -> None:
-        if self._replayed is not control:
-            self._replay(control)
+        self._tape.refresh()
+        self._recorded, self._replayed = self._on_tape(), None
+        if type(self._reduced).__call__ is not pyadjoint.ReducedFunctional.__call__:
+            return  # A class of the user's may add terms that are not on the tape.
+        for k in self._free:
+            if self._controls[k].block_variable not in self._tape.variables:
+                raise InputError(_unused(k, len(self._controls)))
 
-    def _replay(self, control: Floats) -> float:
-        self.num_solves, self._replayed = self.num_solves + 1, None
-        self.backend.write(self._whole(self._trials), control)
-        with shared_errors(self.comm, SolverError, "The ReducedFunctional"), self._untaped():
-            value = float(self._reduced(self._trials if self._listed else self._trials[0]))
+    def forget(self) -> None:
+        self._replayed = None
+
+    def evaluate(self, control: Floats, guesses: Guesses) -> Evaluation:
+        value = self._replay(control, guesses)
+        solved = self._tape.guesses()
+        return Evaluation(value, lambda: self._derivative(control, solved), solved)
+
+    def leave_at(self, answer: Linearisation) -> None:
+        if self._replayed is not answer.control:
+            self._replay(answer.control, _guesses(answer))
+
+    def backup(self) -> Callable[[], None]:
+        arguments, guesses, solves = self._on_tape(), self._tape.guesses(), self.num_solves
+
+        def restore() -> None:
+            if self.num_solves > solves:
+                with suppress(SolverError):  # That may be the very error which ended the run.
+                    self._call(arguments, guesses)
+
+        return restore
+
+    def start(self) -> Floats:
+        # A function that the script went on to overwrite, as a time loop does with its initial
+        # value, no longer holds the control.
+        functions = [
+            own.control if own.control.block_variable is own.block_variable else recorded
+            for own, recorded in zip(self._controls, self._recorded, strict=True)
+        ]
+        return self.backend.read(self._unknown(functions))
+
+    def control_with(self, values: Floats) -> Function:
+        functions = self._arguments(values)
+        for function, own in zip(functions, self._controls, strict=True):
+            _copy_name(own.control, function)
+        several = len(functions) > 1 or blocks.is_listed(self.control)
+        return tuple(functions) if several else functions[0]
+
+    def unknowns_of(self, given: Any) -> Any:
+        whole = self._listed and validation.is_list(given) and len(given) == len(self._controls)
+        return blocks.shown(self._unknown(given)) if whole else given
+
+    def _on_tape(self) -> list[Any]:
+        """A copy of the value that each control has on the tape."""
+        with self._untaped():
+            return [_copy(control.tape_value()) for control in self._controls]
+
+    def _arguments(self, values: Floats) -> list[Any]:
+        """New values for all controls, of their own types. The user's callbacks may keep them."""
+        with self._untaped():
+            functions = [_copy(recorded) for recorded in self._recorded]
+        self.backend.write(self._unknown(functions), values)
+        return functions
+
+    def _unknown(self, functions: Sequence[Any]) -> Function:
+        """The free ones of some values for all controls, as one function."""
+        free = [functions[k] for k in self._free]
+        return self.control.like(free) if isinstance(self.control, blocks.Controls) else free[0]
+
+    def _replay(self, control: Floats, guesses: Guesses) -> float:
+        value = self._call(self._arguments(control), guesses)
         self._replayed = control
         return value
 
-    def _derivative(self, control: Floats) -> Floats:
-        self.leave_at(control)
-        self.num_solves += 1
-        with shared_errors(self.comm, SolverError, "The ReducedFunctional"), self._untaped():
-            derivative = self._reduced.derivative()
-        return self.backend.read(self._whole(derivative if self._listed else [derivative]))
+    def _call(self, arguments: list[Any], guesses: Guesses) -> float:
+        self._replayed = None
+        with self._running(guesses):
+            return float(self._reduced(arguments if self._listed else arguments[0]))
 
-    def _whole(self, functions: Sequence[Function]) -> Function:
-        is_list = isinstance(self.control, blocks.Controls)
-        return self.control.like(functions) if is_list else functions[0]
+    def _derivative(self, control: Floats, guesses: Guesses) -> Floats:
+        if self._replayed is not control:
+            self._replay(control, guesses)
+        with self._running(Guesses()):
+            derivative = self._reduced.derivative()
+        functions = derivative if self._listed else [derivative]
+        if len(functions) != len(self._controls):
+            raise InputError(
+                f"The ReducedFunctional has {len(self._controls)} controls, but its callbacks "
+                f"leave {len(functions)} derivatives. To keep some controls fixed, name the others "
+                "in derivative_components."
+            )
+        return self.backend.read(self._unknown(functions))
+
+    @contextmanager
+    def _running(self, guesses: Guesses) -> Iterator[None]:
+        """Count one pass over the tape, which records nothing and fails on all ranks or none."""
+        self.num_solves += 1
+        errors = shared_errors(self.comm, SolverError, "The ReducedFunctional")
+        with errors, self._untaped(), self._tape.checked_solves(guesses):
+            yield
+
+
+def _without_arrays(reduced: Any) -> Any:
+    """The ``ReducedFunctional`` itself, or the one that a ``ReducedFunctionalNumPy`` wraps."""
+    from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
+
+    if not isinstance(reduced, ReducedFunctionalNumPy):
+        return reduced
+    for method in ("__call__", "derivative"):
+        if getattr(type(reduced), method) is not getattr(ReducedFunctionalNumPy, method):
+            raise InputError(
+                f"{type(reduced).__name__} is a ReducedFunctionalNumPy with its own {method}, "
+                "which would be passed over. Give its value and derivative to an Objective."
+            )
+    return reduced.rf
+
+
+def _free_controls(reduced: Any) -> list[int]:
+    """The places of the controls by which a ``ReducedFunctional`` differentiates."""
+    places = range(len(reduced.controls))
+    given = list(getattr(reduced, "derivative_components", None) or places)
+    # In any other order, pyadjoint returns the derivatives in the places of the wrong controls.
+    free = [k for k in places if k in given]
+    if not free or free != given:
+        raise InputError(
+            f"The ReducedFunctional has {len(places)} controls. Its derivative_components must be "
+            f"some of their indices, counted from 0 and in rising order, not {given}."
+        )
+    return free
+
+
+def _unused(place: int, count: int) -> str:
+    name = "its control" if count == 1 else f"control[{place}]"
+    remedy = "" if count == 1 else " Or leave that control out, as derivative_components can."
+    return (
+        f"On the tape, the ReducedFunctional does not depend on {name}. Record every step from "
+        "the control to the functional, with annotation on and with the solvers and functions of "
+        f"the adjoint package, and make the Control before its function is overwritten.{remedy}"
+    )
+
+
+def _copy(value: Any) -> Any:
+    """A copy of a function or a number of the tape, of the same type."""
+    import pyadjoint
+
+    return pyadjoint.Control(value).copy_data()
+
+
+def _copy_name(source: Any, target: Any) -> None:
+    if hasattr(source, "rename"):  # As in FEniCS 2019.
+        target.rename(source.name(), source.name())
+    elif hasattr(source, "name"):
+        target.name = source.name
 
 
 def read_functional(backend: Backend, given: Any) -> Functional | None:

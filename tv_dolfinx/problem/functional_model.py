@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class _Value:
 
 
 class FunctionalModel(PenalisedModel):
-    """It has no state to show to the user. Collective."""
+    """The model of a functional, which has no state to show to the user. Collective."""
 
     black_box = True
     declared_affine = sampled = hides_solutions = separable = direct = has_states = False
@@ -61,9 +61,29 @@ class FunctionalModel(PenalisedModel):
 
     def refresh(self) -> int:
         self.require_unmoved()
+        self.forward.refresh()
         return self.penalty.refresh()
 
+    def backup(self) -> Callable[[], None]:
+        restore_functional, restore_control = self.forward.backup(), super().backup()
+
+        def restore() -> None:
+            restore_functional()
+            restore_control()
+
+        return restore
+
+    def control_values(self) -> Floats:
+        return self.forward.start()
+
+    def values_of(self, function: Function) -> Floats:
+        return super().values_of(self.forward.unknowns_of(function))
+
+    def control_with(self, values: Floats) -> Function:
+        return self.forward.control_with(values)
+
     def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
+        self.forward.forget()
         self.backend.write(self.control, control)
 
     def publish(
@@ -71,6 +91,6 @@ class FunctionalModel(PenalisedModel):
     ) -> tuple[Function, tuple[Function, ...], float]:
         if near is None or anywhere(self.comm, not np.array_equal(near.control, control)):
             near = self.forward.linearise(control, near)
-        self.forward.leave_at(near.control)
+        self.forward.leave_at(near)
         self.backend.write(self.control, control)
         return self.control_with(control), (), self.misfit.value(*near.states)
