@@ -20,3 +20,5 @@ dependencies:
   - pip
   - pip:
       - .
+      - imagecodecs
+      - tifffile

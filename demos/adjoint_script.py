@@ -6,7 +6,11 @@ down to the ReducedFunctional is as it would be without this package.
 
 from mpi4py import MPI
 
-import dolfinx_adjoint as adjoint
+try:
+    import dolfinx_adjoint as adjoint
+except ModuleNotFoundError as error:
+    raise SystemExit(f"{error}. This demo needs dolfinx-adjoint: see docs/install.md.") from None
+
 import h5py  # noqa: F401 - If it comes from pip, it must be loaded before DOLFINx's own HDF5.
 import numpy as np
 import pyadjoint

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 
+from . import matlab
 from .tank import ELECTRODES, PIXELS
 
 PATTERNS, PAIRS = 76, 31
+# The names of the currents that belong to each name of the voltages, the likelier one first.
+_CURRENTS = {"Uel": ["Inj", "Injref"], "Uelref": ["Injref", "Inj"]}
 
 
 class Scan(NamedTuple):
@@ -33,8 +35,17 @@ class FileError(Exception):
 
 
 def read_scan(data: Path, reference: Path) -> Scan:
-    """The voltages of a target, with the patterns and the voltages of the empty tank."""
-    currents, pairs, empty = _read_voltages(reference)
+    """The voltages of a target, with the patterns and the voltages of the empty tank.
+
+    A saved workspace may have both: then ``Uel`` is the target's and ``Uelref`` the empty tank's.
+    """
+    water, target = _load(reference), _load(data)
+    if "Uelref" in target.keys() - water.keys() and "Uel" in water.keys() - target.keys():
+        raise FileError(
+            f"{data} has only the empty tank's Uelref, and {reference} only a target's Uel. "
+            "Exchange the data and the reference."
+        )
+    currents, pairs, empty = _voltages(reference, water, ["Uelref", "Uel"])
     sources, sinks = (currents > 0).sum(axis=1), (currents < 0).sum(axis=1)
     balanced = np.abs(currents.sum(axis=1)) <= 1e-6 * np.abs(currents).max(axis=1)
     if not ((sources == 1) & (sinks == 1) & balanced).all():
@@ -49,7 +60,7 @@ def read_scan(data: Path, reference: Path) -> Scan:
         raise FileError(
             f"{reference}: Mpat must take {PAIRS} independent differences of potentials."
         )
-    own_currents, own_pairs, voltages = _read_voltages(data)
+    own_currents, own_pairs, voltages = _voltages(data, target, ["Uel", "Uelref"])
     known = np.isfinite(voltages - empty)
     if not known.any():
         raise FileError(f"{data} has no voltage that {reference} has too.")
@@ -66,20 +77,22 @@ def read_truth(path: Path) -> np.ndarray:
     return truth.astype(np.uint8)
 
 
-def _read_voltages(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    content = _load(path)
-    voltages = _array(path, content, ["Uel", "Uelref"], (PATTERNS * PAIRS,))
+def _voltages(
+    path: Path, content: dict[str, np.ndarray], names: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The currents, the pairs, and the voltages of the first of these names that the file has."""
+    voltages = _array(path, content, names, (PATTERNS * PAIRS,))
     if np.isinf(voltages).any() or not np.nan_to_num(voltages).any():
         raise FileError(f"{path}: the voltages must be finite or NaN, and not all zero or NaN.")
-    currents = _array(path, content, ["Inj", "Injref"], (ELECTRODES, PATTERNS))
+    name = next(name for name in names if name in content)
+    currents = _array(path, content, _CURRENTS[name], (ELECTRODES, PATTERNS))
     pairs = _array(path, content, ["Mpat"], (ELECTRODES, PAIRS))
     return currents.T, pairs, voltages.reshape(PATTERNS, PAIRS)
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
     try:
-        with open(path, "rb") as file:
-            return scipy.io.loadmat(file)
+        return matlab.load(path, ["Uel", "Uelref", "Inj", "Injref", "Mpat", "truth"])
     except Exception as error:  # SciPy reports damage by errors of many kinds.
         cause = getattr(error, "strerror", None) or error
         raise FileError(f"{path} cannot be read as a MATLAB file: {cause}") from error
@@ -92,8 +105,8 @@ def _array(
     if name is None:
         raise FileError(f"{path} has no variable {' or '.join(names)}.")
     array = content[name]
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu":
-        raise FileError(f"{path}: {name} must be a full array of real numbers.")
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiub":
+        raise FileError(f"{path}: {name} must be an array of real numbers.")
     if array.squeeze().shape != shape:
         raise FileError(f"{path}: {name} must have the shape {shape}, not {array.shape}.")
     return array.reshape(shape).astype(np.float64)

@@ -1,5 +1,6 @@
 """The EIT demo, on simulated data."""
 
+import gzip
 import re
 import sys
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.ndimage
+import scipy.sparse
 from cases import WORLD, needs_reals
 from manual import ROOT
 
@@ -176,6 +178,74 @@ def test_a_missing_damaged_or_mistaken_file_is_named(folder):
         tomography.files.read_truth(data)
     with pytest.raises(tomography.files.FileError, match=r"ref\.mat.*one source"):
         tomography.files.read_scan(*write(folder, FLAT._replace(currents=np.abs(CURRENTS))))
+
+
+NOISE = tomography.files.Scan(CURRENTS, PAIRS, *np.random.default_rng(0).normal(size=(2, 76, 31)))
+
+
+def assert_same_scan(found, expected):
+    for own, other in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(own, other)
+
+
+@pytest.mark.serial
+def test_a_workspace_gives_each_role_its_own_variables(folder):
+    others = {"Uelref": NOISE.empty.ravel(), "Injref": CURRENTS.T, "notes": {"day": "Monday"}}
+    others |= {"Inj": 1.01 * CURRENTS.T, "Mpat": scipy.sparse.csc_matrix(PAIRS)}
+    workspace, _ = write(folder, NOISE, **others)
+    assert_same_scan(tomography.files.read_scan(workspace, workspace), NOISE)
+
+
+@pytest.mark.serial
+def test_the_data_and_the_reference_are_not_taken_for_each_other(folder):
+    with pytest.raises(tomography.files.FileError, match="Exchange the data and the reference"):
+        tomography.files.read_scan(*write(folder, NOISE)[::-1])
+
+
+def octave_text(scan):
+    """A workspace as Octave saves it by default, with each of its layouts of a matrix."""
+
+    def block(name, kind, about, rows):
+        lines = [f"# name: {name}", f"# type: {kind}", *(f"# {line}" for line in about)]
+        return "\n".join([*lines, *(" " + " ".join(map(str, row)) for row in rows)]) + "\n\n\n"
+
+    entries = [(i + 1, j + 1, PAIRS[i, j]) for j, i in np.argwhere(PAIRS.T)]
+    voltages = scan.voltages.reshape(-1, 1)
+    return (
+        "# Created by Octave 9.2.0\n"
+        + block("day", "string", ["elements: 1", "length: 7"], [["Monday"]])
+        + block("Inj", "matrix", ["rows: 32", "columns: 76"], CURRENTS.T)
+        + block("Mpat", "sparse matrix", ["nnz: 62", "rows: 32", "columns: 31"], entries)
+        + block("truth", "uint8 matrix", ["ndims: 2"], [TRUTH.shape, *TRUTH.T.reshape(-1, 1)])
+        + block("Uel", "matrix", ["rows: 2356", "columns: 1"], voltages).replace("nan", "NA")
+    ).encode()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("saved", [bytes, gzip.compress, lambda text: text.replace(b"\n", b"\r\n")])
+def test_octaves_text_is_read(folder, saved):
+    scan = NOISE.at_level(3)
+    data, reference = write(folder, scan)
+    data.write_bytes(saved(octave_text(scan)))
+    assert_same_scan(tomography.files.read_scan(data, reference), scan)
+    np.testing.assert_array_equal(tomography.files.read_truth(data), TRUTH)
+
+
+@pytest.mark.serial
+def test_another_format_is_named(folder):
+    data, reference = write(folder, NOISE)
+    text = octave_text(NOISE)
+    for content, words in [
+        (text[:-8], "cut short"),
+        (text[: text.rindex(b"\n ") + 1], "Uel is no whole matrix"),
+        (text + text, "Inj twice"),
+        (b" 1.0e+00 2.0e+00\n" * 20, "text that names no variables.*-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "HDF5.*-v7"),
+        (b"Octave-1-L\0", "Octave's binary format.*-v7"),
+    ]:
+        data.write_bytes(content)
+        with pytest.raises(tomography.files.FileError, match=rf"data\.mat.*{words}"):
+            tomography.files.read_scan(data, reference)
 
 
 @needs_reals
