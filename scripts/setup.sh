@@ -23,6 +23,11 @@ conda_tool() {
   return 1
 }
 
+# Whether python3 is this environment's own, on a conda stack that may have become outdated.
+is_activated_conda() {
+  [[ -d $venv/conda && $(realpath "$(dirname "$(type -P python3)")")/ == "$venv"/* ]]
+}
+
 recent_python() {
   local pyenv=${PYENV_ROOT:-$HOME/.pyenv}/versions
   for candidate in python3.12 "$pyenv"/3.12*/bin/python python3 python3.{13,14} \
@@ -87,6 +92,8 @@ if [ "$option" = --stack ]; then
 elif [ "$option" = --python ]; then
   has_dolfinx "$value" || fail "$value cannot import DOLFINx."
   use_python "$value"
+elif is_activated_conda && conda_tool >/dev/null; then
+  use_conda_forge ""
 elif has_dolfinx python3; then
   echo "Using the DOLFINx of $(type -P python3)."
   use_python python3
@@ -102,8 +109,12 @@ numpy=$("$venv/bin/python" -c 'import numpy; print(numpy.__version__)' 2>/dev/nu
   ${numpy:+"numpy==${numpy%%.*}.*"}
 
 # For the tests and the demo of tapes. It asks pip for a DOLFINx that pip may not know to be there.
-recent='import sys, dolfinx; sys.exit([*map(int, dolfinx.__version__.split(".")[:2])] < [0, 11])'
-if "$venv/bin/python" -c "from mpi4py import MPI; $recent" 2>/dev/null; then
+fits_tapes='import sys; from mpi4py import MPI; import dolfinx
+release = [*map(int, dolfinx.__version__.split(".")[:2])]
+sys.exit(release < [0, 11] or sys.version_info < (3, 12))'
+if "$venv/bin/python" -c "$fits_tapes" 2>/dev/null; then
   "$venv/bin/python" -m pip install --quiet pyadjoint-ad h5py packaging
   "$venv/bin/python" -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
+else
+  echo "Leaving out dolfinx-adjoint, which needs DOLFINx 0.11 and Python 3.12."
 fi

@@ -1,13 +1,19 @@
 """Ordinary scripts of dolfinx-adjoint, each of which ends in a reduced functional."""
 
+import sys
+from importlib.util import find_spec
+
 import cases
 import nonlinear_cases
 import pytest
 import ufl
 
+_RELEASE = tuple(map(int, cases.dolfinx.__version__.split(".")[:2]))
+FITS_TAPES = _RELEASE >= (0, 11) and sys.version_info >= (3, 12)
+HAS_TAPES = FITS_TAPES and all(map(find_spec, ["dolfinx_adjoint", "pyadjoint"]))
+# tests/project/test_setup.py fails if this skips where `make setup` should have installed it.
 needs_tapes = pytest.mark.skipif(
-    tuple(map(int, cases.dolfinx.__version__.split(".")[:2])) < (0, 11),
-    reason="dolfinx-adjoint needs DOLFINx 0.11",
+    not HAS_TAPES, reason="needs dolfinx-adjoint, and so DOLFINx 0.11 and Python 3.12"
 )
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 

@@ -21,6 +21,10 @@ jobs:
       - uses: mamba-org/setup-micromamba@v2
       - name: Install the driver that draws without a display
         run: sudo scripts/system-packages.sh libegl1 libgl1 libgl1-mesa-dri
+      - name: Set up, and check that the stack runs on OpenBLAS
+        run: |
+          make setup STACK="$STACK"
+          ".venv${STACK:+-$STACK}/bin/python" -m threadpoolctl -i scipy.linalg | grep '"openblas"'
       - name: Test, serially and on three ranks
         run: make test STACK="$STACK"
       - name: Run the demos, the manual and more cases on ranks
