@@ -11,13 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from ufl.algorithms import comparison_checker
 
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError
-from ..forms import blocks, rewriting
+from ..forms import blocks, conjugates, rewriting
 from ..forms.backend import CellDofs, FormOptions, scalar_type
 from ..forms.blocks import BlockFunction
-from ..forms.pairs import REAL_CELLS
+from ..forms.pairs import REAL_CELLS, has_imaginary_part
 from ..forms.tags import warn_of_empty_tags
 from ..handles import (
     CompiledForm,
@@ -31,12 +32,14 @@ from ..handles import (
     MeshTags,
     Space,
 )
+from ..linalg.scalars import IS_COMPLEX
 from ..parallel.sharing import anywhere, shared_errors, total
 from . import blocked, compat, dofs, facets, sesquilinear, submeshes
 from .blocked import CompiledBlocks, main_part
 from .compat import fem
 from .fields import field_labels
 from .pieces import REAL_EQUATION, ComplexPiece, Piece
+from .stand_ins import without_stand_ins
 
 
 def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
@@ -60,11 +63,21 @@ def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
     return bool((exterior == (kind == "exterior_facet")).any())
 
 
+def _require_real_comparisons(form: Form) -> None:
+    try:
+        comparison_checker.do_comparison_check(form)
+    except comparison_checker.ComplexComparisonError:
+        raise InputError(
+            "A form compares numbers of the complex type, which have no order. Compare their real "
+            "parts, as in ufl.real(u) > 0 or ufl.max_value(ufl.real(u), 0)."
+        ) from None
+
+
 class Dolfinx:
     """See `Backend`."""
 
     ufl: ModuleType = ufl
-    is_complex = dofs.IS_COMPLEX
+    is_complex = IS_COMPLEX
 
     def space(self, function: Function, name: str) -> Space:
         scalar = scalar_type()
@@ -124,7 +137,7 @@ class Dolfinx:
     def new(self, like: Function) -> Function:
         if isinstance(like, BlockFunction):
             return like.like(map(self.new, like))
-        return fem.Function(dofs.space_of(like), name=getattr(like, "name", "constant"))
+        return dofs.private_function(dofs.space_of(like), getattr(like, "name", "constant"))
 
     def copy(self, like: Function, values: Floats) -> Function:
         function = self._blank(like)
@@ -135,7 +148,7 @@ class Dolfinx:
         if isinstance(like, BlockFunction):
             return like.like(map(self._blank, like))
         if not isinstance(like, fem.Constant):
-            return self.new(like)
+            return fem.Function(like.function_space, name=like.name)
         constant = fem.Constant(compat.mesh_of(like), np.zeros_like(like.value))
         dofs.number_space(constant)
         return constant
@@ -144,10 +157,22 @@ class Dolfinx:
         return fem.Constant(self.mesh(space), scalar_type().type(value))
 
     def read(self, function: Function) -> Floats:
+        if self.is_complex:
+            self._require_real_where_needed(function)
         if not isinstance(function, BlockFunction):
             return dofs.read(function)
         sizes = self.sizes(self.space(function, "function"))
         return np.concatenate([dofs.read(f)[:n] for f, n in zip(function, sizes, strict=True)])
+
+    def _require_real_where_needed(self, function: Function) -> None:
+        """Refuse imaginary parts that `read` would drop. Collective."""
+        for part in blocks.parts(function):
+            if dofs.width(dofs.space_of(part)) == 2:
+                continue
+            comm = self.comm(self.space(function, "function"))
+            if has_imaginary_part(comm, [dofs.storage(part)]):
+                name = f"The function {part.name!r}" if hasattr(part, "name") else "A constant"
+                raise InputError(f"{name} has imaginary parts. {REAL_CELLS}")
 
     def write(self, function: Function, values: Floats) -> None:
         if not isinstance(function, BlockFunction):
@@ -173,7 +198,7 @@ class Dolfinx:
         if not self.is_complex:
             return form
         integrals = []
-        for piece in blocks.pieces(self, form):
+        for piece in blocks.pieces(self, conjugates.without_swapped_terms(self, form)):
             real = dofs.width(piece.arguments()[0].ufl_function_space()) == 1
             mark = {REAL_EQUATION: True} if real else {}
             own = sesquilinear.with_conjugate_test(piece).integrals()
@@ -184,7 +209,7 @@ class Dolfinx:
         compile_form = partial(self._compile, options=options)
         if self.is_complex:
             pieces = blocks.pieces(self, rewriting.with_powers_as_products(self, form))
-            return CompiledBlocks(pieces, lambda piece: ComplexPiece(piece, compile_form))
+            return CompiledBlocks(pieces, lambda piece: ComplexPiece(self, piece, compile_form))
         has_number = any(dofs.is_number(a.ufl_function_space()) for a in form.arguments())
         if (
             has_number
@@ -197,6 +222,10 @@ class Dolfinx:
         return compile_form(form)
 
     def _compile(self, form: Form, options: FormOptions) -> CompiledForm:
+        form = without_stand_ins(form)
+        if self.is_complex:
+            _require_real_comparisons(form)
+            form = rewriting.without_orderings(self, form)
         if compat.HAS_ENTITY_MAPS:
             submeshes.require_covered(form, options.entity_maps)
         for domain in form.ufl_domains()[:1]:

@@ -11,14 +11,16 @@ import scipy.sparse
 from ..core.arrays import Floats
 from ..errors import InputError, MisfitError
 from ..forms import pairs
+from ..forms.backend import Backend
+from ..forms.conjugates import REAL_ONLY
 from ..handles import CompiledForm, Form
 from ..parallel.sharing import anywhere, total
 from . import compat, dofs, sesquilinear
+from .real_problems import RealDomain
 
 Compile = Callable[[Form], CompiledForm]
 #: Marks, in its metadata, an integral of an equation whose test function holds real numbers only.
 REAL_EQUATION = "tv_dolfinx_real_equation"
-_IMAGINARY = 1e-9  # An imaginary part below this share of the real one is rounding.
 
 
 class Piece:
@@ -69,9 +71,14 @@ class ComplexPiece(Piece):
     For an equation, whose test function is conjugated, those are its real and imaginary parts.
     """
 
+    def __init__(self, backend: Backend, form: Form, compile_form: Compile) -> None:
+        self._domain = RealDomain(backend, form)
+        super().__init__(self._domain.form, compile_form)
+
     def scalar(self) -> float:
+        self._domain.update()
         value = complex(self._comm.allreduce(compat.fem.assemble_scalar(self._compiled)))
-        if abs(value.imag) > _IMAGINARY * abs(value.real):
+        if abs(value.imag) > pairs.IMAGINARY * abs(value.real):
             raise MisfitError(
                 f"misfit is not real: its value is {value:.3g}. For complex functions, write "
                 "inner(y - y_obs, y - y_obs) * dx, or take ufl.real of the integrand."
@@ -89,6 +96,7 @@ class ComplexPiece(Piece):
         self._parts = [(compile_form(part), unit) for part, unit in parts if part.arguments()]
 
     def _vector(self) -> Floats:
+        self._domain.update()
         (space,), ((compiled, _),) = self._spaces, self._parts
         values = compat.assemble_vector(compiled)
         if dofs.width(space) == 2:
@@ -97,6 +105,7 @@ class ComplexPiece(Piece):
         return np.array(values.real)
 
     def _rows(self) -> Any:
+        self._domain.update()
         test, trial = map(dofs.width, self._spaces)
         matrices = []
         for compiled, unit in self._parts:
@@ -108,7 +117,7 @@ class ComplexPiece(Piece):
 
     def _require_real(self, entries: Any) -> None:
         imaginary = np.abs(entries.imag).max(initial=0.0)
-        complex_here = imaginary > _IMAGINARY * np.abs(entries.real).max(initial=0.0)
+        complex_here = imaginary > pairs.IMAGINARY * np.abs(entries.real).max(initial=0.0)
         if self._is_real_equation and anywhere(self._comm, complex_here):
             raise InputError(
                 f"The equation of a piecewise constant state is complex. {pairs.REAL_CELLS}"
@@ -116,7 +125,8 @@ class ComplexPiece(Piece):
 
 
 def _unmarked(integral: Any) -> Any:
-    metadata = {key: value for key, value in integral.metadata().items() if key != REAL_EQUATION}
+    marks = REAL_EQUATION, REAL_ONLY
+    metadata = {key: value for key, value in integral.metadata().items() if key not in marks}
     return integral.reconstruct(metadata=metadata)
 
 

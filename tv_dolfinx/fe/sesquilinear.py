@@ -48,11 +48,11 @@ def with_conjugate_test(form: Form) -> Form:
     integrals = []
     for integral in form.integrals():
         integrand = ufl.algorithms.expand_derivatives(integral.integrand())
-        marked, bare = (_Sorter(marks).terms(integrand, False) for marks in (True, False))
-        if all(0 in key for key in marked):
+        terms = _Sorter(marks_trial=True).terms(integrand, False)
+        if all(0 in key for key in terms):
             integrals.append(integral)
         else:
-            first, *others = (marked[key] if 0 in key else bare[key] for key in marked)
+            first, *others = terms.values()
             integrals.append(integral.reconstruct(sum(others, first)))
     return ufl.Form(integrals)
 

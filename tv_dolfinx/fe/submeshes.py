@@ -6,6 +6,8 @@ and reads memory that belongs to something else.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import ufl
 
@@ -20,7 +22,7 @@ def require_covered(form: Form, entity_maps: EntityMaps) -> None:
     """Check that every integral stays within the meshes of its functions. Collective."""
     for integral in form.integrals():
         msh = integral.ufl_domain().ufl_cargo()
-        for domain in ufl.domain.extract_domains(integral.integrand()):
+        for domain in _domains(integral):
             if domain == integral.ufl_domain():
                 continue
             if not entity_maps:
@@ -37,6 +39,14 @@ def require_covered(form: Form, entity_maps: EntityMaps) -> None:
                     "measure to its tag, as in u * v * dx(tag), and put other terms in integrals "
                     "of their own."
                 )
+
+
+def _domains(integral: Integral) -> list[Any]:
+    """The meshes of what is integrated, apart from constants, which are numbers on any mesh."""
+    terminals = ufl.algorithms.extract_type(integral.integrand(), ufl.classes.Terminal)
+    fields = [item for item in terminals if not isinstance(item, ufl.classes.Constant)]
+    found = {domain for item in fields for domain in ufl.domain.extract_domains(item)}
+    return sorted(found, key=lambda domain: domain.ufl_id())
 
 
 def _entities(integral: Integral, msh: Mesh, dim: int) -> Ints:

@@ -18,6 +18,7 @@ from ..handles import Expression, Form, Function, Space
 from ..parallel.sharing import anywhere
 from . import blocks
 from .backend import Backend
+from .conjugates import unswapped
 from .rewriting import whole_exponent, with_smooth_moduli
 
 _LINEAR = {
@@ -44,6 +45,13 @@ def read_form(backend: Backend, given: Any, rank: int, space: Space, name: str) 
     if not all(blocks.alike(a.ufl_function_space(), space) for a in given.arguments()):
         raise InputError(f"The test and trial functions of {name} must be in the state's space.")
     return backend.equation(given)
+
+
+def read_residual(backend: Backend, given: Any, space: Space, name: str) -> Form:
+    """As `read_form`, for a linear form that is a whole equation."""
+    if backend.is_complex and isinstance(given, backend.ufl.Form):
+        given = unswapped(backend, given)
+    return read_form(backend, given, 1, space, name)
 
 
 def require_form(backend: Backend, form: Form, rank: int, name: str) -> None:

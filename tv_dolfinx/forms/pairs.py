@@ -6,7 +6,10 @@ each real part followed by its imaginary part. The transpose of a matrix is then
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -16,10 +19,20 @@ from ..errors import InputError
 from ..handles import Space
 from .backend import Backend
 
+#: An imaginary part below this share of the real one is rounding.
+IMAGINARY = 1e-9
 REAL_CELLS = (
-    "A piecewise constant function that is a control or a state holds real numbers only. A complex "
-    "material is two controls, and a complex state of that kind can be part of a mixed element."
+    "A piecewise constant function that is a control or a state holds real numbers only, as does "
+    "an unknown constant. A complex material is two controls, as in u + 1j * loss, and a complex "
+    "state of that kind can be part of a mixed element."
 )
+
+
+def has_imaginary_part(comm: MPI.Comm, arrays: Sequence[Any]) -> bool:
+    """Whether one of some distributed arrays has one that is more than rounding. Collective."""
+    peaks = [[np.abs(part).max(initial=0.0) for part in (a.real, a.imag)] for a in arrays]
+    real, imaginary = np.max(comm.allgather(np.reshape(peaks, (-1, 2))), axis=0).T
+    return bool((imaginary > IMAGINARY * real).any())
 
 
 def as_pairs(numbers: Any) -> Floats:

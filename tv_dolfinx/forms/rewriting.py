@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
+from types import ModuleType
 
 from ..handles import Expression, Form
 from .backend import Backend
@@ -44,7 +45,7 @@ def with_smooth_moduli(backend: Backend, form: Form) -> Form:
         if kind_of(node) == "Abs" and not (node.ufl_shape or node.ufl_free_indices):
             (number,) = node.ufl_operands
             square = ufl.real(number * ufl.conj(number))
-            modulus = ufl.conditional(ufl.gt(square, 0), ufl.real(ufl.sqrt(square)), 0)
+            modulus = ufl.conditional(ufl.ne(square, 0), ufl.real(ufl.sqrt(square)), 0)
             squares[id(modulus)] = modulus, square
             return modulus
         if kind_of(node) == "Power" and id(node.ufl_operands[0]) in squares:
@@ -64,6 +65,31 @@ def with_powers_as_products(backend: Backend, form: Form) -> Form:
         if not 1 < exponent <= _MAX_FACTORS:
             return node
         return functools.reduce(backend.ufl.classes.Product, [node.ufl_operands[0]] * exponent)
+
+    return rewritten(backend, form, rule)
+
+
+def exceeds(ufl: ModuleType, first: Expression, second: Expression) -> Expression:
+    """The condition that one real part is above another, written without an ordering.
+
+    FFCx 0.10 gives a real part the complex type, which C can test for equality but cannot order.
+    """
+    difference = ufl.real(first - second)
+    return ufl.And(ufl.eq(abs(difference), difference), ufl.ne(difference, 0))
+
+
+def without_orderings(backend: Backend, form: Form) -> Form:
+    """The form with `exceeds` in the place of each comparison of real or imaginary parts."""
+    ufl = backend.ufl
+
+    def rule(node: Expression) -> Expression:
+        kind = kind_of(node)
+        if kind not in ("GT", "LT", "GE", "LE"):
+            return node
+        first, second = node.ufl_operands if kind in ("GT", "GE") else node.ufl_operands[::-1]
+        above = exceeds(ufl, first, second)
+        level = ufl.eq(ufl.real(first), ufl.real(second))
+        return above if kind in ("GT", "LT") else ufl.Or(above, level)
 
     return rewritten(backend, form, rule)
 

@@ -49,7 +49,9 @@ class AffineEquation(LinearEquation):
 
     def solve_loads(self, control: Floats, loads: Floats, near: Solution | None) -> Floats:
         nonzero = anywhere(self.matrices.operator.comm, loads.any())
-        return self.matrices.solve(loads) if nonzero else loads
+        states = self.matrices.solve(loads) if nonzero else loads
+        self.matrices.operator.require_admissible(states)
+        return states
 
     def tangent(self, control: Floats, state: Floats) -> AffineTangent:
         return self.matrices

@@ -194,6 +194,8 @@ class NonlinearPDE(BuiltInPDE[NonlinearMap], NonlinearBuiltInMap[NonlinearMap]):
         state = blocks.joined(state)
         if dependence.is_zero(backend, F):
             F = dependence.zero_load(backend, backend.space(state, "state"))
+        elif isinstance(F, backend.ufl.Form) and dependence.contains(F, state):
+            F = dependence.read_residual(backend, F, backend.space(state, "state"), "F")
         elif isinstance(F, backend.ufl.Form | list | tuple):
             F = dependence.read_form(backend, F, 1, backend.space(state, "state"), "F")
         if isinstance(F, backend.ufl.Form) and not dependence.contains(F, state):

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..core.arrays import Floats, Mask
 from ..errors import InputError
-from ..forms import blocks, pairs
+from ..forms import blocks, conjugates, pairs
 from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums
 from ..handles import KSP, Form, Function, Mat, Options, Space, Span
@@ -60,7 +60,10 @@ class Operator:
         is_ready: Whether the last factorisation has succeeded.
         revision: The number of factorisations so far.
         users: The forward maps that share this operator and are not closed.
+        real_only: Whether its form holds only for a real state; see `forms.conjugates`.
     """
+
+    real_only = False
 
     def __init__(
         self,
@@ -153,6 +156,13 @@ class Operator:
         inner_solves.note(self, solutions)
         return solutions
 
+    def require_admissible(self, states: Floats) -> None:
+        """Refuse a block of states that are complex, if the form holds only for real ones."""
+        if self.real_only:
+            dofs = [pairs.to_dofs(self._backend, self._space, state) for state in states]
+            if pairs.has_imaginary_part(self.comm, dofs):
+                raise InputError(conjugates.SWAPPED)
+
     def multiply(self, vector: Floats, transposed: bool = False) -> Floats:
         return self.solver.multiply(vector, transposed)
 
@@ -214,6 +224,7 @@ class FormOperator(Operator):
         self.form, self._compiled = form, backend.compile(form, options)
         super().__init__(backend, state, fixed, options, solver_options)
         self.checksums = Checksums(backend, self._space, [form])
+        self.real_only = conjugates.is_real_only(form)
         try:
             self.refresh()
         except BaseException:

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums
+from ..forms.conjugates import is_real_only
 from ..forms.quadrature import is_exact, with_fixed_quadrature
 from ..handles import CompiledForm, Form, Function, Mat
 from ..linalg.lifetime import PetscObjects
@@ -27,6 +28,7 @@ class Residual:
     Attributes:
         checksums: Its data, apart from the state and the control.
         has_control: Whether it depends on the control.
+        real_only: Whether it holds only for a real state; see `forms.conjugates`.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Residual:
         self._comm, self._mesh = backend.comm(space), backend.mesh(space)
         self.checksums = Checksums(backend, space, [form], [state, control])
         self.has_control = dependence.contains(form, control)
+        self.real_only = is_real_only(form)
         given = {"y": state, "u": control} | {str(k): old for k, old in enumerate(previous)}
         self._copies = {k: backend.new(f) for k, f in given.items() if dependence.contains(form, f)}
         self._like = state
@@ -146,7 +149,7 @@ def split_form(backend: Backend, F: Form, state: Function, options: FormOptions)
                 return SplitForm(with_fixed_quadrature(backend, left, options), right, None)
             left = dependence.action(backend, left, state)
         F = left if right is None else left - right
-    F = dependence.read_form(backend, F, 1, space, "F")
+    F = dependence.read_residual(backend, F, space, "F")
     degree = dependence.degree(backend, F, [state])
     if degree == 0:
         raise InputError(

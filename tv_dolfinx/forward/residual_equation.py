@@ -148,6 +148,7 @@ class LinearInState(LinearEquation):
             require_finite(jacobian.comm, loads, "The residual F")
             states = jacobian.solve(loads)
             require_finite(jacobian.comm, states, "The state")
+        jacobian.require_admissible(states)
         return states
 
     def tangent(self, control: Floats, state: Floats) -> ResidualTangent:
@@ -178,6 +179,7 @@ class NonlinearInState(Equation):
             equation = StateEquation(residual, jacobian, control)
             state, remainder = equation.solve_from(start, warm=near is not None)
             require_finite(jacobian.comm, state, "The state")
+        jacobian.require_admissible(state[None])
         return Solution(control, state, ResidualTangent(self._forms, control, state, remainder))
 
 

@@ -110,6 +110,7 @@ class _Step(Equation):
             except (InputError, SolverError) as error:  # The former for a matrix with NaN, say.
                 kind = type(error) if isinstance(error, SolverError) else SolverError
                 raise kind(f"In the step to time {self._time:g}: {error}") from None
+        jacobian.require_admissible(state[None])
         return Solution(control, state, _StepTangent(self, control, state))
 
     def _solve(self, residual: Residual, control: Floats) -> Floats:

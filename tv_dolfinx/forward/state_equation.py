@@ -57,6 +57,7 @@ class Jacobian(Operator):
         if self._holds(residual, state, control):
             return
         self.forget()
+        self.real_only = residual.real_only
         self.factorise(residual.at(y=state, u=control).assemble("y"))
         self._where = state.copy(), control.copy()
         self.dominant: Mask = self.diagonal > 1e-3 * self.magnitudes.dot(np.ones(len(state)))

@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats, Mask
-from ..forms.pairs import as_numbers, as_pairs, real_matrix
-
-_ROUNDING = 1e-9  # An imaginary part below this share of the real one is rounding.
+from ..forms.pairs import IMAGINARY, as_numbers, as_pairs, real_matrix
 
 
 class Slopes(NamedTuple):
@@ -89,7 +87,7 @@ class Logarithm(Transform):
             simulated, data, used = as_numbers(simulated), as_numbers(data), used[::2]
         numbers, ratios = simulated[used], simulated[used] / data[used]
         # A real number cannot change its sign without passing the pole, so such a step has to fail.
-        real = (np.abs(numbers.imag) <= _ROUNDING * np.abs(numbers.real)) & (data[used].imag == 0)
+        real = (np.abs(numbers.imag) <= IMAGINARY * np.abs(numbers.real)) & (data[used].imag == 0)
         undefined = (real & (ratios.real <= 0)) | (numbers == 0)
         residuals, slopes = np.zeros_like(simulated), np.zeros_like(simulated)
         with np.errstate(invalid="ignore"):
