@@ -25,6 +25,13 @@ def test_the_derivative_of_an_energy():
     assert uniform_state(s, ufl.derivative(energy, s.y, s.v)) == pytest.approx(-1.0)
 
 
+def test_an_energy_that_is_written_with_moduli():
+    s = cases.poisson(cases.crossed(3))
+    energy = (real(inner(grad(s.y), grad(s.y))) / 2 + abs(s.y) ** 3 / 6 - s.u * s.y) * dx
+    s.y.x.array[:] = -1.0
+    assert uniform_state(s, ufl.derivative(energy, s.y, s.v)) == pytest.approx(-2.0)
+
+
 def test_the_modulus_of_a_complex_state():
     s = cases.poisson(cases.crossed(3))
     F = (
@@ -84,6 +91,9 @@ def test_imaginary_parts_of_controls_are_refused_on_all_ranks():
     refused(lambda: tv.total_variation(lossy))
     refused(lambda: tv.Measurement.at(lossy, [[0.1, 0.2]]).sample())
     refused(lambda: solve(tv.TVProblem(tv.Identity(s.u), s.u**2 * dx, alpha=1, bounds=(lossy, 9))))
+    with pytest.raises(tv.InputError, match="Constraint must be real"):
+        mass = tv.Constraint((1 + 1j) * s.u * dx, lower=1)
+        solve(tv.TVProblem(pde, s.misfit, alpha=1.0, constraints=[mass]))
     c.value = 1 + 1j
     refused(pde.solve)
     c.value, s.u.x.array[:] = 1, lossy.x.array

@@ -81,7 +81,8 @@ class ComplexPiece(Piece):
         if abs(value.imag) > pairs.IMAGINARY * abs(value.real):
             raise MisfitError(
                 f"misfit is not real: its value is {value:.3g}. For complex functions, write "
-                "inner(y - y_obs, y - y_obs) * dx, or take ufl.real of the integrand."
+                "inner(y - y_obs, y - y_obs) * dx, or take ufl.real of the integrand. The "
+                "integral of a Constraint must be real too."
             )
         return value.real
 

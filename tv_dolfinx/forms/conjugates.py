@@ -53,6 +53,8 @@ def without_swapped_terms(backend: Backend, form: Form) -> Form:
 
     def rule(node: Expression) -> Expression:
         kind = kind_of(node)
+        if kind == "Abs":  # The modulus would leave the imaginary part without an equation.
+            return node.ufl_operands[0] * backend.ufl.sign(backend.ufl.real(*node.ufl_operands))
         idle = kind == "Conj" or (kind == "Real" and algorithms.extract_type(node, argument))
         return node.ufl_operands[0] if idle else node
 

@@ -103,6 +103,8 @@ class QuadraticFormTerm(FormTerm):
 
     def refresh(self) -> int:
         self._anchor = None
+        if self._backend.is_complex:
+            self._require_real()
         if self._weights is not None:
             values = (self._backend.data(weight, self._space) for weight in self._weights)
             self.sum_of_squares = not anywhere(self._comm, any((v < 0).any() for v in values))
@@ -120,6 +122,17 @@ class QuadraticFormTerm(FormTerm):
 
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         return self._matrix
+
+    def _require_real(self) -> None:
+        """Assemble a functional of real functions at random, so that a complex one is refused.
+
+        The expansion has only its real part, and the point of that may be where it vanishes.
+        """
+        backend = self._backend
+        spaces = [backend.space(function, "function") for function in self._scratch]
+        if all(backend.widths(space) == [1] for space in spaces):
+            rng = np.random.default_rng(0)
+            super().value([rng.uniform(1, 2, sum(backend.sizes(space))) for space in spaces])
 
     def _expand(self, parts: Parts) -> tuple[float, Parts]:
         if self._anchor is not None:
