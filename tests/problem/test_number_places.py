@@ -101,6 +101,9 @@ def test_on_the_boundary_of_a_submesh_beside_a_known_constant(kind):
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_a_constant_of_a_mesh_with_other_ranks_is_refused():
     s = cases.poisson(square())
-    c = constant(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), 1.0)
+    own = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+    c, shared, u = constant(own, 1.0), constant(s.msh, 1.0), function(tv.control_space(own))
     with pytest.raises(tv.InputError, match="other ranks than its own"):
+        tv.TVProblem(tv.Identity([u, shared]), (u - shared) ** 2 * dx(own), alpha=1.0)
+    with pytest.raises(tv.InputError, match=r"control\[1\] is a constant of a mesh that has fewer"):
         tv.LinearPDE(s.a, s.L + c * s.v * dx(s.msh), state=s.y, control=[s.u, c], bcs=s.bcs)

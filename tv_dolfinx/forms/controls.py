@@ -36,6 +36,11 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
     if not listed and comms[0] is comm and not backend.is_number(spaces[0]):
         return given
     for own, space, name in zip(comms, spaces, names, strict=False):
+        if own.size < comm.size and backend.is_number(space):
+            raise InputError(
+                f"{name} is a constant of a mesh that has fewer ranks than the problem. Make it on "
+                "the state's mesh."
+            )
         if own.size == 1 < comm.size:
             cells = checksum(backend.midpoints(space))
             if differs(comm, cells):
