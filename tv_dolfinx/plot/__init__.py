@@ -8,6 +8,7 @@ folder. Each returns the file's path on all ranks, or None if it wrote none.
 
 from __future__ import annotations
 
+import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from ..errors import InputError
+from ..errors import InputError, InstallationError
 from ..handles import Function, Mesh
 from ..solvers.result import describe
 from .output import PathLike, chart, fields, require
@@ -99,7 +100,10 @@ def jumps(
     """Draw the jump sets of a result's controls, or of any DG0 functions, coloured by the jump."""
     contents = _contents(result, "control", stretch=stretch)
     if not contents.add_jumps():
-        raise InputError("The jump set of an interval mesh is not drawn; plot the control.")
+        raise InputError(
+            "The jump set of an interval mesh is not drawn, and a constant has none; "
+            "plot the control."
+        )
     return fields(contents.comm, path, "jumps", contents.panels, figure)
 
 
@@ -115,13 +119,13 @@ def solution(
     part: str = "real",
     stretch: float = 1.0,
 ) -> Path | None:
-    """Draw the controls, their jump sets and the states. See `control` and `state`."""
-    if not hasattr(result, "state"):
-        raise InputError(f"result must be a Result, not {type(result).__name__}.")
+    """Draw the controls, their jump sets and the states, if any. See `control` and `state`."""
+    _require_result(result, "state")
     contents = _contents(result, "control", sensors, part=part, stretch=stretch)
     contents.add_controls(truth, fade)
     contents.add_jumps()
-    contents.add_states(data)
+    if _states(result) is not None or data is not None:
+        contents.add_states(data)
     return fields(contents.comm, path, "solution", contents.panels, figure)
 
 
@@ -132,6 +136,7 @@ def grid(function: Function) -> Any:
     nodes. A vector keeps its components, and a complex function its type.
     Of a mixed function, pass ``y.sub(i).collapse()``.
     """
+    _require_dolfinx(function)
     from ..parallel.sharing import shared_errors
     from .contents import whole_field
 
@@ -150,6 +155,7 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
 
     For a nonlinear problem the stationarity takes the place of the gap.
     """
+    _require_result(result, "history")
 
     def draw(figure: Figure) -> None:
         axes, rows = figure.subplots(), result.history
@@ -157,11 +163,11 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
         gaps = np.array([row.gap for row in rows])
         bounds = np.fmin(gaps, [row.stationarity for row in rows])
         label = "stationarity" if (bounds < gaps).any() else "proven gap"
-        floor = 1e-15 * result.objective
+        floor = 1e-15 * abs(result.objective)
         axes.plot(np.where(bounds > 0, bounds, np.nan), "o-", ms=3, label=label)
         axes.plot(np.where(residuals > floor, residuals, np.nan), "s-", ms=3, label="J - final J")
         axes.set(xlabel="iteration", yscale="log" if (bounds > 0).any() else "linear")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         axes.legend()
 
     return chart(_comm([result.control, result.state]), path, "history", draw, figure)
@@ -169,6 +175,8 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
 
 def l_curve(curve: LCurve, path: PathLike = None, *, figure: Figure | None = None) -> Path | None:
     """Draw TV against the misfit along a path of alphas, with the corner marked."""
+    if not hasattr(curve, "corner"):
+        raise InputError(f"curve must be what l_curve returns, not {type(curve).__name__}.")
 
     def draw(figure: Figure) -> None:
         axes, corner = figure.subplots(), curve.corner
@@ -187,6 +195,7 @@ def anisotropy(
     cell_mesh: Mesh, path: PathLike = None, *, figure: Figure | None = None
 ) -> Path | None:
     """Draw the unit ball of phi and its Wulff shape for a periodic mesh of the square or cube."""
+    _require_dolfinx(cell_mesh)
     from scipy.spatial import ConvexHull
 
     from ..fe.anisotropy import anisotropy as density
@@ -226,20 +235,50 @@ def _outward(hull: Any) -> Any:
 def _contents(
     result: Any, role: str, sensors: Any = None, body: Mesh | None = None, **style: Any
 ) -> Contents:
+    _require_dolfinx(getattr(result, "control", result))
     from .contents import Contents
     from .style import Style
 
     if hasattr(result, "control"):
-        return Contents(
-            result.control, getattr(result, "state", None), sensors, body, Style(**style)
-        )
+        return Contents(result.control, _states(result), sensors, body, Style(**style))
     controls, states = (result, None) if role == "control" else (None, result)
     return Contents(controls, states, sensors, body, Style(**style))
 
 
+def _require_result(result: Any, attribute: str) -> None:
+    if not hasattr(result, attribute):
+        raise InputError(f"result must be a Result, not {type(result).__name__}.")
+
+
+def _require_dolfinx(drawn: Any) -> None:
+    if _is_legacy(drawn) or importlib.util.find_spec("dolfinx") is None:
+        raise InstallationError(
+            "This picture needs DOLFINx and its functions. With FEniCS 2019, tv_dolfinx.plot draws "
+            "only history and l_curve: use dolfin.plot(result.control), or write a dolfin.File."
+        )
+
+
+def _is_legacy(item: Any) -> bool:
+    """Whether it is an object of FEniCS 2019, or a list with one in it."""
+    if isinstance(item, list | tuple):
+        return any(map(_is_legacy, item))
+    return any(kind.__module__.startswith("dolfin.") for kind in type(item).__mro__)
+
+
 def _comm(functions: Any) -> MPI.Comm:
     if isinstance(functions, list | tuple):  # Each rank may have its own copy of some.
-        return max(map(_comm, functions), key=lambda comm: comm.size)
+        return max(map(_comm, functions), key=lambda comm: comm.size, default=MPI.COMM_SELF)
+    if _is_legacy(functions) and hasattr(functions, "function_space"):
+        comm: MPI.Comm = functions.function_space().mesh().mpi_comm()
+        return comm
+    if _is_legacy(functions) or isinstance(functions, float):  # A tape may have such a control.
+        return MPI.COMM_SELF
     from ..fe.backend import BACKEND
 
     return BACKEND.comm(BACKEND.space(functions, "function"))
+
+
+def _states(result: Any) -> Any:
+    """The states of a result, or None for that of a functional."""
+    states = getattr(result, "state", None)
+    return None if isinstance(states, tuple) and not states else states

@@ -34,6 +34,10 @@ _MOST_STATES = 8
 
 def whole_field(function: Function) -> Grid | None:
     """The grid of a function that has one."""
+    if isinstance(function, list | tuple):
+        raise InputError("function is a list: pass one of its functions, as result.control[0].")
+    if BACKEND.as_number(function):
+        raise InputError("function is a constant, so it has a value but no grid.")
     BACKEND.space(function, "function")
     if grids.numbers(function) is not None:
         raise InputError("function is in a real space, so it has numbers but no grid.")
@@ -76,7 +80,9 @@ class Contents:
     def add_jumps(self) -> bool:
         """Add the jump sets, and tell whether any control has one to draw."""
         drawn = [part for part in self._scalar_controls(None) if not part.is_constant]
-        drawn = [part for part in drawn if part.mesh.topology.dim > 1]
+        # The controls that a tape keeps fixed may be in any space.
+        cellwise = [part for part in drawn if BACKEND.is_dg0(part.function.function_space)]
+        drawn = [part for part in cellwise or drawn if part.mesh.topology.dim > 1]
         for part in drawn:
             found = grids.jumps(part.function), grids.body(part.mesh), self._body_of(part)
             self._makers.append(partial(_jump_panel, f"jump{part.place}", *found))
@@ -84,6 +90,11 @@ class Contents:
 
     def add_states(self, data: Any) -> None:
         """Add the parts of the states."""
+        if self._states is None:
+            raise InputError(
+                "The result of a functional has no state to draw, or to compare with data. Solve "
+                "your PDE for result.control, and pass that state to plot.state."
+            )
         found = list(parts.split(self._states, data, "data"))
         for part in found:
             count = 0 if self._sensors is None else len(self._sensors)
