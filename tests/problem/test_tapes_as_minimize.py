@@ -273,6 +273,7 @@ def exponential_minimum():
     return step(low, high)
 
 
+@pytest.mark.cases_on_ranks(1)
 @pytest.mark.parametrize(
     ("options", "loads"),
     [
