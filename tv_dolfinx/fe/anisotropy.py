@@ -14,6 +14,7 @@ from ..graph.periodic import cell_formula
 from ..graph.weighted import Graph
 from ..handles import Mesh
 from ..interface import validation
+from ..interface.agreement import agreed
 from ..parallel.sharing import shared_errors
 from ..parallel.team import on_root
 from . import compat, facets
@@ -23,6 +24,7 @@ from .backend import BACKEND
 _TOLERANCE = 1e-9
 
 
+@agreed
 def anisotropy(cell_mesh: Mesh, normals: npt.ArrayLike) -> Floats:
     """The density phi to which the perimeter tends on ever finer repetitions of a mesh. Collective.
 

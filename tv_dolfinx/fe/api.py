@@ -7,6 +7,7 @@ from ..forms import dual_graph
 from ..forms.backend import require_control_space
 from ..forward import identity, linear, nonlinear, nonlinear_transient, transient
 from ..handles import Function, Mesh, Space
+from ..interface.agreement import agreed
 from ..interface.attributes import Guarded
 from ..problem import definition
 from . import compat, midpoints
@@ -20,6 +21,7 @@ def control_space(msh: Mesh) -> Space:
     return compat.function_space(msh, "DG", 0)
 
 
+@agreed
 def total_variation(u: Function) -> float:
     """The total variation of a scalar function, or of a DG0 vector. Collective.
 
@@ -42,6 +44,7 @@ class DualGraph(Guarded):
 
     _read_only = ("num_nodes", "num_edges")
 
+    @agreed
     def __init__(self, U: Space) -> None:
         require_control_space(BACKEND, U, "The space")
         gathered = dual_graph.GatheredGraph(BACKEND, U)

@@ -19,12 +19,13 @@ from ..forms.pairs import real_matrix
 from ..forms.quadrature import with_fixed_quadrature
 from ..handles import CompiledForm, Expression, Form, Function, Mesh, Space
 from ..interface import validation
-from ..misfits.readings import read_matrix, require_same
+from ..misfits.readings import require_same
 from ..misfits.sensing import Instrument, Sampled
 from ..parallel.sharing import Layout, anywhere, differs, shared_errors
 from . import compat, dofs, sampling
 from .backend import BACKEND
 from .facets import is_quadrature
+from .given_matrix import GivenMatrix
 
 
 def read_points(points: Any, gdim: int) -> tuple[Floats, Mask]:
@@ -128,9 +129,24 @@ def from_matrix(matrix: Any, function: Function) -> Sampled:
     """The user's matrix, of which each rank has the columns of its own dofs. Collective."""
     space = BACKEND.space(function, "state")
     layout = Layout(space.mesh.comm, dofs.num_dofs(space))
+    given = GivenMatrix(matrix, space)
+    counts: set[int] = set()
+
+    def assemble() -> Any:
+        rows = _own_columns(given, space, layout)
+        if counts - {rows.shape[0]}:
+            raise InputError("matrix has been given another number of rows. Measure it anew.")
+        counts.add(rows.shape[0])
+        return _real_rows(function, lambda unit: rows if unit == 1 else unit * rows)
+
+    return Sampled(function, Instrument(_layout(function), assemble, given))
+
+
+def _own_columns(given: GivenMatrix, space: Space, layout: Layout) -> Any:
+    """This rank's share of the matrix as it is now, with a column for each global dof."""
     comm, first = layout.comm, layout.starts[layout.comm.rank]
     with shared_errors(comm):
-        rows = read_matrix(matrix, "matrix", BACKEND.is_complex)
+        rows = given.read()
         if rows.ndim != 2 or not rows.shape[0]:
             raise InputError(f"matrix must have rows and columns, not the shape {rows.shape}.")
     rows = scipy.sparse.csr_matrix(rows)
@@ -150,9 +166,7 @@ def from_matrix(matrix: Any, function: Function) -> Sampled:
             )
     if differs(comm, rows.shape[0]):
         raise InputError("matrix must have all its rows on every rank, and that rank's columns.")
-    given = _with_global_columns(rows, layout)
-    share = _real_rows(function, lambda unit: given if unit == 1 else unit * given)
-    return Sampled(function, Instrument(_layout(function), lambda: share))
+    return _with_global_columns(rows, layout)
 
 
 def _real_rows(function: Function, rows: Callable[[complex], Any]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,29 +49,46 @@ def not_linear(name: str) -> InputError:
     )
 
 
-def matrix_of(function: Callable[..., Any], call: Callable[[Floats], Floats], size: int) -> Any:
-    """The matrix of ``call``, which applies one of `LINEAR` to ``size`` numbers and flattens.
+def applied_to(function: Callable[..., Any], call: Callable[[Floats], Floats], rows: Any) -> Any:
+    """The rows of ``call(rows @ x)``, for real x. ``call`` applies one of `LINEAR` and flattens.
+
+    Of complex numbers, a function such as ``vdot`` takes the conjugate. It is linear only in their
+    real and imaginary parts, so each of those gets a matrix.
 
     Raises:
         InputError: If other arguments, such as a constant to append, keep it from being linear.
     """
+    size, is_complex = rows.shape[0], rows.dtype.kind == "c"
+    units = [1 + 0j, 1j] if is_complex else [1.0]
+    build = _selection if function in _REARRANGING else _by_columns
     with np.errstate(all="ignore"):
-        offset = call(np.zeros(size))
+        offset = call(np.zeros(size, dtype=rows.dtype))
         if offset.any():
             raise not_linear(function.__name__)
-        build = _selection if function in _REARRANGING else _by_columns
-        matrix = build(call, (len(offset), size))
-        sample = np.random.default_rng(0).normal(size=size)
-        image = call(sample)
-    tolerance = 1e-10 * (abs(matrix) @ np.abs(sample)).max(initial=0.0)
-    if image.shape != offset.shape or not (np.abs(image - matrix @ sample) <= tolerance).all():
+        shape = len(offset), size
+        matrices = [unit * build(partial(_along, call, unit), shape) for unit in units]
+        samples = np.random.default_rng(0).normal(size=(len(units), size))
+        image = call(np.asarray(units) @ samples)
+    pairs = list(zip(matrices, samples, strict=True))
+    expected = sum(matrix @ sample for matrix, sample in pairs)
+    tolerance = 1e-10 * np.max(
+        sum(abs(matrix) @ abs(sample) for matrix, sample in pairs), initial=0
+    )
+    if image.shape != offset.shape or not (np.abs(image - expected) <= tolerance).all():
         raise not_linear(function.__name__)
-    return matrix
+    if not is_complex:
+        return matrices[0] @ rows
+    return matrices[0] @ rows.real + matrices[1] @ rows.imag
+
+
+def _along(call: Callable[[Any], Any], unit: complex, values: Floats) -> Floats:
+    """The function on the multiples of a unit, in that unit."""
+    return np.asarray(call(unit * values) / unit)
 
 
 def _selection(call: Callable[[Floats], Floats], shape: tuple[int, int]) -> Any:
     """The matrix of a rearrangement, from where it puts the numbers 1, 2, 3 and so on."""
-    numbers = call(np.arange(1.0, shape[1] + 1))[: shape[0]]
+    numbers = call(np.arange(1.0, shape[1] + 1))[: shape[0]].real
     rows = np.flatnonzero((numbers >= 1) & (numbers <= shape[1]))
     columns = numbers[rows].astype(np.int64) - 1
     return scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=shape)

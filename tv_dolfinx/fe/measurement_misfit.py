@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from ..errors import InputError
 from ..interface.facade import inside
+from ..interface.read_once import note
 from ..misfits.losses import Loss, SquaredLoss
 from ..misfits.measured import MeasuredTerm
 from ..misfits.readings import Readings
@@ -73,6 +74,8 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
         readings = Readings(comm, shape, values, weights, std, covariance, WIDTH, compared)
         self._inner = MeasuredTerm(combination, readings, cost)
         self.measurement, self.values = measurement, readings.values
+        note(self, measurement, values=values, std=std, weights=weights)
+        note(self, covariance=covariance, delta=delta)
 
     def _pass_on(self, name: str, value: object) -> None:
         self._inner.readings.values = value

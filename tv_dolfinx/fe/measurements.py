@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
@@ -20,8 +20,10 @@ from ..forms import dependence
 from ..forms.backend import FormOptions
 from ..handles import EntityMaps, Expression, Form, Function
 from ..interface import validation
+from ..interface.agreement import ranks_of, require_agreed
 from ..interface.facade import Facade, inside
-from ..misfits.readings import read_matrix, require_none
+from ..interface.read_once import note
+from ..misfits.readings import read_matrix, require_none, require_same
 from ..misfits.sensing import Combination, Sampled, joined
 from ..parallel.sharing import shared_errors
 from . import instruments, linear_functions
@@ -38,6 +40,22 @@ _OPERATORS: dict[np.ufunc, str] = {
 }
 
 
+class _Unsupported(InputError, TypeError):
+    """Python and NumPy expect a ``TypeError`` from an object that lacks an operation."""
+
+
+def _refusal(operation: str) -> Callable[..., NoReturn]:
+    """The method for an operator that is not linear."""
+
+    def refuse(self: Measurement, *operands: Any) -> NoReturn:
+        raise _Unsupported(
+            f"{operation} is not a linear function of a Measurement. Apply it to the numbers from "
+            "sample(). To limit a measurement of the control, use a Constraint."
+        )
+
+    return refuse
+
+
 class Measurement(Facade[Combination]):
     """An array of numbers that depend linearly on states. Collective, as is all that is done to it.
 
@@ -46,8 +64,8 @@ class Measurement(Facade[Combination]):
     matrix with ``@`` on either side. Measurements of different states may be combined.
 
     NumPy's linear functions, such as ``mean``, ``sum``, ``diff``, ``flip`` and ``take``, act on it
-    as on an array. All others raise an `InputError`. On a complex build it is complex, and so may
-    its factors be.
+    as on an array. All other functions and operators raise an `InputError`. On a complex build it
+    is complex, and so may its factors be.
     """
 
     def __init__(self) -> None:
@@ -81,7 +99,9 @@ class Measurement(Facade[Combination]):
             unknown = absent | ~np.isfinite(padded).all(axis=1)
             require_none(unknown, "points must be finite and not masked", "is not")
         sources = instruments.at_points(expression, functions, padded)
-        return _measurement(Combination.of(sources, (len(padded), *expression.ufl_shape)))
+        return _measurement(
+            Combination.of(sources, (len(padded), *expression.ufl_shape)), points=points
+        )
 
     @staticmethod
     def integrals(
@@ -99,6 +119,8 @@ class Measurement(Facade[Combination]):
         """
         single = isinstance(forms, ufl.classes.Expr) or not isinstance(forms, Iterable)
         listed: list[Form] = [forms] if single else list(forms)
+        if (comm := ranks_of([state, listed])) is not None:  # A generator has hidden them so far.
+            require_agreed(comm, {"forms": listed})
         for form in listed:
             dependence.require_form(BACKEND, form, 0, "Each form")
         functions = instruments.measured_functions(listed, state, "forms")
@@ -110,23 +132,25 @@ class Measurement(Facade[Combination]):
         """A matrix times the degrees of freedom of a function, with the shape ``(rows,)``.
 
         Args:
-            matrix: An array or a SciPy sparse matrix, which is copied. Every rank passes all rows,
-                with a column for each entry of ``state.x.array`` that it owns; the products of the
-                ranks are added. For a real element, every rank passes a column for each component.
+            matrix: An array or a SciPy sparse matrix. Every rank passes all rows, with a column
+                for each entry of ``state.x.array`` that it owns; the products of the ranks are
+                added. For a real element, every rank passes a column for each component. An edit
+                in place takes effect at the next `sample` or solve.
             state: The function.
         """
         source = instruments.from_matrix(matrix, state)
-        return _measurement(Combination.of([source], (source.size // WIDTH,)))
+        return _measurement(Combination.of([source], (source.size // WIDTH,)), matrix=matrix)
 
     @staticmethod
     def stack(measurements: Iterable[Measurement]) -> Measurement:
         """Measurements of one shape along a new first axis, as by ``numpy.stack``."""
-        return _rearranged(np.stack, list(measurements), "stacked")
+        return _rearranged(np.stack, _listed(measurements), "stacked")
 
     @staticmethod
     def concatenate(measurements: Iterable[Measurement]) -> Measurement:
         """The entries of measurements of any shapes, flattened and laid end to end."""
-        return _measurement(_joined(list(measurements)))
+        listed = _listed(measurements)
+        return _measurement(_joined(listed), *listed)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -152,7 +176,7 @@ class Measurement(Facade[Combination]):
                 raise InputError("state must be in the space of the function that it replaces.")
         sources = [Sampled(new.get(id(f), f), own) for f, own in self._inner.sources]
         merged = joined([self._inner._replace(sources=sources)])
-        return _measurement(merged._replace(shape=self.shape))
+        return _measurement(merged._replace(shape=self.shape), self)
 
     def sample(self) -> Floats:
         """The array for the present values of the functions, on every rank."""
@@ -182,7 +206,7 @@ class Measurement(Facade[Combination]):
         if function in (np.real, np.imag):
             rows = self._inner.matrix.copy()
             rows.data = function(rows.data).astype(rows.dtype)
-            return _measurement(self._inner._replace(matrix=rows))
+            return _measurement(self._inner._replace(matrix=rows), self)
         return _applied(function, function.__name__, args, kwargs)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
@@ -191,7 +215,7 @@ class Measurement(Facade[Combination]):
         if ufunc is np.positive and not kwargs:
             return self
         if ufunc is np.conjugate and not kwargs:
-            return _measurement(self._inner._replace(matrix=self._inner.matrix.conj()))
+            return _measurement(self._inner._replace(matrix=self._inner.matrix.conj()), self)
         operator = _OPERATORS.get(ufunc)
         if operator is None or kwargs:
             return _applied(ufunc, ufunc.__name__, args, kwargs)
@@ -202,7 +226,39 @@ class Measurement(Facade[Combination]):
         return getattr(self, f"__r{operator}__")(args[0])
 
     def __len__(self) -> int:
-        return len(self._inner.places)
+        if not self.shape:
+            raise _Unsupported("A Measurement of shape () is a single number, and has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        if not self.shape:
+            _refusal("The truth value")(self)
+        return len(self) > 0
+
+    def __eq__(self, other: object) -> bool:
+        """A measurement equals only itself, so that lists and dictionaries can hold it."""
+        if isinstance(other, numbers.Number) or validation.is_list(other):
+            _refusal("A comparison")(self)
+        return self is other
+
+    __hash__ = object.__hash__
+    __lt__ = __le__ = __gt__ = __ge__ = _refusal("A comparison")
+    __abs__ = _refusal("abs")
+    __pow__ = __rpow__ = _refusal("A power")
+    __rtruediv__ = _refusal("Dividing by it")
+    __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusal("Division with rounding")
+    __mod__ = __rmod__ = _refusal("A remainder")
+    __round__ = __trunc__ = __floor__ = __ceil__ = _refusal("Rounding")
+    __float__ = __int__ = __complex__ = _refusal("Conversion to a number")
+    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = _refusal("A logical operator")
+    __invert__ = __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = __and__
+
+    def __setitem__(self, *operands: Any) -> NoReturn:
+        raise _Unsupported(
+            "A Measurement cannot be changed. Build another with numpy.where or numpy.concatenate."
+        )
+
+    __delitem__ = __setitem__
 
     def __iter__(self) -> Iterator[Measurement]:
         return (self[k] for k in range(len(self)))
@@ -211,23 +267,29 @@ class Measurement(Facade[Combination]):
         with shared_errors(self._inner.comm):
             try:
                 places = self._inner.places[index]
-            except IndexError as error:
+            except (IndexError, TypeError, ValueError) as error:
                 raise InputError(f"A measurement of shape {self.shape}: {error}") from None
-        return _measurement(self._inner.picked(places))
+        require_agreed(self._inner.comm, {"The index of a measurement": places})
+        return _measurement(self._inner.picked(places), self)
 
     def __add__(self, other: Measurement) -> Measurement:
+        require_agreed(self._inner.comm, {"What is added to a measurement": other})
         if isinstance(other, numbers.Real) and other == 0:  # As `sum` starts.
             return self
         pair = _rearranged(lambda p: np.stack(np.broadcast_arrays(*p)), [self, other], "added")
         first, second = inside(pair[0]), inside(pair[1])
-        return _measurement(first._replace(matrix=first.matrix + second.matrix))
+        return _measurement(first._replace(matrix=first.matrix + second.matrix), pair)
 
     __radd__ = __add__
+
+    def __pos__(self) -> Measurement:
+        return self
 
     def __neg__(self) -> Measurement:
         return self * -1.0
 
     def __sub__(self, other: Measurement) -> Measurement:
+        require_agreed(self._inner.comm, {"What is subtracted from a measurement": other})
         return self + (-other if isinstance(other, Measurement) else other)
 
     def __rsub__(self, other: Measurement) -> Measurement:
@@ -255,7 +317,7 @@ class Measurement(Facade[Combination]):
                     f"{name} must be a number or an array. Put a constant or a function into the "
                     "expression or the form that is measured."
                 )
-            with np.errstate(divide="ignore"):
+            with np.errstate(divide="ignore", invalid="ignore"):
                 factors = validation.array(given, name, BACKEND.is_complex) ** power
             if not np.isfinite(factors).all():
                 raise InputError(f"{name} must be finite{' and not zero' * (power < 0)}.")
@@ -265,9 +327,10 @@ class Measurement(Facade[Combination]):
                 raise InputError(
                     f"{name} has shape {factors.shape}, which does not fit {self.shape}."
                 ) from None
+        require_agreed(self._inner.comm, {name: factors})
         picked = self._inner.picked(places)
         picked.matrix.data *= np.repeat(factors.ravel(), np.diff(picked.matrix.indptr))
-        return _measurement(picked)
+        return _measurement(picked, self, factors=given)
 
     def _contracted(self, given: Any, axis: int, *, left: bool) -> Measurement:
         with shared_errors(self._inner.comm):
@@ -279,22 +342,34 @@ class Measurement(Facade[Combination]):
             rows = scipy.sparse.csr_matrix(matrix)
             if not np.isfinite(rows.data).all():
                 raise InputError("The matrix must be finite, but has NaN or inf in it.")
+        require_same(self._inner.comm, rows, "The matrix")
         before, after = self.shape[:axis], self.shape[axis + 1 :]
         first, last = (scipy.sparse.identity(int(np.prod(sides))) for sides in (before, after))
         product = scipy.sparse.kron(scipy.sparse.kron(first, rows, "csr"), last, "csr")
         shape = (*before, *matrix.shape[:-1], *after)
-        return _measurement(Combination(self._inner.sources, product @ self._inner.matrix, shape))
+        combination = Combination(self._inner.sources, product @ self._inner.matrix, shape)
+        return _measurement(combination, self, matrix=given)
 
 
-def _measurement(combination: Combination) -> Measurement:
+def _measurement(combination: Combination, *parents: Measurement, **read: Any) -> Measurement:
+    """A new measurement, with those that it is made of and the arguments that it has read."""
     made = Measurement.__new__(Measurement)
     vars(made)["_inner"] = combination
     # A masked array looks here to leave its operators to this object. Ufuncs look at the class.
     vars(made)["__array_ufunc__"] = None
+    note(made, *parents, **read)
     return made
 
 
+def _listed(measurements: Any) -> list[Measurement]:
+    if not isinstance(measurements, Iterable):
+        raise InputError(f"measurements must be a list, not {type(measurements).__name__}.")
+    return list(measurements)
+
+
 def _joined(measurements: list[Measurement]) -> Combination:
+    if (comm := ranks_of(measurements)) is not None:
+        require_agreed(comm, {"measurements": measurements})
     if not measurements:
         raise InputError("measurements must hold at least one Measurement.")
     for item in measurements:
@@ -335,16 +410,22 @@ def _applied(function: Callable[..., Any], name: str, args: Any, kwargs: dict[st
         return list(result) if isinstance(result, list | tuple) else [result]
 
     def flat(entries: Floats) -> Floats:
-        parts = [validation.array(part, "The result") for part in listed(call(entries))]
+        parts = [
+            validation.array(part, "The result", BACKEND.is_complex)
+            for part in listed(call(entries))
+        ]
         return np.concatenate([part.ravel() for part in parts])
 
     with shared_errors(whole.comm, InputError, f"numpy's {name} of a Measurement"):
-        example = call(np.zeros(ends[-1]))
-        matrix = linear_functions.matrix_of(function, flat, ends[-1]) @ whole.matrix
+        example = call(np.zeros(ends[-1], dtype=whole.matrix.dtype))
+        matrix = linear_functions.applied_to(function, flat, whole.matrix)
+    shapes = [np.shape(part) for part in listed(example)]
+    require_agreed(whole.comm, {f"The shape of numpy's {name} of a Measurement": shapes})
     results, first = [], 0
     for part in listed(example):
         rows = matrix[first : first + np.size(part)]
-        results.append(_measurement(Combination(whole.sources, rows, np.shape(part))))
+        combination = Combination(whole.sources, rows, np.shape(part))
+        results.append(_measurement(combination, *found, factors=[args, *kwargs.values()]))
         first += np.size(part)
     return type(example)(results) if isinstance(example, list | tuple) else results[0]
 
@@ -369,4 +450,4 @@ def _rearranged(
         except ValueError:
             shapes = " and ".join(map(str, dict.fromkeys(own.shape for own in places)))
             raise InputError(f"Measurements of the shapes {shapes} cannot be {verb}.") from None
-    return _measurement(whole.picked(arranged))
+    return _measurement(whole.picked(arranged), *measurements)

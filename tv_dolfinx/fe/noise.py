@@ -6,11 +6,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import InputError
 from ..interface import validation
+from ..interface.agreement import Compared, require_agreed
 from ..misfits.losses import HuberLoss, Loss
 from ..misfits.transforms import Logarithm, Transform
-from ..parallel.sharing import differs, shared_errors
+from ..parallel.sharing import shared_errors
 from .backend import BACKEND
 
 #: How many real numbers an entry of a measurement is.
@@ -26,7 +26,6 @@ def read_noise(
         delta = validation.positive(delta, "delta")
         if transform is not None:
             validation.choice(transform, "transform", ("log",))
-    if differs(comm, (loss, delta, transform)):
-        raise InputError("loss, delta and transform must be the same on all ranks.")
+    require_agreed(comm, {"loss": loss, "delta": delta, "transform": transform}, Compared.ALL)
     compared = Transform() if transform is None else Logarithm(WIDTH)
     return HuberLoss(delta) if loss == "huber" else default, compared

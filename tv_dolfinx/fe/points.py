@@ -12,6 +12,7 @@ import numpy.typing as npt
 from ..core.arrays import Floats, Mask
 from ..errors import InputError
 from ..handles import Function
+from ..interface.read_once import note
 from ..misfits.losses import Loss, SquaredLoss
 from ..misfits.measured import MeasuredTerm
 from ..misfits.readings import NOT_FINITE, Readings, require_none
@@ -111,6 +112,7 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
         combination = Combination.of([self._source], table.weights.shape)
         self._inner = MeasuredTerm(combination, table, cost, local=True)
         self.values = table.values
+        note(self, points=points, values=values, weights=weights, std=std, delta=delta)
 
     def _pass_on(self, name: str, value: object) -> None:
         self._inner.readings.values = value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,11 +13,20 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..errors import InputError
-from ..handles import Constant
+from ..forms import blocks
+from ..forms.checksums import checksum
+from ..handles import Constant, Function
+from ..interface.validation import is_ufl
 from ..parallel.sharing import anywhere, shared_errors
 
 #: Gives the writable array behind a function, a constant or a Dirichlet condition.
 Storage = Callable[[Any], Floats]
+#: What to do about an ``update`` that reads or writes an unknown.
+UPDATE_ADVICE = (
+    "update must depend on the time alone, and set only data. Write a coefficient that follows the "
+    "solution or the control into the residual of a NonlinearTransientPDE, as an expression in "
+    "previous, state or control. For fixed values, read a copy."
+)
 
 
 class Clock:
@@ -28,9 +38,11 @@ class Clock:
         update: The user's function of the time, or None.
         data: The functions, constants and Dirichlet conditions that these may change.
         storage: How to reach their values.
+        inputs: The functions that they must not change. These too are put back.
 
     Attributes:
         moves: Whether anything may depend on time.
+        has_update: Whether the user's code is run for each time.
     """
 
     def __init__(
@@ -40,9 +52,13 @@ class Clock:
         update: Callable[[float], object] | None,
         data: Sequence[Any],
         storage: Storage,
+        inputs: Sequence[Function] = (),
     ) -> None:
+        self._inputs = blocks.parts(*inputs)
+        self.has_update = anywhere(comm, update is not None)
         self._comm, self._time, self._update, self._storage = comm, time, update, storage
-        self._data = [*data] if time is None else [*data, time]
+        self._data = [item for item in data if not any(item is own for own in self._inputs)]
+        self._data += [] if time is None else [time]
         self.moves = anywhere(comm, time is not None or update is not None)
         with shared_errors(comm):
             if not (update is None or callable(update)):
@@ -61,12 +77,28 @@ class Clock:
     @contextmanager
     def running(self) -> Iterator[None]:
         """The data may be `set` within this block, and are as they were after it."""
-        saved = [(item, self._storage(item).copy()) for item in self._data if self.moves]
+        items = [*self._data, *self._inputs] if self.has_update else self._data
+        saved = [(item, self._storage(item).copy()) for item in items if self.moves]
         try:
             yield
         finally:
             for item, values in saved:
                 self._storage(item)[...] = values
+
+    def holds_condition_in(self, function: Function) -> bool:
+        """Whether the values of a Dirichlet condition are those of a function."""
+        conditions = [self._storage(item) for item in self._data if not is_ufl(item)]
+        arrays = [self._storage(part) for part in blocks.parts(function)]
+        pairs = itertools.product(conditions, arrays)
+        return anywhere(self._comm, any(itertools.starmap(np.may_share_memory, pairs)))
+
+    def fingerprint(self) -> list[int]:
+        """Checksums of the functions and constants as they stand, on this rank."""
+        return [checksum(self._storage(item)) for item in self._data if is_ufl(item)]
+
+    def are_finite(self) -> bool:
+        """Whether the data are finite at present, on this rank."""
+        return all(np.isfinite(self._storage(item)).all() for item in self._data)
 
     def set(self, time: float) -> None:
         if self._time is not None:

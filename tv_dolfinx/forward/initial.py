@@ -13,6 +13,7 @@ from ..forms import blocks, dependence, pairs
 from ..forms.backend import Backend
 from ..handles import Expression, Form, Function
 from ..interface import validation
+from ..interface.agreement import require_agreed
 from ..parallel.sharing import shared_errors
 
 #: What a user may give as the initial value.
@@ -26,6 +27,9 @@ def initial_load(backend: Backend, initial: Any, state: Function) -> Any:
         return initial
     if not blocks.is_listed(state):
         return _load(backend, initial, state)
+    if isinstance(initial, list | tuple):
+        comm = backend.comm(backend.space(state, "state"))
+        require_agreed(comm, {"initial": dict(enumerate(initial))})
     if not isinstance(initial, list | tuple) or len(initial) != len(parts):
         raise InputError(
             f"state is a list of {len(parts)} functions, so initial must be a list of as many "

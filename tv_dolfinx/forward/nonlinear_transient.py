@@ -13,6 +13,7 @@ from ..forms.checksums import checksum
 from ..forms.quadrature import with_fixed_quadrature
 from ..handles import KSP, Constant, DirichletBC, EntityMaps, Form, Function, Options, Span
 from ..interface import validation
+from ..interface.read_once import note
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import anywhere, require_finite, shared_errors, total
 from .clock import Clock, Storage
@@ -81,11 +82,14 @@ class NonlinearTransientMap(TimeDependentMap, ResidualMap):
             self.use(Jacobian(backend, self.state, fixed, self.options, settings.solver))
             self.operators[0].constant_in_state = self.operator_form is not None
         data = [*self.residual.checksums.data, *self.dirichlet.bcs]
-        self.clock = Clock(self.comm, settings.time, settings.update, data, settings.storage)
+        inputs = [self.control, *self._previous]
+        self.clock = Clock(
+            self.comm, settings.time, settings.update, data, settings.storage, inputs
+        )
         forms = Forms(self.residual, None, self.operators[0], self.dirichlet)
         self.scheme = ResidualScheme(forms, self.clock, self.dt, len(self._previous))
         self.scheme.max_states = self._max_states(settings.memory)
-        self.refresh()
+        self.start(self._previous)
 
     def read_data(self) -> tuple[object, object]:
         self.dirichlet.refresh()
@@ -218,9 +222,11 @@ class NonlinearTransientPDE(
         )
         settings = Settings(dt, steps, time, update, memory, forms, solver, self._storage)
         self._hold(NonlinearTransientMap(self._backend, F, state, previous, control, bcs, settings))
+        note(self, dt=dt, memory=memory)
 
     def at(self, time: float) -> Function:
         """As `TransientPDE.at`. Collective."""
+        note(self, time=time)
         return self._inner.at(time)
 
     def experiment(

@@ -17,7 +17,9 @@ from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
 from .clock import Clock
 from .contract import Fingerprint, Output, StateMap
+from .dirichlet import Dirichlet
 from .time_stepping import Scheme, TimeStepping
+from .update_check import UpdateCheck
 
 
 class Solve(NamedTuple):
@@ -37,7 +39,9 @@ class Solve(NamedTuple):
 
 
 class TimeDependentMap(StateMap):
-    """Its outputs are the final state and the snapshots. A subclass first calls `set_steps`.
+    """Its outputs are the final state and the snapshots.
+
+    A subclass first calls `set_steps`, and at last `start`.
 
     Attributes:
         scheme: Gives the equation of each step.
@@ -47,6 +51,8 @@ class TimeDependentMap(StateMap):
 
     scheme: Scheme
     clock: Clock
+    dirichlet: Dirichlet
+    _untimed: object
     last_solve: Solve | None
 
     def set_steps(self, dt: float, steps: int) -> None:
@@ -54,6 +60,7 @@ class TimeDependentMap(StateMap):
         with shared_errors(self.comm):
             self.dt = validation.positive(dt, "dt")
             self._steps = [validation.integer(steps, "steps", 1)]  # Those of the outputs.
+        self.dt = self.comm.bcast(self.dt)  # The ranks may differ by rounding.
         self.times: Floats = self.dt * np.arange(self._steps[0] + 1.0)
         self._refreshes = 0
         self._reached: tuple[object, int, list[Floats]] | None = None  # See `_state_at`.
@@ -62,15 +69,28 @@ class TimeDependentMap(StateMap):
     def read_data(self) -> tuple[object, object]:
         """Bring the scheme up to date. Returns what `refresh` does, and the data's fingerprint."""
 
+    def start(self, previous: Sequence[Function] = ()) -> None:
+        """Read the data for the first time, given the user's functions for the earlier states."""
+        self._update_check = UpdateCheck(self, self.dirichlet, self.clock, self.times, previous)
+        self._read()
+        if not self.clock.has_update:  # An update is tested when the map is first used.
+            self._untimed = self._untimed_fingerprints()
+
     def refresh(self) -> object:
-        self._refreshes += 1
-        self._untimed: object = None
-        revision, self._fingerprint = self.read_data()
+        revision = self._read()
+        self._update_check.check(self._fingerprint)
         self._untimed = self._untimed_fingerprints()
         return revision
 
+    def _read(self) -> object:
+        self._refreshes += 1
+        self._untimed = None
+        revision, self._fingerprint = self.read_data()
+        return revision
+
     def map_to(self, outputs: Sequence[Output]) -> Map:
-        return TimeStepping(self.scheme, [self._steps[output.number] for output in outputs])
+        steps = [self._steps[output.number] for output in outputs]
+        return TimeStepping(self.scheme, steps, self._update_check.witness)
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         yield from super().data()

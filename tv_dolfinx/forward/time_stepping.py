@@ -23,6 +23,8 @@ from .history import History, Recomputed, Stored
 
 #: Approximates the derivative at some steps, a block for each; or gives None if it cannot.
 Shortcut = Callable[[Directions], list[Floats] | None]
+#: Is shown the number and the state of each step of a march, in order.
+Witness = Callable[[int, Floats], None]
 
 
 class Scheme(ABC):
@@ -62,19 +64,30 @@ class Scheme(ABC):
 
 
 class TimeStepping(Map):
-    """The map from the control to the states after distinct ``steps``, one output for each."""
+    """The map from the control to the states after distinct ``steps``, one output for each.
 
-    def __init__(self, scheme: Scheme, steps: Sequence[int]) -> None:
+    ``witness_for`` may give a `Witness` of the march for a control.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        steps: Sequence[int],
+        witness_for: Callable[[Floats], Witness | None] = lambda control: None,
+    ) -> None:
         self._scheme, self._steps, self.affine = scheme, steps, scheme.affine
+        self._witness_for = witness_for
 
     def linearise(self, control: Floats, near: Linearisation | None = None) -> Trajectory:
-        return Trajectory(self._scheme, self._steps, control)
+        return Trajectory(self._scheme, self._steps, control, self._witness_for(control))
 
 
 class Trajectory(Linearisation):
     """Keeps the states of the outputs, and a `History` of the steps' tangent linear equations."""
 
-    def __init__(self, scheme: Scheme, steps: Sequence[int], control: Floats) -> None:
+    def __init__(
+        self, scheme: Scheme, steps: Sequence[int], control: Floats, witness: Witness | None
+    ) -> None:
         self._scheme, self._steps, self.control = scheme, steps, control
         self._count, march = max(steps) + 1, partial(scheme.march, control)
         self._history: History = Stored(march, self._count)
@@ -83,6 +96,8 @@ class Trajectory(Linearisation):
         wanted, states = set(steps), {}
         for step, state, tangent in self._history.record():
             self._last = tangent
+            if witness is not None:
+                witness(step, state)
             if step in wanted:
                 states[step] = state
         self.states = [states[step] for step in steps]

@@ -15,6 +15,7 @@ from ..handles import (
     Options,
     Span,
 )
+from ..interface.read_once import note
 from .clock import Storage
 from .contract import AffineBuiltInMap
 from .factorised import BuiltInPDE
@@ -61,7 +62,8 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         time: A scalar ``fem.Constant`` that stands for the time in the loads and in ``initial``.
         update: A function of the time that sets functions and constants in the loads and in
             ``bcs``. It is called on all ranks, after ``time`` is set, and many times for each time.
-            These data, like ``time``, have their old values afterwards.
+            These data, like ``time``, have their old values afterwards. One that reads the state or
+            the control is refused.
     """
 
     _storage: Storage
@@ -111,6 +113,7 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
             self._storage,
         )
         self._hold(inner)
+        note(self, dt=dt, theta=theta)
 
     def at(self, time: float) -> Function:
         """The function that stands for the state at ``time``, a multiple of ``dt``. Collective.
@@ -119,4 +122,5 @@ class TransientPDE(BuiltInPDE[TransientMap], AffineBuiltInMap[TransientMap]):
         or run, even if the control has been changed since. Before the first, it holds that of the
         control's present values. A time that was not stored is computed now.
         """
+        note(self, time=time)
         return self._inner.at(time)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +15,12 @@ from ..forms.backend import Backend, FormOptions
 from ..forms.checksums import Checksums, checksum
 from ..handles import Constant, DirichletBC, Form, Function
 from ..interface import validation
+from ..interface.agreement import require_agreed
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import anywhere, require_finite, shared_errors
 from .affine_equation import AffineEquation, AffineTangent
 from .clock import Clock, Storage
+from .contract import Fingerprint
 from .dirichlet import Dirichlet
 from .factorised import LinearFormsMap
 from .initial import Initial, initial_load
@@ -91,7 +93,12 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
             for item in owner.data
         ]
         self.clock = Clock(
-            self.comm, timing.time, timing.update, [*data, *self.dirichlet.bcs], storage
+            self.comm,
+            timing.time,
+            timing.update,
+            [*data, *self.dirichlet.bcs],
+            storage,
+            [self.control],
         )
 
         # As constants, the step and theta do not cause a compilation for each of their values.
@@ -108,7 +115,7 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
         self._assembled: object = None  # The fingerprints of the data in the levels.
         integrals = [matrix for _, matrix in self._scheduled]
         self.scheme = ThetaScheme(operators[0], self.dt, theta, integrals)
-        self.refresh()
+        self.start()
 
     def _step_operator(self, form: Form, solver_options: SolverOptions) -> FormOperator:
         fixed = self.dirichlet.fixed
@@ -170,10 +177,9 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
             self._assembled = None
             self._read_levels()
             self._assembled = present
-        with shared_errors(self.comm, InputError, "profile"):
-            profile = (lambda t: 1.0) if self._profile is None else self._profile
-            samples = np.array([validation.number(profile(t), "Its value") for t in self.times])
+        samples = self._profile_samples()
         require_finite(self.comm, samples, "profile")
+        require_agreed(self.comm, {"profile": samples.tolist()})
         initial = None
         if self._initial is not None:
             projection = AffineTangent(self.operators[1], self._initial.terms)
@@ -183,6 +189,16 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
         parts += filter(None, self._sources.values())
         revision = [part.revision for part in parts], samples.tobytes(), self._scheduled_sums
         return revision, (present, samples.tobytes())
+
+    def data(self) -> Iterator[tuple[str, Fingerprint]]:
+        yield from super().data()
+        if self._profile is not None:
+            yield "profile", lambda: self._profile_samples().tobytes()
+
+    def _profile_samples(self) -> Floats:
+        profile = (lambda t: 1.0) if self._profile is None else self._profile
+        with shared_errors(self.comm, InputError, "profile"):
+            return np.array([validation.number(profile(t), "Its value") for t in self.times])
 
     def transposed(self, load: Floats) -> Floats:
         tangents = list(enumerate(self.scheme.tangents))

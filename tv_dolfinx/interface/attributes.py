@@ -47,6 +47,12 @@ class Guarded:
         return f"{guess}{kind}.{meant} cannot be changed once it is built. Build a new {kind}."
 
 
+def fixed_attributes(instance: Guarded) -> dict[str, Any]:
+    """The attributes of an object that are assigned once, by name."""
+    names = instance._read_only  # noqa: SLF001 - They are this module's own.
+    return {name: vars(instance).get(name) for name in names}
+
+
 def _arguments(kind: type) -> frozenset[str]:
     """The arguments of the package's own constructors among the ancestors of a class."""
     package = __name__.partition(".")[0]

@@ -50,13 +50,22 @@ def _evaluate(expression: Expression) -> Any:
         kinds = {kind.__name__: kind for kind in type(node).__mro__}
         if node.ufl_operands or kinds.keys() & {"ConstantValue", "MultiIndex", "Label"}:
             continue
-        if node._ufl_class_.__name__ == "Constant" and hasattr(node, "value"):
-            values[node] = np.asarray(node.value).tolist()
+        if _has_one_value(node):
+            values[node] = np.reshape(node.value, node.ufl_shape).tolist()
         elif type(node).__float__ is not vars(kinds["Expr"])["__float__"]:  # As in dolfin.
             values[node] = float(node)
         else:
             raise TypeError
     return values[expression] if expression in values else expression((), values)
+
+
+def _has_one_value(node: Expression) -> bool:
+    """Whether this is a constant of DOLFINx, or one of dolfinx-adjoint, which is a function."""
+    if not hasattr(node, "value"):
+        return False
+    if node._ufl_class_.__name__ == "Constant":
+        return True
+    return bool(getattr(node.ufl_element(), "is_real", False))
 
 
 def _describe(value: Any) -> str:

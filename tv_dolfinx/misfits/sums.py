@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats
-from ..errors import InputError
 from ..handles import Expression, Form
 from ..interface import validation
+from ..interface.agreement import errors_shared_by, require_agreed
 from ..interface.attributes import Guarded
 from ..interface.facade import Facade
 from ..parallel.sharing import shared_errors
@@ -36,13 +36,15 @@ class Summand:
         return MisfitSum([self] if isinstance(other, int) and other == 0 else [other, self])
 
     def __mul__(self, factor: Expression | float) -> MisfitSum:
-        value = validation.positive(factor, _FACTOR, or_zero=True)
+        with errors_shared_by(self):
+            value = validation.positive(factor, _FACTOR, or_zero=True)
         return MisfitSum([self], factor if validation.is_ufl(factor) else value)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Expression | float) -> MisfitSum:
-        value = validation.positive(divisor, "The divisor of a misfit")
+        with errors_shared_by(self):
+            value = validation.positive(divisor, "The divisor of a misfit")
         return self * (1 / (divisor if validation.is_ufl(divisor) else value))
 
 
@@ -89,9 +91,8 @@ class ScaledTerm(Term):
     def _read_factor(self) -> float:
         with shared_errors(self._comm):
             factor = math.prod(validation.positive(f, _FACTOR, or_zero=True) for f in self._factors)
-        if len(set(self._comm.allgather(factor))) > 1:
-            raise InputError(f"{_FACTOR} must be the same on all ranks.")
-        return factor
+        require_agreed(self._comm, {_FACTOR: factor})
+        return float(self._comm.bcast(factor))  # The ranks may still differ by rounding.
 
     def refresh(self) -> int:
         self._factor = self._read_factor()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
-from ..forms.dependence import algorithms, require_scalars
+from ..forms.dependence import require_scalars
 from ..handles import Expression, Function, Space
 from ..interface import validation
-from ..parallel.sharing import anywhere, differs, shared_errors
+from ..interface.agreement import require_agreed
+from ..parallel.sharing import anywhere, shared_errors
+from .limits import admit_nothing, sides
 
 #: Compiles an expression, for a function that evaluates it at the midpoints of a space's cells.
 Sampler = Callable[[Space, Expression], Callable[[], Floats]]
@@ -26,7 +28,6 @@ class Bounds:
     Args:
         backend: The FEniCS stack.
         control: The control. The bounds are scalar, even if it is a vector.
-        states: The other functions that a solve writes.
         bounds: The user's argument.
         sample: None if the stack cannot evaluate expressions.
 
@@ -38,7 +39,6 @@ class Bounds:
         self,
         backend: Backend,
         control: Function,
-        states: Sequence[Function],
         bounds: Any,
         sample: Sampler | None,
     ) -> None:
@@ -46,15 +46,10 @@ class Bounds:
         self._comm, self._size = backend.comm(self._space), len(backend.read(control))
         self._size //= backend.components(self._space)
         with shared_errors(self._comm):
-            try:
-                lower, upper = (None, None) if bounds is None else bounds
-            except (TypeError, ValueError, NotImplementedError):
-                raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}.") from None
-            pair = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+            pair = sides(bounds, "bounds")
             expressions = [bound for bound in pair if isinstance(bound, backend.ufl.classes.Expr)]
             for expression in expressions:
                 require_scalars(backend, expression, "bounds")
-                self._require_data(expression, [control, *states])
         self._readers = [self._reader(bound, sample) for bound in pair]
         self._checksums = Checksums(backend, self._space, expressions)
 
@@ -65,8 +60,7 @@ class Bounds:
         with shared_errors(self._comm):
             lower, upper = (read() for read in self._readers)
         numbers = [bound if isinstance(bound, float) else None for bound in (lower, upper)]
-        if differs(self._comm, numbers):
-            raise InputError("bounds must be the same on all ranks.")
+        require_agreed(self._comm, {"Each of the bounds": numbers})
         if None not in numbers and not lower < upper:
             raise InputError(
                 f"bounds are crossed: the lower one, {lower:g}, must be below the upper one, "
@@ -77,15 +71,6 @@ class Bounds:
         self.values = values
         self._checksums.accept()
         return True
-
-    def _require_data(self, expression: Expression, unknowns: Sequence[Function]) -> None:
-        backend = self._backend
-        for function in algorithms(backend).extract_coefficients(expression):
-            if any(function is other or backend.aliases(function, other) for other in unknowns):
-                raise InputError(
-                    "bounds must not depend on the control or the state. Use a copy for fixed "
-                    "values."
-                )
 
     def _reader(self, bound: Any, sample: Sampler | None) -> Callable[[], Floats | float]:
         backend, space, name = self._backend, self._space, "Each of the bounds"
@@ -119,7 +104,7 @@ class Bounds:
         return validation.owned_values(bound, self._size, "cell", "An array in bounds")
 
     def _require_room(self, lower: Floats, upper: Floats) -> None:
-        wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+        wrong = admit_nothing(lower, upper)
         if not anywhere(self._comm, wrong.any()):
             return
         rows = np.column_stack([self._backend.midpoints(self._space), lower, upper])[wrong]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,24 @@ from ..errors import InputError
 from ..forms import blocks, dependence
 from ..forms.backend import Backend, FormOptions
 from ..handles import Function
-from ..interface import validation
+from ..interface.agreement import errors_shared_by
 from ..interface.attributes import Guarded
 from ..interface.facade import Facade, inside
+from ..interface.read_once import noted, symbols
 from ..misfits.functional import form_term
 from ..misfits.parts import on_wholes, place_of
 from ..misfits.sensing import Combination, instruments
 from ..optimality.linear_constraints import LinearConstraints
-from ..parallel.sharing import Layout, anywhere, differs, require_finite, shared_errors
+from ..parallel.sharing import Layout, anywhere, require_finite
+from .independence import ArgumentCheck
+from .limits import read_limits
 
 #: Gives this rank's columns of some rows, and what their functions are for a zero control.
 _Reader = Callable[[], tuple[Floats, Floats]]
 _HAS_STATE = (
-    "contains a state, but a constraint may contain only controls and data. To hold a measurement "
-    "of the state to a value, add a MeasurementMisfit of it with a small std to the misfit."
+    "{name} contains a state or shares its values with an unknown: it has {unknown}. A constraint "
+    "may contain only the controls and data. To hold a measurement of the state to a value, add a "
+    "MeasurementMisfit of it with a small std to the misfit, or a penalty to the functional."
 )
 
 
@@ -53,8 +58,9 @@ class Constraint(Guarded):
         lower: npt.ArrayLike | None = None,
         upper: npt.ArrayLike | None = None,
     ) -> None:
-        if lower is None and upper is None:
-            raise InputError("A Constraint needs lower, upper or both.")
+        with errors_shared_by(integral):
+            if lower is None and upper is None:
+                raise InputError("A Constraint needs lower, upper or both.")
         self.integral, self.lower, self.upper = integral, lower, upper
 
 
@@ -62,35 +68,40 @@ class ConstraintRows:
     """Assembles the matrix of a list of constraints. Collective, as is `refresh`.
 
     Attributes:
-        shapes: That of each constraint's integral.
+        shapes: The shape of each constraint's integral, of those that have any entries.
     """
 
     def __init__(
-        self, backend: Backend, control: Function, states: Sequence[Function], given: Any
+        self, backend: Backend, control: Function, check: ArgumentCheck, given: Any
     ) -> None:
         self._backend, self._control = backend, control
-        self._states = [f for f in blocks.parts(*states) if not _is_among(f, control)]
+        self._check = check
         self._layout: Layout = blocks.numbering(backend, control).layout
         self._constraints = [given] if isinstance(given, Constraint) else given or []
         listed = isinstance(self._constraints, list | tuple)
         if not (listed and all(isinstance(item, Constraint) for item in self._constraints)):
             raise InputError("constraints must be a list of Constraint objects.")
         self._constraints = list(self._constraints)
-        self.shapes: list[tuple[int, ...]] = []
+        for k, constraint in enumerate(self._constraints):
+            check.follow(
+                f"The lower limit of constraints[{k}]", partial(getattr, constraint, "lower")
+            )
+            check.follow(
+                f"The upper limit of constraints[{k}]", partial(getattr, constraint, "upper")
+            )
+        self._shapes: list[tuple[int, ...]] = []
         self._readers = [self._reader(k, c.integral) for k, c in enumerate(self._constraints)]
+        self.shapes = [shape for shape in self._shapes if all(shape)]
         self._revision, self._read = 0, np.empty(0)
 
     def refresh(self) -> int:
         """Read the data anew. Return a revision number, which rises when they change."""
-        if not self._readers:
+        if not self.shapes:
             return 0
         comm = self._layout.comm
         rows, offsets = map(np.concatenate, zip(*(read() for read in self._readers), strict=True))
         require_finite(comm, np.column_stack([rows, offsets]), "Each constraint")
-        with shared_errors(comm):
-            limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
-        if differs(comm, limits):
-            raise InputError("The limits of constraints must be the same on all ranks.")
+        limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
         read = np.column_stack([rows, *(limits - offsets)])
         if anywhere(comm, not np.array_equal(read, self._read)):
             self._revision, self._read = self._revision + 1, read
@@ -99,7 +110,7 @@ class ConstraintRows:
 
     def on_nodes(self, size: int) -> LinearConstraints | None:
         """On the root: the constraints for a graph whose last node may be the ground."""
-        if not self._readers:
+        if not self.shapes:
             return None
         matrix = np.pad(self._matrix, ((0, 0), (0, size - self._matrix.shape[1])))
         lower, upper = self._read[:, -2:].T.copy()
@@ -107,51 +118,40 @@ class ConstraintRows:
 
     def by_constraint(self, numbers: Floats) -> tuple[Any, ...]:
         """A number for each row, as a number or an array for each constraint."""
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes], dtype=int)
-        pairs = zip(np.split(numbers, ends), self.shapes, strict=False)
+        ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes], dtype=int)
+        pairs = zip(np.split(numbers, ends), self._shapes, strict=False)
         return tuple(own.reshape(shape) if shape else own.item() for own, shape in pairs)
 
     def describe(self, rows: Ints) -> str:
         """The names of some rows, for a message."""
         names = [
             f"constraints[{k}]" + (str(list(index)) if index else "")
-            for k, shape in enumerate(self.shapes)
+            for k, shape in enumerate(self._shapes)
             for index in np.ndindex(shape)
         ]
         return " and ".join(names[row] for row in rows)
 
     def _limits(self, number: int) -> Floats:
         """A row of lower limits, and one of upper limits."""
-        constraint, name, sides = self._constraints[number], f"constraints[{number}]", []
-        for side, given, none in (
-            ("lower", constraint.lower, -np.inf),
-            ("upper", constraint.upper, np.inf),
-        ):
-            limit = validation.array(none if given is None else given, f"{name}.{side}")
-            try:
-                sides.append(np.broadcast_to(limit, self.shapes[number]).ravel())
-            except ValueError:
-                raise InputError(
-                    f"{name}.{side} has shape {limit.shape}, which does not fit its integral."
-                ) from None
-        lower, upper = sides
-        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-            raise InputError(f"{name} cannot be met: its limits are crossed, infinite or NaN.")
-        return np.array(sides)
+        constraint, name = self._constraints[number], f"constraints[{number}]"
+        pair = constraint.lower, constraint.upper
+        return read_limits(self._layout.comm, pair, self._shapes[number], name)
 
     def _reader(self, number: int, integral: Any) -> _Reader:
         name = f"constraints[{number}]"
         if isinstance(integral, Facade) and isinstance(inside(integral), Combination):
-            self.shapes.append(inside(integral).shape)
+            self._shapes.append(inside(integral).shape)
+            self._check.require_fixed(noted(integral))
             return self._measurement_reader(inside(integral), name)
-        self.shapes.append(())
+        self._shapes.append(())
         return self._form_reader(integral, name)
 
     def _form_reader(self, form: Any, name: str) -> _Reader:
         backend, control = self._backend, self._control
         dependence.require_form(backend, form, 0, f"The integral of {name}")
-        self._require_no_state(form.coefficients(), name)
         dependence.require_no_views(backend, self._layout.comm, form, control, name)
+        data = [item for item in symbols(form) if not _is_among(item, control)]
+        self._check.require_fixed([(name, data)], _HAS_STATE)
         if not dependence.contains(form, control):
             raise InputError(f"{name} does not contain the control.")
         if dependence.degree(backend, form, [control]) > 1:
@@ -181,20 +181,24 @@ class ConstraintRows:
     def _measurement_reader(self, combination: Combination, name: str) -> _Reader:
         backend, control, sources = self._backend, self._control, combination.sources
         if not all(_is_among(source.function, control) for source in sources):
-            raise InputError(f"{name} {_HAS_STATE}")
+            raise InputError(
+                _HAS_STATE.format(name=name, unknown="a measured function that is no control")
+            )
         for instrument in instruments(sources):
             data = [] if instrument.checksums is None else instrument.checksums.data
-            self._require_no_state(data, name)
             if any(_is_among(item, control) for item in data):
                 raise InputError(
                     f"{name} is not linear in the controls: it has one among its data."
                 )
+            self._check.require_fixed([(name, data)], _HAS_STATE)
         combination.require_agreed()
         places = [place_of(backend, source.function, [control]) for source in sources]
         real = combination.in_reals()
 
         def read() -> tuple[Floats, Floats]:
             rows = np.zeros((real.shape[0], self._layout.local_size))
+            if not len(rows):
+                return rows, np.zeros(0)
             for (_, instrument), place, first in zip(sources, places, real.starts, strict=False):
                 instrument.refresh()
                 weights = real.matrix[:, first : first + instrument.share.num_rows].toarray()
@@ -204,13 +208,6 @@ class ConstraintRows:
             return rows[:: combination.width], np.zeros(len(rows) // combination.width)
 
         return read
-
-    def _require_no_state(self, terminals: Sequence[Any], name: str) -> None:
-        pairs = ((terminal, state) for terminal in terminals for state in self._states)
-        if anywhere(
-            self._layout.comm, any(a is b or self._backend.aliases(a, b) for a, b in pairs)
-        ):
-            raise InputError(f"{name} {_HAS_STATE}")
 
 
 def _is_among(function: Function, control: Function) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +35,6 @@ class ControlCost:
     Args:
         backend: The FEniCS stack.
         control: A DG0 function.
-        unknowns: The functions that a solve writes.
         terms: The user's arguments.
         sample: As for `Bounds`.
 
@@ -51,7 +49,6 @@ class ControlCost:
         self,
         backend: Backend,
         control: Function,
-        unknowns: Sequence[Function],
         terms: Terms,
         sample: Sampler | None,
     ) -> None:
@@ -59,7 +56,7 @@ class ControlCost:
         self.components, self.sparsity = backend.components(self._space), terms.sparsity
         size = len(backend.read(control))
         self._bounds = [
-            Bounds(backend, control, unknowns, _component(terms.bounds, control, size, k), sample)
+            Bounds(backend, control, _component(terms.bounds, control, size, k), sample)
             for k in range(self.components)
         ]
         weight, boundary = terms.weight, terms.boundary

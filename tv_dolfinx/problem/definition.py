@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
@@ -14,9 +15,11 @@ from ..forms import blocks
 from ..forms.backend import Backend
 from ..handles import Expression
 from ..interface import validation
+from ..interface.agreement import Compared, require_agreed
+from ..interface.read_once import Screened, noted, symbols
 from ..interface.validation import is_list
-from ..misfits.sums import Misfits
-from ..parallel.sharing import anywhere, differs, shared_errors
+from ..misfits.sums import BuiltInMisfit, Misfits, flatten
+from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.protocols import Problem
 from ..solvers.result import Alpha
 from .bounds import Sampler
@@ -24,6 +27,7 @@ from .constraints import Constraint
 from .control_cost import Terms
 from .functional import Objective, read_functional
 from .functional_model import FunctionalModel
+from .independence import ArgumentCheck
 from .model import FormModel
 from .penalty import Penalty
 from .stack import Forwards, state_maps
@@ -32,7 +36,7 @@ Bound: TypeAlias = "Expression | Floats | float | None"
 Pair: TypeAlias = "tuple[Bound, Bound]"
 
 
-class TVProblem(Problem):
+class TVProblem(Problem, Screened):
     """Minimise ``misfit + alpha * TV(u) + sparsity * L1(u)`` over the DG0 control. Collective.
 
     If the maps have a list of controls, each adds its own terms, and each keyword is one value for
@@ -92,6 +96,8 @@ class TVProblem(Problem):
             )
         source = functional or maps[0]
         self._control, self._comm = source.control, source.comm
+        self._screen = check = ArgumentCheck(self._backend, self._control, maps, forward)
+        _check_parts(check, forward, misfit)
         self._numbers(alpha, "alpha")  # Refused before anything is built.
         each = (
             self._for_each(bounds, "bounds", self._has_pair_for_each(bounds)),
@@ -100,10 +106,16 @@ class TVProblem(Problem):
             self._numbers(sparsity, "sparsity", or_zero=True),
             self._given_values(values),
         )
-        states = [function for state_map in maps for function in state_map.outputs]
         terms = list(map(Terms, *each))
+        for own in terms:  # Until it was split, a list could have been that of a rank's cells.
+            pair = (
+                dict(enumerate(own.bounds))
+                if is_list(own.bounds) and len(own.bounds) == 2
+                else own.bounds
+            )
+            require_agreed(self._comm, {"weight": own.weight, "bounds": pair})
         self._penalty = Penalty(
-            self._backend, self._control, states, terms, self._sample, constraints
+            self._backend, self._control, check, terms, self._sample, constraints
         )
         self.alpha = alpha
         if functional is None:
@@ -133,14 +145,14 @@ class TVProblem(Problem):
     def _for_each(self, given: Any, name: str, one_each: bool) -> list[Any]:
         """One value for each control."""
         count = len(blocks.parts(self._control))
-        if not (one_each and blocks.is_listed(self._control)):
-            return [given] * count
-        if len(given) != count:
-            raise InputError(
-                f"{name} is a list of {len(given)}, but control is a list of {count}. Give one "
-                "value for each control, or a single one for all."
-            )
-        return list(given)
+        one_each = one_each and blocks.is_listed(self._control)
+        with shared_errors(self._comm):
+            if one_each and len(given) != count:
+                raise InputError(
+                    f"{name} is a list of {len(given)}, but control is a list of {count}. Give one "
+                    "value for each control, or a single one for all."
+                )
+        return list(given) if one_each else [given] * count
 
     def _has_pair_for_each(self, bounds: Any) -> bool:
         """Whether ``bounds`` has a pair, or None, for each control; and is not itself a pair."""
@@ -156,27 +168,39 @@ class TVProblem(Problem):
         """The sorted values of each control."""
         nested = is_list(given) and any(entry is None or is_list(entry) for entry in given)
         each = self._for_each(given, "values", nested)
+        require_agreed(self._comm, {"values": each}, Compared.KIND)
         if all(own is None for own in each):
             return each
+        self._screen.require_fixed([("values", symbols(given))])
         with shared_errors(self._comm):
             if any(own is None for own in each):
                 raise InputError("values must be given for every control, or for none.")
             tables = [validation.array(own, "values") for own in each]
             if not all(t.ndim == 1 and np.isfinite(t).all() and len(set(t)) > 1 for t in tables):
                 raise InputError("values must be a list of at least two different, finite numbers.")
-        lists = [np.unique(table).tolist() for table in tables]
-        if differs(self._comm, lists):
-            raise InputError("values must be the same on all ranks.")
-        return [np.array(own) for own in lists]
+        tables = [np.unique(table) for table in tables]
+        require_agreed(self._comm, {"values": tables}, Compared.ALL)
+        return [*tables]
 
     def _numbers(self, given: Any, name: str, *, or_zero: bool = False) -> list[float]:
+        self._screen.require_fixed([(name, symbols(given))])
+        values = self._for_each(given, name, is_list(given))
+        listed = is_list(given) and blocks.is_listed(self._control)
         with shared_errors(self._comm):
-            values = self._for_each(given, name, is_list(given))
-            listed = is_list(given) and blocks.is_listed(self._control)
             numbers = [
                 validation.positive(value, f"{name}[{k}]" if listed else name, or_zero=or_zero)
                 for k, value in enumerate(values)
             ]
-        if differs(self._comm, numbers):
-            raise InputError(f"{name} must be the same on all ranks.")
-        return numbers
+        require_agreed(self._comm, {name: numbers if listed else numbers[0]}, Compared.ALL)
+        return list(self._comm.bcast(numbers))  # The ranks may still differ by rounding.
+
+
+def _check_parts(check: ArgumentCheck, forward: Any, misfit: Any) -> None:
+    """Test what the forward maps and the terms of the misfit have read once."""
+    terms = flatten(misfit)
+    owners = [*(forward if is_list(forward) else [forward]), *(term for term, _ in terms)]
+    check.require_fixed(argument for owner in owners for argument in noted(owner))
+    check.require_fixed(("The factor of a misfit", factors) for _, factors in terms)
+    for term, _ in terms:
+        if isinstance(term, BuiltInMisfit):
+            check.follow("values", partial(getattr, term, "values", None))

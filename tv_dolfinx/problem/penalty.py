@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..forms.backend import Backend
 from ..forms.checksums import Checksums
 from ..graph.weighted import Graph
 from ..handles import Function
+from ..interface.read_once import symbols
 from ..optimality.feasible_set import FeasibleSet
 from ..optimality.feasible_start import Infeasible, feasible_start
 from ..optimality.given_values import GivenValues
@@ -27,6 +29,7 @@ from ..solvers.checkpoint import Cells
 from .bounds import Sampler
 from .constraints import ConstraintRows
 from .control_cost import ControlCost, Terms
+from .independence import ArgumentCheck
 from .number_cost import NumberCost
 
 Edges = tuple[Ints, Ints, Floats]
@@ -38,7 +41,7 @@ class Penalty:
     Args:
         backend: The FEniCS stack.
         control: The control, or `Controls`.
-        states: The other functions that a solve writes.
+        check: The test of arguments that are read once.
         terms: The user's arguments for each control.
         sample: As for `Bounds`.
         constraints: The user's linear constraints.
@@ -58,7 +61,7 @@ class Penalty:
         self,
         backend: Backend,
         control: Function,
-        states: Sequence[Function],
+        check: ArgumentCheck,
         terms: Sequence[Terms],
         sample: Sampler | None,
         constraints: Any,
@@ -68,16 +71,20 @@ class Penalty:
         self.layout = self._numbering.layout
         self.alpha, self.shares = 1.0, (1.0,) * len(terms)
         self._costs: list[ControlCost | NumberCost] = []
-        unknowns = [control, *states]
+        self._check = check
         for k, (part, own) in enumerate(zip(blocks.parts(control), terms, strict=True)):
             with self._about(k):
                 if backend.is_number(backend.space(part, "control")):
+                    check.follow("bounds", partial(tuple, [own.bounds]))
                     self._costs.append(NumberCost(backend, part, own.bounds))
                 else:
-                    self._costs.append(ControlCost(backend, part, unknowns, own, sample))
+                    check.require_fixed(
+                        [("bounds", symbols(own.bounds)), ("weight", symbols(own.weight))]
+                    )
+                    self._costs.append(ControlCost(backend, part, own, sample))
         weights = [weight for cost in self._costs for weight in cost.weights]
         self.checksums = Checksums(backend, backend.space(control, "control"), weights)
-        self.constraints = ConstraintRows(backend, control, states, constraints)
+        self.constraints = ConstraintRows(backend, control, check, constraints)
         self._tables = [own.values for own in terms if own.values is not None]
         self.given_values: GivenValues | None = None
         self.is_discrete = bool(self._tables)
@@ -98,6 +105,7 @@ class Penalty:
     def refresh(self) -> int:
         """Build the feasible set, if its data are new. The number changes if they were."""
         comm, revisions = self.layout.comm, []
+        self._check.refresh()
         for k, cost in enumerate(self._costs):
             with self._about(k):
                 revisions.append(cost.refresh())

@@ -15,7 +15,10 @@ import numpy as np
 from ..errors import InputError
 from ..handles import Options
 from ..interface import validation
+from ..interface.agreement import agreed, require_agreed
 from ..interface.facade import inside
+from ..interface.read_once import screen_of, symbols
+from ..parallel.sharing import shared_errors
 from .critical_alpha import constant_limit
 from .fcgcg import FCGCG
 from .protocols import Problem
@@ -48,9 +51,11 @@ def critical_alpha(problem: Problem) -> Alpha:
     that they allow. For a nonlinear map, read stationary for optimal, from the values in the
     control. In both cases finding it takes a few runs.
     """
+    _require_problem(problem)
     return _scaled(problem.alpha, constant_limit(inside(problem))[0])
 
 
+@agreed
 def alpha_path(problem: Problem, alphas: Iterable[Alpha], **options: Any) -> list[Result]:
     """Solve for several alphas, from the largest down, each from the answer before.
 
@@ -59,12 +64,14 @@ def alpha_path(problem: Problem, alphas: Iterable[Alpha], **options: Any) -> lis
     Returns:
         The results, in the order of ``alphas``.
     """
+    _require_problem(problem)
     values = _read_alphas(problem, alphas)
     with _search(problem, options) as solver:
         results = {alpha: _solve(solver, alpha) for alpha in sorted(set(values), reverse=True)}
     return [results[alpha] for alpha in values]
 
 
+@agreed
 def discrepancy_principle(
     problem: Problem, noise_level: float, *, tolerance: float = 0.01, **options: Any
 ) -> Result:
@@ -82,8 +89,14 @@ def discrepancy_principle(
     Raises:
         InputError: If no alpha reaches the noise level.
     """
+    _require_problem(problem)
+    screen_of(problem).require_fixed(
+        [("noise_level", symbols(noise_level)), ("tolerance", symbols(tolerance))]
+    )
     level = validation.positive(noise_level, "noise_level")
     tolerance = validation.positive(tolerance, "tolerance")
+    # The ranks may differ by rounding, and must take the same branches.
+    level, tolerance = inside(problem).layout.comm.bcast((level, tolerance))
     critical, largest = constant_limit(inside(problem))
     given, above = problem.alpha, (critical, _norm(largest) / level)
     if above[1] < 1 - tolerance or (critical == 0 and above[1] > 1 + tolerance):
@@ -115,6 +128,7 @@ def discrepancy_principle(
                 )
 
 
+@agreed
 def l_curve(problem: Problem, alphas: Iterable[Alpha] | None = None, **options: Any) -> LCurve:
     """Follow a path of alphas and find the corner of its L-curve.
 
@@ -128,6 +142,7 @@ def l_curve(problem: Problem, alphas: Iterable[Alpha] | None = None, **options: 
     Raises:
         InputError: If fewer than three alphas give distinct, non-constant optima.
     """
+    _require_problem(problem)
     if alphas is None:
         top = constant_limit(inside(problem))[0] or inside(problem).alpha
         alphas = [_scaled(problem.alpha, top * part) for part in np.geomspace(0.5, 1e-5, 16)]
@@ -150,13 +165,26 @@ def _scaled(alpha: Alpha, first: float) -> Alpha:
     return tuple(first * (item / alpha[0]) for item in alpha)
 
 
+def _require_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a TVProblem, not {type(problem).__name__}.")
+
+
 def _read_alphas(problem: Problem, alphas: Iterable[Alpha]) -> list[Alpha]:
-    try:
-        given: list[Any] = list(alphas)
-    except (TypeError, NotImplementedError):
-        raise InputError(
-            f"alphas must be a list of numbers, not {type(alphas).__name__}."
-        ) from None
+    comm = inside(problem).layout.comm
+    with shared_errors(comm):
+        try:
+            given: list[Any] = list(alphas)
+        except (TypeError, NotImplementedError):
+            raise InputError(
+                f"alphas must be a list of numbers, not {type(alphas).__name__}."
+            ) from None
+    require_agreed(comm, {"alphas": given})
+    screen_of(problem).require_fixed([("alphas", symbols(given))])
+    return list(comm.bcast(_as_alphas(problem, given)))
+
+
+def _as_alphas(problem: Problem, given: list[Any]) -> list[Alpha]:
     if not isinstance(problem.alpha, tuple):
         return [validation.positive(alpha, "Each alpha") for alpha in given]
     count = len(problem.alpha)

@@ -8,7 +8,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -24,8 +24,10 @@ from ..graph.engines import ENGINES
 from ..graph.maxflow import Engine
 from ..handles import Function
 from ..interface import validation
+from ..interface.agreement import agreed, require_agreed
 from ..interface.attributes import Guarded
 from ..interface.facade import inside
+from ..interface.read_once import screen_of, symbols
 from ..optimality.feasible_start import feasible_start
 from ..parallel.sharing import require_finite, shared_errors
 from . import checkpoint, driver
@@ -73,6 +75,7 @@ class FCGCG(Guarded):
     _settable = ("rtol", "atol", "max_it", "callback", "progress")
     _read_only = ("problem",)
 
+    @agreed
     def __init__(
         self,
         problem: Problem,
@@ -94,6 +97,7 @@ class FCGCG(Guarded):
         self.callback, self.progress = callback, progress
         self._names, self._checkpoint = (method, maxflow), checkpoint
         self._validate()
+        screen_of(problem).require_fixed([("memory", symbols(memory))])
         with shared_errors(inside(problem).layout.comm):
             memory = None if memory is None else validation.positive(memory, "memory")
         self._work = Workspace(inside(problem), memory)
@@ -120,6 +124,7 @@ class FCGCG(Guarded):
         started, running = time.perf_counter(), clock()
         self._validate()
         model, work = inside(self.problem), self._work
+        require_agreed(work.comm, {"start": start})
         work.seconds.clear()
         work.callback = self.callback
         restore, solves, alpha = model.backup(), model.num_solves(), self.problem.alpha
@@ -129,7 +134,9 @@ class FCGCG(Guarded):
                 with work.phase("setup"):
                     values = self._prepare(monitor, start)
                 work.refresh()
-                outcome, last = work.team.lead(lambda: self._run(monitor, values))
+                # A callback may set data for the next run, which would look the same.
+                with nullcontext() if self.callback else screen_of(self.problem).watching():
+                    outcome, last = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
                     control = model.layout.scatter(self._answer, np.float64)
                     published = model.publish(control, None if last is None else last.linearisation)
@@ -159,6 +166,8 @@ class FCGCG(Guarded):
 
     def _validate(self) -> None:
         model, (method, maxflow) = inside(self.problem), self._names
+        tolerances = {"rtol": self.rtol, "atol": self.atol}
+        screen_of(self.problem).require_fixed((k, symbols(v)) for k, v in tolerances.items())
         with shared_errors(model.layout.comm):
             validation.choice(method, "method", METHODS)
             validation.choice(maxflow, "maxflow", ENGINES)
@@ -174,6 +183,7 @@ class FCGCG(Guarded):
                 raise InputError(
                     f'method="{method}" cannot take {objection}. Use method="regions".'
                 )
+        require_agreed(model.layout.comm, {**tolerances, "max_it": self.max_it})
         if len(set(model.layout.comm.allgather(self.callback is None))) > 1:
             # Calling back is collective, so a rank without a callback takes part with an idle one.
             self.callback = (lambda row: False) if self.callback is None else self.callback
