@@ -183,7 +183,6 @@ class TVProblem(Problem, Screened):
         return [*tables]
 
     def _numbers(self, given: Any, name: str, *, or_zero: bool = False) -> list[float]:
-        self._screen.require_fixed([(name, symbols(given))])
         values = self._for_each(given, name, is_list(given))
         listed = is_list(given) and blocks.is_listed(self._control)
         with shared_errors(self._comm):
@@ -191,6 +190,7 @@ class TVProblem(Problem, Screened):
                 validation.positive(value, f"{name}[{k}]" if listed else name, or_zero=or_zero)
                 for k, value in enumerate(values)
             ]
+        self._screen.require_fixed([(name, symbols(given))])
         require_agreed(self._comm, {name: numbers if listed else numbers[0]}, Compared.ALL)
         return list(self._comm.bcast(numbers))  # The ranks may still differ by rounding.
 
