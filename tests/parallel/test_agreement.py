@@ -120,3 +120,14 @@ def test_what_may_differ_does():
     callback = (lambda row: False) if LAST else None
     solver = tv.FCGCG(problem, progress=LAST, callback=callback, memory=1e9 + WORLD.rank)
     assert solver.solve().objective == pytest.approx(expected, rel=1e-7)
+
+
+def test_objectives_files_and_pictures(folder):
+    s = cases.poisson(cases.crossed(2))
+    result = cases.solve(cases.problem_of(s))
+    with pytest.raises(tv.InputError, match="function must be the same"):
+        tv.Objective(None if LAST else len, control=s.u)
+    with pytest.raises(tv.InputError, match="path must be the same"):
+        tv.write_result(result, folder / f"rank{WORLD.rank}.pvd")
+    with pytest.raises(tv.InputError, match="truth must be the same"):
+        tv.plot.control(result, folder / "control.png", truth=None if LAST else s.data)

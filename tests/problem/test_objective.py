@@ -174,3 +174,8 @@ def test_a_misfit_is_needed_with_a_map_and_refused_with_a_functional():
 def test_the_result_can_be_written(folder):
     tv.write_result(solve(Blur(square()).problem(), rtol=1e-2), folder / "result.pvd")
     assert any('Name="control"' in path.read_text() for path in folder.rglob("*.vtu"))
+
+
+def test_a_negative_value_is_no_residual():
+    with pytest.raises(tv.InputError, match="misfit is negative"):
+        tv.discrepancy_principle(Blur(square(), offset=-100.0).problem(), 1.0)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..handles import Function
+from ..interface.agreement import Compared, require_agreed
 from ..interface.staging import stage
 from ..parallel.sharing import shared_errors
 from ..solvers.result import Result
@@ -54,6 +55,7 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     with shared_errors(comm):
         if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".pvd":
             raise InputError(f"path must end in .pvd, not {str(path)!r}.")
+    require_agreed(comm, {"path": path}, Compared.ALL)
     writing, staging = (comm, InputError, f"Writing to path {path}"), None
     with shared_errors(*writing):
         if comm.rank == 0:
@@ -78,6 +80,8 @@ def _write(field: Any, path: Path) -> None:
     if compat.is_real(space) or dofs.is_number(space):
         comm = space.mesh.comm
         values = np.concatenate(comm.allgather(field.x.array[: dofs.num_dofs(space)]))
+        if dofs.is_number(space):  # The root may have no cell of the constant's mesh.
+            values = dofs.storage(field).reshape(-1).real
         if comm.rank == 0:
             write_numbers(values, path)
         return

@@ -35,7 +35,8 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
             ``delta``, and ``delta * (abs(r) - delta / 2)`` beyond. It takes no covariance.
         delta: Where Huber's loss turns linear.
         transform: With ``"log"``, logarithms are compared, so ``std`` is a relative error. The
-            problem is then not convex, and the start must simulate positive values.
+            problem is then not convex, and the start must simulate positive values. Complex values
+            are compared by their log amplitude and their phase.
 
     Attributes:
         values: The data, which with their mask may be changed between solves.

@@ -45,8 +45,10 @@ class Compared(Enum):
 _RULES = {
     name: rule
     for rule, names in [
-        (Compared.SINGLE_NUMBERS, "bounds weight initial"),
+        (Compared.SINGLE_NUMBERS, "bounds weight initial data"),
         (Compared.KIND, "control u start load direction memory checkpoint entity_maps"),
+        # Only the root draws.
+        (Compared.NOTHING, "path figure sensors"),
         (Compared.NOTHING, "callback progress options jit_options petsc_options_prefix"),
         # These are compared once they have been read, when masks and faulty entries are known.
         (Compared.NOTHING, "points matrix values std weights covariance lower upper"),

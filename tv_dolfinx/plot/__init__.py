@@ -19,6 +19,7 @@ import numpy.typing as npt
 
 from ..errors import InputError, InstallationError
 from ..handles import Function, Mesh
+from ..interface.agreement import agreed
 from ..solvers.result import describe
 from .output import PathLike, chart, fields, require
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = ["anisotropy", "control", "grid", "history", "jumps", "l_curve", "solution", "state"]
 
 
+@agreed
 def control(
     result: Result | Functions,
     path: PathLike = None,
@@ -62,6 +64,7 @@ def control(
     return fields(contents.comm, path, "control", contents.panels, figure)
 
 
+@agreed
 def state(
     result: Result | Functions,
     path: PathLike = None,
@@ -90,6 +93,7 @@ def state(
     return fields(contents.comm, path, "state", contents.panels, figure)
 
 
+@agreed
 def jumps(
     result: Result | Functions,
     path: PathLike = None,
@@ -107,6 +111,7 @@ def jumps(
     return fields(contents.comm, path, "jumps", contents.panels, figure)
 
 
+@agreed
 def solution(
     result: Result,
     path: PathLike = None,

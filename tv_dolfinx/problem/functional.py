@@ -17,6 +17,7 @@ from ..forms.backend import Backend
 from ..forms.controls import read_control
 from ..handles import Function
 from ..interface import validation
+from ..interface.agreement import agreed
 from ..interface.attributes import Guarded
 from ..parallel.sharing import anywhere, shared_errors
 from .tape import Guesses, Tape
@@ -38,6 +39,7 @@ class Objective(Guarded):
 
     _read_only = ("function", "control")
 
+    @agreed
     def __init__(
         self, function: Callable[[Floats], tuple[float, Floats]], *, control: Function
     ) -> None:

@@ -212,6 +212,11 @@ def _solve(solver: FCGCG, alpha: Alpha) -> Result:
 
 
 def _norm(misfit: float) -> float:
+    if misfit < 0:
+        raise InputError(
+            f"The misfit is negative ({misfit:.6g}), so it is no squared residual. Add the "
+            "constant that makes it one, or give alpha_path a list of alphas."
+        )
     return float(np.sqrt(2 * misfit))
 
 
@@ -226,7 +231,7 @@ def _next_alpha(above: tuple[float, float], below: tuple[float, float] | None) -
 
 def _corner(results: tuple[Result, ...]) -> Result:
     """The point of the largest curvature, measured by the circle through three neighbours."""
-    usable = [result for result in results if result.tv > 0 and result.misfit > 0]
+    usable = [result for result in results if result.tv > 0 and _norm(result.misfit) > 0]
     points = np.log([[result.misfit, result.tv] for result in usable]).reshape(-1, 2)
     # Points that nearly coincide would show the curvature of their rounding, not the curve's.
     spacing = 0.01 * np.linalg.norm(points[0] - points[-1]) if usable else 0.0
