@@ -1,6 +1,11 @@
 # The one list of public names. Editors read it as it is, and `__init__.py` loads them on demand.
 from . import legacy as legacy
 from . import plot as plot
+from .analysis.alpha_searches import alpha_path as alpha_path
+from .analysis.alpha_searches import critical_alpha as critical_alpha
+from .analysis.alpha_searches import discrepancy_principle as discrepancy_principle
+from .analysis.alpha_searches import l_curve as l_curve
+from .analysis.sensitivity import sensitivity as sensitivity
 from .errors import CallbackError as CallbackError
 from .errors import CheckpointError as CheckpointError
 from .errors import ConvergenceWarning as ConvergenceWarning
@@ -32,13 +37,8 @@ from .forward.protocols import ForwardMap as ForwardMap
 from .forward.protocols import NonlinearForwardMap as NonlinearForwardMap
 from .problem.constraints import Constraint as Constraint
 from .problem.functional import Objective as Objective
-from .solvers.alpha import alpha_path as alpha_path
-from .solvers.alpha import critical_alpha as critical_alpha
-from .solvers.alpha import discrepancy_principle as discrepancy_principle
-from .solvers.alpha import l_curve as l_curve
 from .solvers.fcgcg import FCGCG as FCGCG
 from .solvers.result import Iteration as Iteration
 from .solvers.result import Result as Result
-from .solvers.sensitivity import sensitivity as sensitivity
 
 __version__: str

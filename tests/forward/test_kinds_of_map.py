@@ -7,7 +7,7 @@ import ufl
 from cases import WORLD, OwnMap, function, solve
 
 import tv_dolfinx as tv
-from tv_dolfinx.solvers.basis import StateStore
+from tv_dolfinx.solvers.curvature.basis import StateStore
 
 
 def test_only_the_observed_times_are_stored(monkeypatch):

@@ -16,9 +16,9 @@ from tv_dolfinx.graph.push_relabel import PushRelabel
 from tv_dolfinx.graph.recursive import minimise_separable
 from tv_dolfinx.graph.routing import route
 from tv_dolfinx.graph.weighted import Graph
-from tv_dolfinx.optimality.active_set import minimise_on_graph, regularised
 from tv_dolfinx.optimality.feasible_set import FeasibleSet
-from tv_dolfinx.optimality.normal_map import _safeguard, minimise_weights
+from tv_dolfinx.subproblems.active_set import minimise_on_graph, regularised
+from tv_dolfinx.subproblems.normal_map import _safeguard, minimise_weights
 
 pytestmark = pytest.mark.serial
 engines = pytest.mark.parametrize("engine", [PyMaxflow, PushRelabel])

@@ -14,7 +14,7 @@ from cases import WORLD, compat, constant, everywhere, function, serially, solve
 
 import tv_dolfinx as tv
 from tv_dolfinx.interface.facade import inside
-from tv_dolfinx.solvers import curvature
+from tv_dolfinx.solvers.curvature import gauss_newton
 from tv_dolfinx.solvers.workspace import Workspace
 
 KINDS = ["coefficient", "with load", "semilinear", "robin", "neumann", "p-laplace"]
@@ -149,7 +149,7 @@ def test_taylor_remainders_of_the_gradient_and_the_hessian(seed):
     def remainders():
         point = work.evaluate(origin[labels])
         slope = point.tangent.gradient @ direction[labels]
-        hessian, steps = sum(curvature.on_regions(point, labels, 5, 0.0)), np.array([0.02, 0.01])
+        hessian, steps = sum(gauss_newton.on_regions(point, labels, 5, 0.0)), np.array([0.02, 0.01])
         moved = [work.evaluate((origin + t * direction)[labels], point) for t in steps]
         rises = [other.misfit - point.misfit for other in moved]
         first = rises - steps * slope

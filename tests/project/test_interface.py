@@ -28,17 +28,25 @@ LAYERS = {  # From the bottom up.
     "parallel": {"mpi4py"},
     "interface": set(),
     "optimality": set(),
+    "subproblems": set(),
     "solvers": {"mpi4py"},
     "linalg": {"mpi4py", "petsc4py"},
     "forms": {"mpi4py", "petsc4py"},
     "misfits": {"mpi4py"},
     "forward": {"mpi4py", "petsc4py"},
     "problem": {"mpi4py"},
+    "analysis": {"mpi4py"},
     "legacy": {"mpi4py", "dolfin"},
     "fe": {"mpi4py", "dolfinx", "basix", "ufl"},
     "plot": {"mpi4py", "pyvista"},
 }
-APART = {"optimality": {"parallel"}, "forward": {"misfits"}, "fe": {"legacy"}, "plot": {"legacy"}}
+APART = {
+    "optimality": {"parallel"},
+    "subproblems": {"parallel"},
+    "forward": {"misfits"},
+    "fe": {"legacy"},
+    "plot": {"legacy"},
+}
 
 
 def imports(path):

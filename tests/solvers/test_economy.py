@@ -13,9 +13,9 @@ from reference import VALUES
 import tv_dolfinx as tv
 from tv_dolfinx.linalg.dependent import spanning_rows
 from tv_dolfinx.linalg.linear_solver import LinearSolver
+from tv_dolfinx.solvers.curvature.secants import Secants
+from tv_dolfinx.solvers.curvature.state_store import StateStore
 from tv_dolfinx.solvers.monitor import Monitor
-from tv_dolfinx.solvers.state_store import StateStore
-from tv_dolfinx.solvers.steps.secants import Secants
 
 METHODS = "tv_dolfinx.solvers.steps"
 

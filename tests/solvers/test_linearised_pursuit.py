@@ -9,7 +9,7 @@ from cases import function, solve
 from nonlinear_cases import disc
 
 import tv_dolfinx as tv
-from tv_dolfinx.solvers import curvature
+from tv_dolfinx.solvers.curvature import gauss_newton
 from tv_dolfinx.solvers.steps import linearised_pursuit
 from tv_dolfinx.solvers.steps.quadratic_models import DenseModel
 
@@ -39,7 +39,7 @@ def test_the_kept_states_give_the_hessian_of_states_that_are_solved_anew(name, m
     build, errors = DenseModel.__init__, []
 
     def compare(model, iterate, pieces, gram, rest, *others):
-        fresh = curvature.on_regions(iterate.point, pieces.labels, pieces.count, 0.0)
+        fresh = gauss_newton.on_regions(iterate.point, pieces.labels, pieces.count, 0.0)
         errors.append(np.abs(np.subtract([gram, rest], fresh)).max() / np.abs(fresh).max())
         build(model, iterate, pieces, gram, rest, *others)
 

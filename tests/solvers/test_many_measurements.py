@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import tv_dolfinx as tv
 from tv_dolfinx.forward.element_matrices import ElementMatrices
-from tv_dolfinx.optimality.jacobian import Jacobian
+from tv_dolfinx.subproblems.jacobian import Jacobian
 
 STEPS = "tv_dolfinx.solvers.steps"
 

@@ -10,7 +10,7 @@ from cases import WORLD, function, serially, solve
 from reference import NONLINEAR, SLOPED_BOUNDS, TOLERANCE, VALUES
 
 import tv_dolfinx as tv
-from tv_dolfinx.optimality import low_rank
+from tv_dolfinx.subproblems import low_rank
 
 METHOD = {"method": "quasi-newton"}
 

@@ -18,7 +18,7 @@ from ..interface.agreement import errors_shared_by, require_agreed
 from ..interface.attributes import Guarded
 from ..interface.facade import Facade
 from ..parallel.sharing import shared_errors
-from ..solvers.protocols import BlockOperator
+from ..solvers.model import BlockOperator
 from .contract import Parts, Term
 
 _FACTOR = "The factor of a misfit"

@@ -1,1 +1,1 @@
-"""The admissible set, the certificate and the small dense problems. No states, no MPI."""
+"""The admissible controls, and the certificate of optimality. No states, no MPI."""

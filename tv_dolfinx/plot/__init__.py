@@ -26,7 +26,7 @@ from .output import PathLike, chart, fields, require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..solvers.alpha import LCurve
+    from ..analysis.alpha_searches import LCurve
     from ..solvers.result import Result
     from .contents import Contents, Functions
 

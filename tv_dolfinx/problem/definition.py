@@ -20,7 +20,7 @@ from ..interface.read_once import Screened, noted, symbols
 from ..interface.validation import is_list
 from ..misfits.sums import BuiltInMisfit, Misfits, flatten
 from ..parallel.sharing import anywhere, shared_errors
-from ..solvers.protocols import Problem
+from ..solvers.model import Problem
 from ..solvers.result import Alpha
 from .bounds import Sampler
 from .constraints import Constraint

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..core.linearisation import Linearisation
 from ..handles import Function
 from ..parallel.sharing import anywhere, total
-from ..solvers.protocols import BlockOperator
+from ..solvers.model import BlockOperator
 from .functional import Functional
 from .penalised import PenalisedModel
 from .penalty import Penalty

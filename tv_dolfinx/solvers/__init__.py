@@ -1,1 +1,1 @@
-"""The optimisation methods. They see a problem through `protocols`, and no FEniCS."""
+"""The optimisation methods. They see a problem through `model`, and no FEniCS."""

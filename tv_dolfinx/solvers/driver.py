@@ -16,10 +16,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.arrays import Floats
-from .functionals import FunctionalProver
-from .gap import GapProver
 from .iterate import Iterate, Run
 from .monitor import Monitor
+from .proof.gap import GapProver
+from .proof.stationarity import FunctionalProver
 from .steps.interfaces import InterfaceStep
 from .steps.step import HandOver, Step, Stuck
 

@@ -32,9 +32,9 @@ from ..optimality.feasible_start import feasible_start
 from ..parallel.sharing import require_finite, shared_errors
 from . import checkpoint, driver
 from .iterate import Run
+from .model import Problem
 from .monitor import Monitor
 from .outcome import Outcome, obstacle
-from .protocols import Problem
 from .result import NO_BETTER_MOVE, Iteration, Result
 from .starts import default_level
 from .steps import METHODS, step_for

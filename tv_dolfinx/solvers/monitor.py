@@ -16,8 +16,8 @@ from ..optimality.tolerances import MISFIT_ROUNDING, ZERO_JUMP, ZERO_MISFIT
 from ..parallel.sharing import anywhere, shared_errors
 from ..parallel.team import collective
 from .iterate import Iterate
+from .model import Model
 from .overfitting import advice_on_noise
-from .protocols import Model
 from .result import Iteration
 from .workspace import Point
 

@@ -10,8 +10,8 @@ from ..core.arrays import Floats
 from ..handles import Function
 from ..optimality.tolerances import FEASIBLE
 from .iterate import Iterate, Run
+from .model import Model
 from .monitor import Monitor
-from .protocols import Model
 from .result import Iteration, Result
 
 

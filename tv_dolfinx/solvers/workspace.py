@@ -21,8 +21,8 @@ from ..core.linearisation import Adjoint, Linearisation, Vectors
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
 from ..parallel.team import Member, Team, collective
-from . import misfit_checks
-from .protocols import BlockOperator, Model
+from .model import BlockOperator, Model
+from .proof import misfit_checks
 from .result import Iteration
 
 _LOGARITHMS = " at the start, where any logarithm in it needs a positive simulated value,"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..protocols import Model
+from ..model import Model
 from .atoms import DinkelbachStep, OneCutStep
 from .cut_pursuit import CutPursuit
 from .least_squares import LeastSquaresStep

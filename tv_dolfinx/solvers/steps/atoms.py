@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
-from ...optimality.active_set import regularised
 from ...optimality.certificate import Certificate, Moves
 from ...optimality.feasible_set import Partition
-from ...optimality.normal_map import minimise_weights
-from ..basis import Basis
+from ...subproblems.active_set import regularised
+from ...subproblems.normal_map import minimise_weights
+from ..curvature.basis import Basis
 from ..iterate import Iterate, Run
-from ..protocols import Model
+from ..model import Model
 from ..starts import coarsened
 from ..workspace import Point, Workspace
-from .newton import LineSearch, minimise_in_basis
+from .acceptance import LineSearch, minimise_in_basis
 from .step import Step
 
 _MAX_START_REGIONS = 100

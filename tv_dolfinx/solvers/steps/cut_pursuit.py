@@ -18,16 +18,16 @@ from ...core.arrays import Floats, Ints
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
 from ...optimality.known import KnownCells
-from ...optimality.region_problem import RegionProblem, inner_slack
-from ..basis import Basis
+from ...subproblems.region_problem import RegionProblem, inner_slack
+from ...subproblems.splitting import split, worthwhile_sides
+from ..curvature.basis import Basis
+from ..curvature.stiff_terms import StiffTerms
 from ..iterate import Iterate, Run
 from ..starts import coarsened
 from ..workspace import Point, Workspace
-from .newton import LineSearch, minimise_in_basis
+from .acceptance import LineSearch, minimise_in_basis
 from .quasi_newton import QuasiNewton
-from .splitting import split, worthwhile_sides
 from .step import HandOver, Step, Stuck
-from .stiff_terms import StiffTerms
 
 #: Beyond this many regions the dense matrices outgrow both time and memory.
 MAX_REGIONS = 12_000

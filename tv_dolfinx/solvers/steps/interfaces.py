@@ -22,7 +22,7 @@ from ...optimality.certificate import Certificate, Moves
 from ..iterate import Iterate, Run
 from ..result import NO_BETTER_MOVE
 from ..workspace import Point, Workspace
-from .choices import MAX_PIECES, Candidates, best_choice
+from .interface_moves import MAX_PIECES, Candidates, best_choice
 from .step import Step, Stuck, no_cut
 
 _NO_ROUNDING = (

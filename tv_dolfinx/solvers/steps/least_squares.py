@@ -11,14 +11,14 @@ import numpy as np
 from ...core.arrays import Floats, Ints, one_by, sum_by
 from ...optimality.certificate import CutProblem, Moves
 from ...optimality.feasible_set import Partition
-from ...optimality.jacobian import Jacobian
-from ...optimality.projected_cg import descend_by_cg
-from ...optimality.region_problem import RegionProblem, inner_slack
-from .. import curvature
+from ...subproblems.jacobian import Jacobian
+from ...subproblems.projected_cg import descend_by_cg
+from ...subproblems.region_problem import RegionProblem, inner_slack
+from ..curvature import gauss_newton
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
+from .acceptance import LineSearch, search_controls
 from .cut_pursuit import CutPursuit
-from .newton import LineSearch, search_controls
 from .step import HandOver, Step
 
 #: Up to this many pieces, dense matrices are faster than conjugate gradients.
@@ -54,7 +54,7 @@ class LeastSquaresStep(Step):
         if not quadratic and reduction < _SETTLED * iterate.objective:
             raise HandOver(self._successor)
         if self._jacobian is None or not quadratic:
-            self._jacobian = curvature.jacobian(iterate.point)
+            self._jacobian = gauss_newton.jacobian(iterate.point)
         model = LeastSquaresModel(iterate, self._jacobian, np.zeros(len(iterate.values)))
         target = model.descend(iterate.regions, cut.sides, iterate.q)
         if quadratic:

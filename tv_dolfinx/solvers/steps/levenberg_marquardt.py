@@ -18,17 +18,17 @@ import numpy as np
 from ...core.arrays import Floats, one_by, sum_by
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
-from .. import curvature
+from ...subproblems.splitting import split, worthwhile_sides
+from ..curvature import gauss_newton
+from ..curvature.secants import Secants
 from ..iterate import Iterate, Minimiser, Run
 from ..starts import coarsened
 from ..workspace import Point, Workspace
+from .acceptance import RESOLUTION
 from .least_squares import LeastSquaresModel
 from .linearised_pursuit import LinearisedPursuit
-from .newton import RESOLUTION
 from .quadratic_models import CellModel, DenseModel, QuadraticModel
 from .quasi_newton import QuasiNewton
-from .secants import Secants
-from .splitting import split, worthwhile_sides
 from .step import HandOver, Step, Stuck
 
 _MAX_START_REGIONS = 2_000
@@ -165,7 +165,7 @@ class LevenbergMarquardt(Step):
         """Nielsen's rule, given a step's actual reduction of J over the predicted one."""
         origin, self._last_reduction = model.iterate.point, trial.reduction
         if model.estimated:
-            carried = curvature.gradient_with_load(trial.point, origin)
+            carried = gauss_newton.gradient_with_load(trial.point, origin)
             self._secants.add(trial.point.values - origin.values, carried - origin.tangent.gradient)
         self._damping *= max(1 / 3, 1 - (2 * min(gain_ratio, 1.0) - 1) ** 3)
         if gain_ratio > 1.1:  # With full reflection, the distance from a saddle only doubles.
@@ -198,20 +198,20 @@ class LevenbergMarquardt(Step):
             sides = worthwhile_sides(cut, iterate.regions)
         labels, parents = split(self.feasible, iterate.regions, sides)
         pieces = Partition(labels, iterate.regions.values[parents])
-        costs = curvature.cell_costs(point) if pieces.count > _FEW_REGIONS else None
+        costs = gauss_newton.cell_costs(point) if pieces.count > _FEW_REGIONS else None
         if costs is not None and not model.misfit.sum_of_squares:
             raise HandOver(self._successor)  # Conjugate gradients need a convex model.
         if costs is not None:
             return CellModel(iterate, costs)
         damping = (0.0 if exactly else self._damping) * self._weights(iterate)
-        if curvature.jacobian_pays(point, pieces.count):
+        if gauss_newton.jacobian_pays(point, pieces.count):
             return self._from_jacobian(iterate, cut, pieces, damping, exactly)
         self._require_room(point, pieces.count)
         most = min(self._room(point), max(_CHEAP_PIECES, len(labels) / _CELLS_PER_PIECE))
         if model.control_slice is not None:
             most = min(most, _FEW_REGIONS)
         if exactly or model.sampled or not model.misfit.sum_of_squares or pieces.count > most:
-            gram, rest = curvature.on_regions(point, labels, pieces.count, self._budget)
+            gram, rest = gauss_newton.on_regions(point, labels, pieces.count, self._budget)
             return DenseModel(iterate, pieces, gram, rest, self._secants, pieces.values)
         pursuit = LinearisedPursuit(iterate, pieces, damping)
         pursuit.pursue(_LEAST_GAIN, most)
@@ -222,7 +222,7 @@ class LevenbergMarquardt(Step):
         self, iterate: Iterate, cut: Moves, first: Partition, damping: Floats, exactly: bool
     ) -> DenseModel:
         """The model from the Jacobian of the measurements, with which a cut costs no solve."""
-        point, jacobian = iterate.point, curvature.jacobian(iterate.point)
+        point, jacobian = iterate.point, gauss_newton.jacobian(iterate.point)
         pursuit = LeastSquaresModel(iterate, jacobian, damping)
         guess = pursuit.pursue(cut, 0.0 if exactly else _LEAST_GAIN)
         found = self.feasible.partition(guess)
@@ -231,7 +231,7 @@ class LevenbergMarquardt(Step):
         )
         self._require_room(point, count)
         if point.linearisation.second_order_cost(count) <= self._budget:
-            gram, rest = curvature.on_regions(point, labels, count, self._budget)
+            gram, rest = gauss_newton.on_regions(point, labels, count, self._budget)
         else:
             with self.work.phase("gram"):
                 gram, rest = jacobian.on_regions(labels, count).gram(), None

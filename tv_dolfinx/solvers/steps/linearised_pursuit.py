@@ -12,11 +12,11 @@ import numpy as np
 from ...core.arrays import Floats, Ints, one_by, sum_by
 from ...optimality.certificate import CutProblem
 from ...optimality.feasible_set import Partition
-from ...optimality.region_problem import RegionProblem, inner_slack
-from ..curvature import SENSITIVITY_RTOL
+from ...subproblems.region_problem import RegionProblem, inner_slack
+from ...subproblems.splitting import split
+from ..curvature.gauss_newton import SENSITIVITY_RTOL
+from ..curvature.tangent_basis import tangent_basis
 from ..iterate import Iterate
-from ..tangent_basis import tangent_basis
-from .splitting import split
 
 #: The most cuts on one model, beyond the iterate's own.
 MAX_CUTS = 8

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...optimality.certificate import Certificate, Moves
-from ...optimality.dual_newton import DualNewton, largest_rate
-from .. import curvature
+from ...subproblems.dual_newton import DualNewton, largest_rate
+from ..curvature import gauss_newton
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
+from .acceptance import LineSearch, search_controls
 from .cut_pursuit import MAX_REGIONS, CutPursuit
-from .newton import LineSearch, search_controls
 from .step import HandOver, Step, Stuck, no_cut
 
 # The most that the misfit's curvature is over the cost's, in the first step. The iterations of CG
@@ -43,10 +43,10 @@ class MatrixFreeStep(Step):
         cells = self.work.model.volumes
         self._volumes = np.pad(cells, (0, len(values) - len(cells)))  # The ground has none.
         self._line, point = LineSearch(), self.work.evaluate(values)
-        gradient, costs = point.tangent.gradient, curvature.cell_costs(point)
+        gradient, costs = point.tangent.gradient, gauss_newton.cell_costs(point)
         self._has_cost, self._proximal = costs is not None, 0.0
         if costs is not None:
-            self._rate = largest_rate(partial(curvature.product, point), gradient, self._volumes)
+            self._rate = largest_rate(partial(gauss_newton.product, point), gradient, self._volumes)
             self._least_cost = float((costs[: len(cells)] / cells).min())
             self._proximal = max(0.0, self._rate / _CONDITION - self._least_cost)
         few = self.feasible.count_regions(values) <= _FEW_REGIONS
@@ -79,7 +79,7 @@ class MatrixFreeStep(Step):
     def _minimise_model(self, iterate: Iterate) -> Floats:
         """Minimise the quadratic model with the proximal term, plus TV, and adapt that term."""
         run, feasible, volumes = iterate.run, self.feasible, self._volumes
-        costs = curvature.cell_costs(iterate.point)
+        costs = gauss_newton.cell_costs(iterate.point)
         mass = self._proximal * volumes + (0.0 if costs is None else costs)
         mass = np.maximum(mass, 1e-9 * (self._rate or 1.0) * volumes)
         exact = self.work.model.misfit.quadratic and not self._proximal
@@ -99,7 +99,7 @@ def gauss_newton_problem(iterate: Iterate, mass: Floats) -> DualNewton:
     point, run = iterate.point, iterate.run
 
     def product(direction: Floats) -> Floats:
-        return curvature.product(point, direction) / run.alpha
+        return gauss_newton.product(point, direction) / run.alpha
 
     feasible = point.work.model.feasible
     return DualNewton(run.engine, feasible, product, mass / run.alpha, -iterate.q, iterate.values)

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.linalg
 
 from ...core.arrays import Floats, sum_by
-from ...optimality.dual_newton import largest_rate
 from ...optimality.feasible_set import FeasibleSet, Partition
-from ...optimality.region_problem import RegionProblem, inner_slack
-from .. import curvature
+from ...subproblems.dual_newton import largest_rate
+from ...subproblems.region_problem import RegionProblem, inner_slack
+from ..curvature import gauss_newton
+from ..curvature.secants import Secants
 from ..iterate import Iterate, Minimiser
 from ..workspace import Point
 from .matrix_free import gauss_newton_problem
-from .secants import Secants
 
 # The model is good for one step only, so its minimum need not be exact: see `minimise_on_graph`.
 _LEAST_GAIN = 0.02
@@ -132,7 +132,7 @@ class DenseModel(QuadraticModel):
         self, trial: Point, values: Floats, damping: Floats, reflection: float | None
     ) -> tuple[Floats, float]:
         # The model keeps the iterate's derivative of the state, but takes the trial's residuals.
-        carried = curvature.gradient_with_load(self.iterate.point, trial)
+        carried = gauss_newton.gradient_with_load(self.iterate.point, trial)
         slope = sum_by(self.pieces.labels, carried, self.pieces.count)
         gradient = slope - self._gram @ (values - self.pieces.values)
         better = self._minimise(self._hessian(reflection) + np.diag(damping), gradient, values)
@@ -182,7 +182,7 @@ class CellModel(QuadraticModel):
     def __init__(self, iterate: Iterate, costs: Floats) -> None:
         cells = Partition(np.arange(len(iterate.values)), iterate.values)
         super().__init__(iterate, cells, iterate.point.work.model.feasible)
-        self._product, self._costs = partial(curvature.product, iterate.point), costs
+        self._product, self._costs = partial(gauss_newton.product, iterate.point), costs
         # A smaller diagonal would make the dual Newton method too slow.
         self._least = largest_rate(self._product, self.gradient, self.volumes) / 1e5 * self.volumes
 

@@ -13,11 +13,11 @@ from ...core.arrays import Floats, one_by
 from ...errors import MisfitError, SolverError
 from ...optimality.certificate import Moves
 from ...optimality.feasible_set import Partition
-from ...optimality.low_rank import LowRankHessian
-from ...optimality.region_problem import RegionProblem, inner_slack
+from ...subproblems.low_rank import LowRankHessian
+from ...subproblems.region_problem import RegionProblem, inner_slack
+from ..curvature.bfgs import LimitedMemory
 from ..iterate import Iterate, Run
 from ..workspace import Point, Workspace
-from .bfgs import LimitedMemory
 from .step import Step, Stuck
 
 # A reduction below this share of J may be lost in J's own error, while the gradient still has

@@ -8,10 +8,10 @@ from ...core.arrays import Floats
 from ...errors import MisfitError
 from ...graph.recursive import minimise_separable
 from ...optimality.certificate import Certificate, Moves
-from .. import curvature
+from ..curvature import gauss_newton
 from ..iterate import Iterate, Run
 from ..workspace import Point
-from .newton import LineSearch, search_controls
+from .acceptance import LineSearch, search_controls
 from .step import Step, no_cut
 
 
@@ -30,7 +30,7 @@ class SeparableStep(Step):
 
     def advance(self, iterate: Iterate, cut: Moves) -> Point:
         alpha, q = iterate.run.alpha, iterate.q
-        mass = curvature.diagonal(iterate.point) / alpha
+        mass = gauss_newton.diagonal(iterate.point) / alpha
         if mass.min() < -1e-10 * np.abs(mass).max():
             raise MisfitError(
                 "misfit is not convex: its second derivative is negative in some cells. "

@@ -11,7 +11,7 @@ from ...errors import SolverError
 from ...optimality.certificate import Certificate, Moves
 from ...optimality.feasible_set import Partition
 from ..iterate import Iterate, Minimiser, Run
-from ..protocols import Model
+from ..model import Model
 from ..workspace import Point, Workspace
 
 

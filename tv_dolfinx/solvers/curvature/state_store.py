@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..core.linearisation import batches
-from ..parallel.products import dot_products
-from ..parallel.sharing import total
-from .protocols import BlockOperator
-from .workspace import Workspace
+from ...core.arrays import Floats, Ints
+from ...core.linearisation import batches
+from ...parallel.products import dot_products
+from ...parallel.sharing import total
+from ..model import BlockOperator
+from ..workspace import Workspace
 
 
 class StateStore:

@@ -19,10 +19,10 @@ from ..interface.agreement import agreed, require_agreed
 from ..interface.facade import inside
 from ..interface.read_once import screen_of, symbols
 from ..parallel.sharing import shared_errors
+from ..solvers.fcgcg import FCGCG
+from ..solvers.model import Problem
+from ..solvers.result import Alpha, Result, describe
 from .critical_alpha import constant_limit
-from .fcgcg import FCGCG
-from .protocols import Problem
-from .result import Alpha, Result, describe
 
 # How far below the critical alpha the discrepancy principle searches.
 _DEPTH = 1e-10

@@ -14,8 +14,8 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..graph.weighted import Graph
-from .feasible_set import FeasibleSet
-from .tolerances import FEASIBLE
+from ..optimality.feasible_set import FeasibleSet
+from ..optimality.tolerances import FEASIBLE
 
 #: Minimises ``gradient @ d + (d @ H @ d + |rows @ d|**2) / 2 + TV(start + d)``, given the rows,
 #: the gradient and the start. The slacks come first, and H does not see them.

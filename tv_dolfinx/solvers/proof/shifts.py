@@ -12,14 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Mask, sum_by
-from ..core.linearisation import Indicators
-from ..optimality.tolerances import SMALL_SHIFT, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
-from ..parallel.sharing import total
-from ..parallel.team import Member, collective
-from . import curvature
-from .state_store import StateStore
-from .workspace import Point, Tangent
+from ...core.arrays import Floats, Ints, Mask, sum_by
+from ...core.linearisation import Indicators
+from ...optimality.tolerances import SMALL_SHIFT, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
+from ...parallel.sharing import total
+from ...parallel.team import Member, collective
+from ..curvature import gauss_newton
+from ..curvature.state_store import StateStore
+from ..workspace import Point, Tangent
 
 
 class ConstantShifts:
@@ -46,7 +46,7 @@ class ConstantShifts:
         """
         labels, count, model = self._labels, self._count, self._model
         if model.separable:
-            diagonal = sum_by(labels, curvature.diagonal(point), count)
+            diagonal = sum_by(labels, gauss_newton.diagonal(point), count)
             unseen = diagonal <= 0
             shift = np.where(floating & ~unseen, -sums / np.where(unseen, 1.0, diagonal), 0.0)
         else:

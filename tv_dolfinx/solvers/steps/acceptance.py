@@ -11,9 +11,9 @@ from ...core.arrays import Floats
 from ...errors import MisfitError
 from ...optimality.tolerances import CONVEXITY, MISFIT_ROUNDING
 from ...parallel.team import collective
-from .. import misfit_checks
-from ..basis import Basis
+from ..curvature.basis import Basis
 from ..iterate import Iterate
+from ..proof import misfit_checks
 from ..workspace import Point
 
 #: The share of J below which a difference between two values of it is rounding.

@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Floats, Ints, sum_by
-from ...optimality.multipliers import Slacks
-from ...optimality.region_problem import RegionProblem
-from ..basis import Basis
+from ...subproblems.multipliers import Slacks
+from ...subproblems.region_problem import RegionProblem
 from ..workspace import Point
+from .basis import Basis
 
 # A term is stiff if its curvature is so many times that of a softer one.
 _STIFF = 1e9

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..core.linearisation import Indicators, batches
-from ..optimality.jacobian import Jacobian
-from ..parallel.products import dot_products
-from ..parallel.sharing import anywhere, total
-from ..parallel.team import collective
-from .workspace import Point
+from ...core.arrays import Floats, Ints
+from ...core.linearisation import Indicators, batches
+from ...parallel.products import dot_products
+from ...parallel.sharing import anywhere, total
+from ...parallel.team import collective
+from ...subproblems.jacobian import Jacobian
+from ..workspace import Point
 
 #: Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
 SENSITIVITY_RTOL = 1e-4

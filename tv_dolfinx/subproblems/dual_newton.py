@@ -18,9 +18,9 @@ import scipy.linalg
 from ..core.arrays import Floats, Ints, Mask, sum_by
 from ..errors import MisfitError
 from ..graph.maxflow import Engine
+from ..optimality.feasible_set import FeasibleSet
+from ..optimality.tolerances import FEASIBLE
 from .denoising import denoise
-from .feasible_set import FeasibleSet
-from .tolerances import FEASIBLE
 
 #: Multiplies a value for each node by Q.
 Product = Callable[[Floats], Floats]

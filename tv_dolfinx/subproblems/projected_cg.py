@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..core.jit import kernel
-from .feasible_set import FeasibleSet
+from ..optimality.feasible_set import FeasibleSet
 from .jacobian import Jacobian
 
 _MAX_ROUNDS, _MAX_TRIALS = 12, 12

@@ -14,10 +14,10 @@ from ..core.linearisation import Linearisation
 from ..errors import InputError
 from ..handles import Function
 from ..interface.facade import inside
-from ..optimality.jacobian import Jacobian
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
-from .protocols import Model, Problem
+from ..solvers.model import Model, Problem
+from ..subproblems.jacobian import Jacobian
 
 # An estimate from n random loads has a standard deviation of at most 1 / sqrt(2 n) of itself.
 _LOADS = 64

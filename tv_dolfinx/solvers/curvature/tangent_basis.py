@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..core.linearisation import Indicators, Linearisation
-from ..parallel.sharing import total
-from ..parallel.team import collective
+from ...core.arrays import Floats, Ints
+from ...core.linearisation import Indicators, Linearisation
+from ...parallel.sharing import total
+from ...parallel.team import collective
+from ..model import BlockOperator
+from ..workspace import Point
 from .basis import Basis
-from .protocols import BlockOperator
-from .workspace import Point
 
 
 class TangentBasis(Basis):

@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..errors import MisfitError
-from ..optimality.tolerances import MISFIT_ROUNDING
-from ..parallel.sharing import total
-from .protocols import Misfit
+from ...core.arrays import Floats
+from ...errors import MisfitError
+from ...optimality.tolerances import MISFIT_ROUNDING
+from ...parallel.sharing import total
+from ..model import Misfit
 
 # Over this many halvings of a segment, the slope of a smooth misfit changes less and less.
 _HALVINGS = 10

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Floats, Ints, sum_by
+from ..optimality.feasible_set import FeasibleSet
+from ..optimality.tolerances import UNSEEN_STATE
 from .active_set import minimise_on_graph, newton_step, regularised
-from .feasible_set import FeasibleSet
 from .multipliers import Slacks, Solution, constrained_minimum, minimise_with_slacks
-from .tolerances import UNSEEN_STATE
 
 
 def inner_slack(slack: float) -> float:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..optimality.certificate import Certificate, allowed_slack
-from ..optimality.feasible_set import Partition
-from ..optimality.tolerances import LOOSE_RATIO, SMALL_SHIFT, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
-from ..parallel.sharing import total
-from ..parallel.team import collective
+from ...core.arrays import Floats
+from ...optimality.certificate import Certificate, allowed_slack
+from ...optimality.feasible_set import Partition
+from ...optimality.tolerances import LOOSE_RATIO, SMALL_SHIFT, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
+from ...parallel.sharing import total
+from ...parallel.team import collective
+from ..iterate import Iterate, Minimiser, Prover, Run
+from ..workspace import Point, Tangent
 from . import misfit_checks
-from .constants import ConstantShifts
-from .iterate import Iterate, Minimiser, Prover, Run
-from .workspace import Point, Tangent
+from .shifts import ConstantShifts
 
 
 class GapIterate(Iterate):

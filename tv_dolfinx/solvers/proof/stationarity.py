@@ -19,18 +19,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ..core.arrays import Floats, Mask, max_by, sum_by
-from ..errors import InputError, SolverError
-from ..optimality.certificate import Certificate, allowed_slack
-from ..optimality.feasible_set import Partition
-from ..optimality.tolerances import (
+from ...core.arrays import Floats, Mask, max_by, sum_by
+from ...errors import InputError, SolverError
+from ...optimality.certificate import Certificate, allowed_slack
+from ...optimality.feasible_set import Partition
+from ...optimality.tolerances import (
     GRADIENT_AGREES,
     GRADIENT_IS_WRONG,
     SUM_ROUNDING,
     UNSEEN_SUM_ROUNDING,
 )
-from .iterate import Iterate, Prover, Run
-from .workspace import Point
+from ..iterate import Iterate, Prover, Run
+from ..workspace import Point
 
 # The sums are balanced once they are this share of the gradient. Before, no proof is near.
 _NEARLY_BALANCED = 1e-2

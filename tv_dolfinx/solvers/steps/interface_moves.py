@@ -11,10 +11,10 @@ import numpy as np
 from ...core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ...errors import SolverError
 from ...optimality.tolerances import FEASIBLE
-from .. import curvature
+from ..curvature import gauss_newton
 from ..iterate import Iterate
 from ..workspace import Point
-from .newton import RESOLUTION
+from .acceptance import RESOLUTION
 
 #: Each piece costs a solve. Those with the least gain for the linearised misfit wait.
 MAX_PIECES = 150
@@ -64,7 +64,7 @@ class Candidates:
 
     def gram(self) -> Floats:
         """Gauss-Newton's Hessian of the misfit by the shares of the pieces that are made."""
-        gram, _ = curvature.on_regions(self.iterate.point, self._labels, self.count, -1.0)
+        gram, _ = gauss_newton.on_regions(self.iterate.point, self._labels, self.count, -1.0)
         return gram * np.outer(self._heights, self._heights) / self.iterate.run.alpha
 
     def fits(self, chosen: Mask, changes: Floats) -> Mask:

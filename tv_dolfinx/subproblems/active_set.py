@@ -14,8 +14,8 @@ from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..core.jit import kernel
 from ..errors import MisfitError
 from ..graph.push_relabel import PushRelabel
-from .certificate import CutProblem
-from .feasible_set import FeasibleSet, Partition
+from ..optimality.certificate import CutProblem
+from ..optimality.feasible_set import FeasibleSet, Partition
 
 _MAX_ROUNDS = 200
 

@@ -18,17 +18,18 @@ from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet
 from ..optimality.feasible_start import Infeasible, feasible_start
-from ..optimality.region_problem import RegionProblem
-from . import curvature, driver
-from .basis import Basis
-from .iterate import Run
-from .monitor import Monitor
-from .protocols import Model
-from .starts import default_level
-from .steps import step_for
-from .steps.newton import LineSearch, minimise_in_basis
-from .steps.step import Step
-from .workspace import Workspace
+from ..solvers import driver
+from ..solvers.curvature import gauss_newton
+from ..solvers.curvature.basis import Basis
+from ..solvers.iterate import Run
+from ..solvers.model import Model
+from ..solvers.monitor import Monitor
+from ..solvers.starts import default_level
+from ..solvers.steps import step_for
+from ..solvers.steps.acceptance import LineSearch, minimise_in_basis
+from ..solvers.steps.step import Step
+from ..solvers.workspace import Workspace
+from ..subproblems.region_problem import RegionProblem
 
 _MAX_RUNS = 40
 _INSTEAD = "Give alpha_path or l_curve a list of alphas."
@@ -99,7 +100,7 @@ def _flat_limit(basis: Basis, costs: Graph) -> tuple[float, float] | None:
     point = basis.evaluate(values, values[labels])
     misfit, gradient = point.misfit, point.tangent.gradient
     left = sum_by(labels, np.abs(gradient), count)
-    scales = sum_by(labels, np.abs(curvature.gradient_without_data(point)), count)
+    scales = sum_by(labels, np.abs(gauss_newton.gradient_without_data(point)), count)
     gradient[(left <= 1e-12 * scales)[labels]] = 0.0  # There the constant fits to rounding.
     return _least_alpha(feasible, costs, values[labels], gradient), misfit
 

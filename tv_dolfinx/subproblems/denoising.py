@@ -15,8 +15,8 @@ import scipy.optimize
 from ..core.arrays import Floats, sum_by
 from ..graph.maxflow import Engine
 from ..graph.recursive import minimise_separable
-from .feasible_set import FeasibleSet
-from .linear_constraints import LinearConstraints
+from ..optimality.feasible_set import FeasibleSet
+from ..optimality.linear_constraints import LinearConstraints
 
 _MAX_STEPS = 80
 # A damping of one gives a step that surely raises the dual function.

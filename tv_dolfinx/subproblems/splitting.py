@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, best_by, one_by, sum_by
-from ...graph.weighted import Graph
-from ...optimality.certificate import Moves
-from ...optimality.feasible_set import FeasibleSet, Partition
+from ..core.arrays import Floats, Ints, best_by, one_by, sum_by
+from ..graph.weighted import Graph
+from ..optimality.certificate import Moves
+from ..optimality.feasible_set import FeasibleSet, Partition
 
 # A split that gains less than this share of the best one waits for a later iteration.
 _LEAST_GAIN = 0.01

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Mask, best_by
-from ..core.linearisation import Indicators, Linearisation
-from ..optimality.active_set import summation
-from ..parallel.sharing import total
-from ..parallel.team import Member, collective
-from .protocols import BlockOperator
+from ...core.arrays import Floats, Ints, Mask, best_by
+from ...core.linearisation import Indicators, Linearisation
+from ...parallel.sharing import total
+from ...parallel.team import Member, collective
+from ...subproblems.active_set import summation
+from ..model import BlockOperator
+from ..workspace import Point, Workspace
 from .state_store import StateStore
-from .workspace import Point, Workspace
 
 
 class Basis(Member):

@@ -7,8 +7,8 @@ import scipy.linalg
 
 from ..core.arrays import Floats
 from ..graph.weighted import Graph
+from ..optimality.feasible_set import FeasibleSet
 from .active_set import minimise_on_graph
-from .feasible_set import FeasibleSet
 
 _MAX_STEPS = 25
 

@@ -1,0 +1,1 @@
+"""Questions about a problem that take several runs, or none: alpha and sensitivity."""

@@ -1,0 +1,1 @@
+"""The Hessians of the misfit, from PDE solves or from earlier gradients."""

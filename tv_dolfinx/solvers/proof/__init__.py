@@ -1,0 +1,1 @@
+"""The bound that each iterate proves, and the checks of what the proof assumes."""

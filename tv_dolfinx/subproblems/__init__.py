@@ -1,0 +1,1 @@
+"""The quadratic models of the misfit, and their minimisation with TV. No states, no MPI."""
