@@ -24,12 +24,13 @@ from ..solvers.curvature.basis import Basis
 from ..solvers.iterate import Run
 from ..solvers.model import Model
 from ..solvers.monitor import Monitor
-from ..solvers.starts import default_level
+from ..solvers.starts import admissible, default_level
 from ..solvers.steps import step_for
 from ..solvers.steps.acceptance import LineSearch, minimise_in_basis
 from ..solvers.steps.step import Step
 from ..solvers.workspace import Workspace
-from ..subproblems.region_problem import RegionProblem
+from ..subproblems.front_end import minimise
+from ..subproblems.quadratic import Accuracy, Minimum, QuadraticModel
 
 _MAX_RUNS = 40
 _INSTEAD = "Give alpha_path or l_curve a list of alphas."
@@ -72,7 +73,7 @@ def _constants(feasible: FeasibleSet, costs: Graph) -> tuple[Ints, FeasibleSet] 
 
 def _require_feasible_constants(feasible: FeasibleSet, costs: Graph) -> None:
     constants = _constants(feasible, costs)
-    if constants is not None and feasible.linear is not None:
+    if constants is not None:
         labels, free = constants
         free.linear = feasible.linear.quotient(labels, free.graph.num_nodes)
         with suppress(Infeasible):
@@ -91,12 +92,15 @@ def _flat_limit(basis: Basis, costs: Graph) -> tuple[float, float] | None:
         return None
     labels, free = constants
     count, line = free.graph.num_nodes, LineSearch()
-    basis.extend(labels, count)
+    basis.cover(labels, count)
+    solver = partial(minimise, multipliers=np.empty(0), accuracy=Accuracy(0.0))
+    sizes = sum_by(labels, np.ones(len(labels)), count)
     values = free.project(np.full(count, default_level(work)))
     for _ in range(3):  # Each pass removes the rounding of the last.
-        q = -basis.evaluate(values, values[labels]).tangent.gradient
-        problem = RegionProblem(free, labels, count, q, 0.0)
-        values = free.project(minimise_in_basis(basis, line, problem, 1.0, values))
+        gradient = basis.evaluate(values, values[labels]).tangent.gradient
+        slope, magnitudes = (sum_by(labels, own, count) for own in (gradient, np.abs(gradient)))
+        model = QuadraticModel(free, values, slope, None, np.zeros(count), sizes, magnitudes)
+        values = free.project(minimise_in_basis(basis, line, model, 1.0, solver)[1].values)
     point = basis.evaluate(values, values[labels])
     misfit, gradient = point.misfit, point.tangent.gradient
     left = sum_by(labels, np.abs(gradient), count)
@@ -121,8 +125,10 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
 
     def solve(step: Step) -> tuple[float, float] | None:
         run, monitor = Run(PushRelabel(model.feasible.graph), model.alpha, 1e-11), Monitor(2000)
-        first = feasible_start(model.feasible, step.simplify(model.feasible.project(values)))
-        last = driver.minimise(run, step, monitor, first)
+        first = admissible(work, step.simplify(model.feasible.project(values)))
+        last = driver.minimise(
+            run, step, monitor, Minimum(first, np.zeros(len(model.feasible.linear)))
+        )
         best = monitor.best
         if best is None or best.objective - monitor.lower > 1e-8 * best.scale + monitor.zero:
             raise SolverError(
@@ -133,8 +139,7 @@ def _varying_limit(work: Workspace, costs: Graph) -> tuple[float, float]:
         if facets.total_variation(values) > least * (1 + 1e-10):
             return None
         gradient = work.evaluate(values, last.point).tangent.gradient
-        if model.feasible.linear is not None:
-            gradient = gradient + model.alpha * monitor.multipliers @ model.feasible.linear.matrix
+        gradient = gradient + model.alpha * monitor.multipliers @ model.feasible.linear.matrix
         return _least_alpha(model.feasible, costs, values, gradient), best.misfit
 
     least, raised = work.team.lead(flatten), False

@@ -17,7 +17,7 @@ from ..interface.facade import inside
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
 from ..solvers.model import Model, Problem
-from ..subproblems.jacobian import Jacobian
+from ..subproblems.jacobian import JacobianHessian
 
 # An estimate from n random loads has a standard deviation of at most 1 / sqrt(2 n) of itself.
 _LOADS = 64
@@ -58,7 +58,7 @@ def sensitivity(problem: Problem) -> Function:
 def _exact(model: Model, linearisation: Linearisation) -> Floats:
     whitening, combination = model.misfit.hessian_factors(linearisation.states[0])
     matrix = linearisation.jacobian([combination])
-    diagonal = None if matrix is None else Jacobian(matrix, whitening).diagonal()
+    diagonal = None if matrix is None else JacobianHessian(matrix, whitening).diagonal()
     return model.layout.scatter(diagonal, np.float64)
 
 

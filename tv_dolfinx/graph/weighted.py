@@ -58,6 +58,11 @@ class Graph:
         linear = np.sign(before) * self.jumps(new - old, edges)
         return float(self.weights @ np.where(before * after > 0, linear, abs(after) - abs(before)))
 
+    def degrees(self) -> Floats:
+        """The sum of the weights at each node."""
+        ends = np.concatenate([self.tails, self.heads])
+        return sum_by(ends, np.tile(self.weights, 2), self.num_nodes)
+
     def perimeter(self, inside: Mask) -> float:
         return float(self.weights[self.crossing(inside)].sum())
 

@@ -110,6 +110,7 @@ class CutProblem:
         feasible: The graph and the constraints.
         regions: The function. Neighbouring regions must differ in value.
         q: The scaled negative gradient at each node; ignored at the ground.
+        multipliers: Those of the linear constraints, over alpha.
 
     Attributes:
         supply: q less the flow across the jumps.
@@ -119,10 +120,13 @@ class CutProblem:
         sizes: The sum of abs(q) over each component.
         imbalance_cost: What those beyond rounding take from the pairing; it may be infinite.
         pairing: The certificate's pairing.
-        multipliers: Those of the linear constraints that it uses, over alpha.
+        multipliers: The multipliers that it uses, which may differ a little from the given ones.
     """
 
-    def __init__(self, feasible: FeasibleSet, regions: Partition, q: Floats) -> None:
+    def __init__(
+        self, feasible: FeasibleSet, regions: Partition, q: Floats, multipliers: Floats
+    ) -> None:
+        self._given = multipliers
         self.graph, self.regions, self._feasible = feasible.graph, regions, feasible
         self._quotient = quotient = Quotient(self.graph, regions.labels, regions.count)
         self._jumps = quotient.jumps(regions.values, np.arange(quotient.num_edges))
@@ -135,12 +139,12 @@ class CutProblem:
 
     def take(self, q: Floats, allowance: Floats | float = 0.0) -> None:
         """Start again from another q, whose sums have ``allowance`` more rounding than its own."""
-        linear, self.multipliers = self._feasible.linear, np.empty(0)
-        if linear is None:
+        linear, self.multipliers = self._feasible.linear, self._given.copy()
+        if not linear:
             self._take(q, allowance)
             return
         labels, count = self.graph.components
-        self.multipliers, values = linear.multipliers.copy(), self.regions.expand()
+        values = self.regions.expand()
         for final in (False, True):
             pull = self.multipliers @ linear.matrix
             self._take(q - pull, allowance + SUM_ROUNDING * sum_by(labels, np.abs(pull), count))

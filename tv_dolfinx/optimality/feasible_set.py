@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, max_by, min_by, one_by
+from ..core.arrays import Floats, Ints, Mask, max_by, min_by, one_by
 from ..graph.weighted import Graph
 from .linear_constraints import LinearConstraints
 
@@ -22,7 +23,8 @@ class FeasibleSet:
         ground: A node whose two bounds are zero. Joined to the cells on the boundary, it turns the
             boundary integral of ``abs(u)`` into ordinary jumps; joined to all, an L1 cost.
         facets: The graph of the control's TV alone. The edges of an L1 cost follow its own.
-        linear: Its linear constraints, if it has any. `project` and `limits` do not know of them.
+        linear: The linear constraints, of which there may be none.
+            `project` and `limits` do not know of them.
     """
 
     def __init__(
@@ -35,7 +37,7 @@ class FeasibleSet:
         linear: LinearConstraints | None = None,
     ) -> None:
         self.graph, self.ground, self.facets = graph, ground, facets or graph
-        self.linear = linear
+        self.linear = linear or LinearConstraints.none(graph.num_nodes)
         self.lower: Floats = np.full(graph.num_nodes, lower, dtype=np.float64)
         self.upper: Floats = np.full(graph.num_nodes, upper, dtype=np.float64)
         if ground is not None and graph.num_nodes:
@@ -47,19 +49,23 @@ class FeasibleSet:
         finite = np.isfinite(self.lower) | np.isfinite(self.upper)
         return bool(np.count_nonzero(finite) > (self.ground is not None))
 
-    @property
-    def multipliers(self) -> Floats:
-        """A copy of those of the linear constraints, if there are any."""
-        return np.empty(0) if self.linear is None else self.linear.multipliers.copy()
+    @cached_property
+    def known(self) -> Mask:
+        """The cells that two equal bounds fix. The ground is not one of them."""
+        known = self.lower == self.upper
+        if self.ground is not None:
+            known[self.ground] = False
+        return known
+
+    def subject_to(self, linear: LinearConstraints) -> FeasibleSet:
+        """The same graph and bounds, with other linear constraints."""
+        other = copy.copy(self)
+        other.linear = linear
+        return other
 
     def project(self, values: Floats) -> Floats:
         """The nearest function within the bounds."""
         return np.clip(values, self.lower, self.upper)
-
-    def penalty_change(self, old: Floats, new: Floats) -> float:
-        """TV(new) - TV(old). A step gains nothing by missing a constraint within rounding."""
-        drift = 0.0 if self.linear is None else self.linear.drift(old, new)
-        return self.graph.variation_change(old, new) + drift
 
     def limits(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
         """The bounds on a value that all the nodes of a label share. They may cross."""
@@ -67,13 +73,15 @@ class FeasibleSet:
             return np.full(count, -np.inf), np.full(count, np.inf)
         return max_by(labels, self.lower, count), min_by(labels, self.upper, count)
 
+    def free(self, regions: Partition) -> Mask:
+        """Which regions touch no bound."""
+        lower, upper = self.limits(regions.labels, regions.count)
+        return (lower < regions.values) & (regions.values < upper)
+
     def quotient(self, labels: Ints, count: int) -> FeasibleSet:
         """The feasible set of the functions that are constant on each label."""
         ground = None if self.ground is None else int(labels[self.ground])
-        graph, linear = (
-            self.graph.quotient(labels, count),
-            self.linear and self.linear.quotient(labels, count),
-        )
+        graph, linear = self.graph.quotient(labels, count), self.linear.quotient(labels, count)
         return FeasibleSet(graph, *self.limits(labels, count), ground, linear=linear)
 
     def partition(self, values: Floats) -> Partition:

@@ -34,8 +34,6 @@ def feasible_start(feasible: FeasibleSet, values: Floats) -> Floats:
         SolverError: If the search fails.
     """
     values, linear = feasible.project(values), feasible.linear
-    if linear is None:
-        return values
     duals = np.zeros(len(linear.lower))
     for _ in range(_MAX_PASSES):  # Each removes the rounding of the last.
         if (linear.violations(values) <= FEASIBLE / 1000).all():
@@ -50,12 +48,13 @@ def feasible_start(feasible: FeasibleSet, values: Floats) -> Floats:
 def _least_violation(feasible: FeasibleSet, start: Floats) -> tuple[Floats, Floats]:
     """The values whose violations have the least sum, and the dual solution there."""
     linear = feasible.linear
-    assert linear is not None
-    # Each row is scaled to a unit sum, and the values so that the largest excess is one.
-    sums, norms = linear.matrix @ start, np.abs(linear.matrix).sum(axis=1)
+    # The values are scaled so that no control's unit matters, and so that the largest excess is
+    # one. Each row is scaled to a unit sum.
+    units = linear.units(feasible.pieces(np.zeros(len(start)))[0])
+    sums, norms = linear.matrix @ start, np.abs(linear.matrix) @ units
     norms[norms == 0] = 1.0
     unit = np.abs(linear.excess(sums) / norms).max()
-    matrix = linear.matrix / norms[:, None]
+    matrix = linear.matrix * units / norms[:, None]
     limits = (np.column_stack([linear.lower, linear.upper]) - sums[:, None]) / (
         unit * norms[:, None]
     )
@@ -78,7 +77,7 @@ def _least_violation(feasible: FeasibleSet, start: Floats) -> tuple[Floats, Floa
             raise SolverError(f"{_NOT_FOUND} The linear programme says: {solution.message}")
         duals, bound_dual = solution.eqlin.marginals, solution.ineqlin.marginals[0]
         pull = duals @ matrix
-        found = [] if solution.fun < 1e-9 else _moves(feasible, start, pull, unit)
+        found = [] if solution.fun < 1e-9 else _moves(feasible, start, pull, unit * units)
         found = [(move, share) for move, share in found if pull @ move + bound_dual * share > 1e-7]
         if not found:
             break
@@ -89,19 +88,19 @@ def _least_violation(feasible: FeasibleSet, start: Floats) -> tuple[Floats, Floa
         shares = np.append(shares, [share for _, share in found])
     lengths = unit * solution.x[3 * count :]
     step = sum(length * move for length, move in zip(lengths, moves, strict=True))
-    return feasible.project(start + step), duals
+    return feasible.project(start + units * step), duals
 
 
 def _moves(
-    feasible: FeasibleSet, start: Floats, pull: Floats, unit: float
+    feasible: FeasibleSet, start: Floats, pull: Floats, units: Floats
 ) -> list[tuple[Floats, float]]:
     """Two directions along ``pull``, each with a largest entry of one.
 
     The first moves the bounded nodes to their bounds, and the second moves the unbounded nodes.
-    Each comes with the share of the way to the bounds that a step of length ``unit`` takes.
+    Each comes with the share of the way to the bounds that a step of one in these ``units`` takes.
     """
     pull = np.where(np.abs(pull) > 1e-12 * np.abs(pull).max(), pull, 0.0)
     room = np.where(pull > 0, feasible.upper, np.where(pull < 0, feasible.lower, start)) - start
-    bounded, endless = np.where(np.isinf(room), 0.0, room), np.sign(room) * np.isinf(room)
+    bounded, endless = np.where(np.isinf(room), 0.0, room / units), np.sign(room) * np.isinf(room)
     longest = np.abs(bounded).max() or 1.0
-    return [(bounded / longest, unit / longest), (endless, 0.0)]
+    return [(bounded / longest, 1 / longest), (endless, 0.0)]

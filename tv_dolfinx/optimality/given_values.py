@@ -82,7 +82,7 @@ def _rounded_up(
 ) -> Iterator[Floats]:
     """``below`` with the first ranked nodes raised: as near to each count as constraints allow."""
     allowed = np.arange(len(ranked) + 1)
-    if (linear := feasible.linear) is not None:
+    if linear := feasible.linear:
         changes = np.pad((linear.matrix * (above - below))[:, ranked], ((0, 0), (1, 0)))
         excess = linear.excess(linear.matrix @ below + np.cumsum(changes, axis=1).T)
         rounding = FEASIBLE / 100 * (np.abs(linear.matrix) @ np.abs(below + above))

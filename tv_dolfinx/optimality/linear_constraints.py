@@ -14,21 +14,44 @@ from .tolerances import FEASIBLE
 class LinearConstraints:
     """``lower <= matrix @ values <= upper``, with a column for each node.
 
-    Attributes:
-        multipliers: Those of the last minimisation, over alpha: positive where the upper limit
-            holds the values back, negative where the lower one does. Quotients share this array,
-            so each minimisation starts from the last, and the next cut uses them. The proof is
-            valid whatever they are.
+    Their multipliers are over alpha. One is positive where the upper limit holds the values back,
+    and negative where the lower one does. The proof is valid whatever they are.
     """
 
     matrix: Floats
     lower: Floats
     upper: Floats
-    multipliers: Floats
+
+    @classmethod
+    def none(cls, size: int) -> LinearConstraints:
+        """No constraints on so many nodes."""
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def select(self, rows: Mask) -> LinearConstraints:
+        """The chosen constraints alone."""
+        if rows.all():
+            return self
+        return LinearConstraints(self.matrix[rows], self.lower[rows], self.upper[rows])
 
     def quotient(self, labels: Ints, count: int) -> LinearConstraints:
         """The same constraints on the functions that are constant on each label."""
-        return replace(self, matrix=np.array([sum_by(labels, row, count) for row in self.matrix]))
+        sums = [sum_by(labels, row, count) for row in self.matrix]
+        return replace(self, matrix=np.reshape(sums, (len(self), count)))
+
+    def units(self, groups: Ints) -> Floats:
+        """For each node, a change of its whole group that moves the sums about as others' do.
+
+        This is the scaling of Curtis and Reid, so it follows the unit of each group.
+        """
+        count = int(groups.max()) + 1
+        sums = np.array([sum_by(groups, np.abs(row), count) for row in self.matrix])
+        rows, columns = np.nonzero(sums)
+        system = np.hstack([np.eye(len(self))[rows], np.arange(count) == columns[:, None]])
+        logarithms = np.linalg.lstsq(system, -np.log(sums[rows, columns]), rcond=None)[0]
+        return np.asarray(np.exp(logarithms[len(self) :])[groups])
 
     def without(self, nodes: Mask, values: Floats) -> LinearConstraints:
         """The constraints on the other nodes, if these have their given values."""
@@ -40,11 +63,11 @@ class LinearConstraints:
         """By how much values of ``matrix @ values`` are above, or if negative below, the limits."""
         return np.asarray(sums - np.clip(sums, self.lower, self.upper))
 
-    def violations(self, values: Floats) -> Floats:
-        """The size of each excess, as a share of the terms of its constraint."""
+    def violations(self, values: Floats, origin: Floats | float = 0.0) -> Floats:
+        """The size of each excess, as a share of its terms here and where a step has started."""
         sums = self.matrix @ values
         excess = self.excess(sums)
-        terms = np.abs(self.matrix) @ np.abs(values) + np.abs(sums - excess)
+        terms = np.abs(self.matrix) @ (np.abs(values) + np.abs(origin)) + np.abs(sums - excess)
         return np.asarray(np.abs(excess) / np.where(terms > 0, terms, 1.0))
 
     def at_limits(self, values: Floats) -> Mask:
@@ -52,11 +75,11 @@ class LinearConstraints:
         sums, rounding = self.matrix @ values, FEASIBLE * (np.abs(self.matrix) @ np.abs(values))
         return np.asarray((sums <= self.lower + rounding) | (sums >= self.upper - rounding))
 
-    def drift(self, old: Floats, new: Floats) -> float:
+    def drift(self, multipliers: Floats, old: Floats, new: Floats) -> float:
         """The multipliers times those changes of the sums that are only rounding."""
         changes = self.matrix @ (new - old)
         is_rounding = np.abs(changes) <= FEASIBLE / 10 * (np.abs(self.matrix) @ np.abs(old))
-        return float(self.multipliers @ (changes * is_rounding))
+        return float(multipliers @ (changes * is_rounding))
 
     def signed(self, multipliers: Floats) -> Floats:
         """The nearest multipliers that have no sign whose limit is infinite."""

@@ -114,7 +114,7 @@ class ConstraintRows:
             return None
         matrix = np.pad(self._matrix, ((0, 0), (0, size - self._matrix.shape[1])))
         lower, upper = self._read[:, -2:].T.copy()
-        return LinearConstraints(np.ascontiguousarray(matrix), lower, upper, np.zeros(len(matrix)))
+        return LinearConstraints(np.ascontiguousarray(matrix), lower, upper)
 
     def by_constraint(self, numbers: Floats) -> tuple[Any, ...]:
         """A number for each row, as a number or an array for each constraint."""

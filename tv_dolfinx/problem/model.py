@@ -61,11 +61,8 @@ class FormModel(PenalisedModel):
     def refresh(self) -> int:
         self.require_unmoved()
         self._independence.check_data()
-        revisions = (
-            self.penalty.refresh(),
-            [f.refresh() for f in self.maps],
-            self._observation.refresh(),
-        )
+        self.penalty.refresh()
+        revisions = [f.refresh() for f in self.maps], self._observation.refresh()
         self._independence.check_users()
         if revisions != self._revisions:
             self.forward = Stack(self._observation.parts)

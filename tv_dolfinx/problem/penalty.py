@@ -185,7 +185,7 @@ class Penalty:
 
     def _require_feasible(self) -> None:
         feasible, linear = self.feasible, self.feasible.linear
-        if linear is None:
+        if not linear:
             return
         equalities = np.flatnonzero(linear.lower == linear.upper)
         if self._tables and len(equalities):

@@ -13,9 +13,7 @@ This runs on the root only. The other ranks wait, and join in each PDE solve (`p
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..core.arrays import Floats
+from ..subproblems.quadratic import Minimum
 from .iterate import Iterate, Run
 from .monitor import Monitor
 from .proof.gap import GapProver
@@ -24,29 +22,27 @@ from .steps.interfaces import InterfaceStep
 from .steps.step import HandOver, Step, Stuck
 
 
-def solve(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
+def solve(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
     """As `minimise`. With given values, a second run moves interfaces from the relaxed answer."""
     last = minimise(run, step, monitor, start)
     if not step.work.model.is_discrete:
         return last
     assert monitor.best is not None
-    relaxed = monitor.best.values
+    relaxed = Minimum(monitor.best.values, last.multipliers)
     monitor.end_relaxation()
-    return minimise(run, InterfaceStep(step.work, start, last.point), monitor, relaxed)
+    return minimise(run, InterfaceStep(step.work, start.values, last.point), monitor, relaxed)
 
 
-def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
-    """Iterate from an admissible start, and return the last iterate.
+def minimise(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
+    """Iterate from admissible values and a guess of the multipliers, and return the last iterate.
 
     The monitor has the best one, the lower bound, and the reason for stopping.
     """
-    model = step.work.model
-    point = step.start(run, start)
-    prover = FunctionalProver(run, point) if model.black_box else GapProver(run, point)
+    model, update = step.work.model, step.start(run, start)
+    prover = (FunctionalProver if model.black_box else GapProver)(run, update.point)
     while True:
-        regions = model.feasible.partition(point.values)
-        number = len(monitor.history)
-        iterate = prover.examine(number, point, regions, step.cut_regions(regions))
+        regions, number = model.feasible.partition(update.point.values), len(monitor.history)
+        iterate = prover.examine(number, update, regions, step.cut_regions(regions))
         monitor.consider(iterate, step.merit(iterate))
         cut, certificate = step.cut(iterate)
         monitor.certify(iterate, certificate)
@@ -58,17 +54,14 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Floats) -> Iterate:
             break
         if monitor.faltering:
             step.try_harder()
-        multipliers = model.feasible.multipliers
         try:
-            point = step.advance(iterate, cut)
+            update = step.advance(iterate, cut)
         except HandOver as hand_over:
             step = hand_over.successor
-            point = step.start(run, iterate.values)
+            update = step.start(run, Minimum(iterate.values, iterate.multipliers))
         except Stuck as stuck:
-            # With other multipliers, the next cut at the same point may find a way on.
-            if np.allclose(model.feasible.multipliers, multipliers, rtol=1e-9, atol=0.0):
-                monitor.reason = stuck.reason
-                break
+            monitor.reason = stuck.reason
+            break
 
     monitor.failure = step.failure
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):

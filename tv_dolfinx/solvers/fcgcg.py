@@ -28,15 +28,15 @@ from ..interface.agreement import agreed, require_agreed
 from ..interface.attributes import Guarded
 from ..interface.facade import inside
 from ..interface.read_once import screen_of, symbols
-from ..optimality.feasible_start import feasible_start
 from ..parallel.sharing import require_finite, shared_errors
+from ..subproblems.quadratic import Minimum
 from . import checkpoint, driver
 from .iterate import Run
 from .model import Problem
 from .monitor import Monitor
 from .outcome import Outcome, obstacle
 from .result import NO_BETTER_MOVE, Iteration, Result
-from .starts import default_level
+from .starts import admissible, default_level
 from .steps import METHODS, step_for
 from .steps.step import Step
 from .workspace import Point, Workspace
@@ -103,7 +103,8 @@ class FCGCG(Guarded):
         self._work = Workspace(inside(problem), memory)
         self._revision = -1
         self._step: Step | None = None
-        # These two are on the root only.
+        # These are on the root only. The prices are the answer's multipliers, times alpha.
+        self._prices: Floats | float = 0.0
         self._engine: Engine | None = None
         self._answer: Floats | None = None
 
@@ -195,8 +196,8 @@ class FCGCG(Guarded):
         model = inside(self.problem)
         revision = model.refresh()
         if revision != self._revision:
-            self._validate()  # Bounds that were infinite may no longer be.
-            self._revision, self._engine, self._step = revision, None, None
+            self._revision, self._step = revision, None
+        self._validate()  # Bounds that were infinite may no longer be.
         if self._step is None or start is not None:
             self._step = step_for(model, self._names[0])(self._work)
         resuming = isinstance(start, str | os.PathLike)
@@ -223,11 +224,14 @@ class FCGCG(Guarded):
         assert step is not None
         self._answer = self._first_values(step, start)
         with work.phase("cuts"):
-            engine = self._engine = self._engine or ENGINES[self._names[1]](model.feasible.graph)
+            if self._engine is None or self._engine.graph is not model.feasible.graph:
+                self._engine = ENGINES[self._names[1]](model.feasible.graph)
+        engine, prices = self._engine, np.full(len(model.feasible.linear), self._prices)
         engine.num_cuts, engine.seconds = 0, 0.0
         run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
         try:
-            iterate = driver.solve(run, step, monitor, self._answer)
+            iterate = driver.solve(run, step, monitor, Minimum(self._answer, prices / run.alpha))
+            self._prices = run.alpha * iterate.multipliers
             last, advice = iterate.point, obstacle(iterate, monitor)
         except KeyboardInterrupt:
             if work.comm.size > 1 or model.is_discrete:  # It may have no admissible iterate yet.
@@ -243,10 +247,10 @@ class FCGCG(Guarded):
         model, answer = inside(self.problem), self._answer
         cells = slice(model.layout.size)
         if answer is not None and (start is None or np.array_equal(start, answer[cells])):
-            return feasible_start(model.feasible, answer)
+            return admissible(self._work, answer)
         values = np.zeros(model.feasible.graph.num_nodes)
         values[cells] = default_level(self._work) if start is None else start
-        return feasible_start(model.feasible, step.simplify(model.feasible.project(values)))
+        return admissible(self._work, step.simplify(model.feasible.project(values)))
 
 
 @cache

@@ -7,10 +7,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core.arrays import Floats
 from ..graph.maxflow import Engine
 from ..optimality.certificate import Certificate, CutProblem
 from ..optimality.feasible_set import Partition
+from ..subproblems.hessians import Hessian
+from ..subproblems.quadratic import QuadraticModel
 from .workspace import Point, Tangent
 
 
@@ -41,6 +45,23 @@ class Run:
         """The vector q of the cuts: the misfit's negative gradient over alpha."""
         return tangent.gradient / -self.alpha
 
+    def model_at(
+        self, point: Point, hessian: Hessian | None = None, mass: Floats | None = None
+    ) -> QuadraticModel:
+        """The quadratic model of J over alpha around a point, with a value for each node."""
+        gradient, feasible = point.tangent.gradient / self.alpha, point.work.model.feasible
+        mass, sizes = np.zeros(len(gradient)) if mass is None else mass, np.ones(len(gradient))
+        return QuadraticModel(
+            feasible, point.values, gradient, hessian, mass, sizes, np.abs(gradient), self.engine
+        )
+
+
+class Update(NamedTuple):
+    """What a step has found: a point, and the multipliers of the constraints, over alpha."""
+
+    point: Point
+    multipliers: Floats
+
 
 class Iterate(ABC):
     """A point whose gradient has been turned into a cut problem. It lives on the root.
@@ -48,11 +69,13 @@ class Iterate(ABC):
     Args:
         run: The run.
         number: The number of updates before it.
-        point: The control, with its state.
+        update: The control with its state, and the multipliers.
         regions: The connected sets on which the control is constant.
         cut_regions: The groups of cells that get separate cut problems; usually ``regions``.
 
     Attributes:
+        point: The control, with its state.
+        multipliers: Those of the linear constraints, over alpha.
         values: The control at each node.
         q: See `Run.supplies`.
         tv: The control's TV, with any L1 cost.
@@ -74,12 +97,13 @@ class Iterate(ABC):
     unbalanced: bool
 
     def __init__(
-        self, run: Run, number: int, point: Point, regions: Partition, cut_regions: Partition
+        self, run: Run, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> None:
+        point, self.multipliers = update
         feasible = point.work.model.feasible
         self.run, self.number, self.point, self.regions = run, number, point, regions
         self.values, self.q = point.values, run.supplies(point.tangent)
-        self.problem = CutProblem(feasible, cut_regions, self.q)
+        self.problem = CutProblem(feasible, cut_regions, self.q, self.multipliers)
         self.tv = self.problem.variation
         if cut_regions is not regions:
             self.tv = feasible.graph.total_variation(self.values)
@@ -112,10 +136,12 @@ class Minimiser(NamedTuple):
     Attributes:
         values: The control at each node.
         step: The way there from the iterate, with more digits than the values can hold.
+        multipliers: Those of the linear constraints there, over alpha.
     """
 
     values: Floats
     step: Floats
+    multipliers: Floats
 
 
 class Prover(ABC):
@@ -123,9 +149,9 @@ class Prover(ABC):
 
     @abstractmethod
     def examine(
-        self, number: int, point: Point, regions: Partition, cut_regions: Partition
+        self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
-        """The iterate at a point. The arguments are those of `Iterate`."""
+        """The iterate after an update. The arguments are those of `Iterate`."""
 
     def bound_at(self, iterate: Iterate, minimiser: Minimiser) -> float:
         """As `Iterate.bound`, but from a cut at the minimiser of its linearised problem."""

@@ -121,7 +121,7 @@ class Model(Protocol):
     def refresh(self) -> int:
         """Read the user's data anew.
 
-        The number changes if the map's derivative, the misfit's Hessian or the feasible set did.
+        The number changes if the map's derivative or the misfit's Hessian did.
         """
 
     def values_of(self, function: Function) -> Floats:

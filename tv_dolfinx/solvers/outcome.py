@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..core.arrays import Floats
 from ..handles import Function
 from ..optimality.tolerances import FEASIBLE
@@ -54,8 +56,8 @@ class Outcome:
     @classmethod
     def of(cls, run: Run, model: Model, monitor: Monitor, answer: Floats, obstacle: str) -> Outcome:
         linear, multipliers = model.feasible.linear, monitor.multipliers
-        if linear is not None and not len(multipliers):  # No cut has proven anything.
-            multipliers = linear.multipliers
+        if not len(multipliers):  # No cut has proven anything.
+            multipliers = np.zeros(len(linear))
         return cls(
             alpha=run.alpha,
             rtol=run.rtol,
@@ -74,7 +76,7 @@ class Outcome:
             convex=model.forward.affine,
             black_box=model.black_box,
             multipliers=model.by_constraint(run.alpha * multipliers),
-            feasible=linear is None or bool((linear.violations(answer) <= FEASIBLE).all()),
+            feasible=bool((linear.violations(answer) <= FEASIBLE).all()),
         )
 
     def conclude(

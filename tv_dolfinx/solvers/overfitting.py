@@ -25,8 +25,7 @@ def advice_on_noise(history: Sequence[Iteration], iterate: Iterate) -> str:
     if not (model.misfit.sum_of_squares or model.black_box):
         return ""  # It is probably a design, which has no noise.
     # A cost on the control gives many regions, whatever the noise, and so does a sloped bound.
-    lower, upper = model.feasible.limits(regions.labels, regions.count)
-    free = (lower < regions.values) & (regions.values < upper)
+    free = model.feasible.free(regions)
     if model.control_slice is not None or free.mean() < 0.5:
         return ""
     count = model.misfit.num_residuals

@@ -4,9 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, max_by, sum_by
 from ..optimality.feasible_set import FeasibleSet
+from ..optimality.feasible_start import feasible_start
+from ..optimality.pieces import Pieces
+from ..optimality.tolerances import FEASIBLE
+from ..subproblems.denoising import nearest
 from .workspace import Workspace
+
+# A move that makes a start admissible is rounded to so many sizes, to keep its regions few.
+_MOVE_LEVELS = 16
 
 
 def default_level(work: Workspace) -> float:
@@ -27,6 +34,29 @@ def default_level(work: Workspace) -> float:
         if np.isfinite(work.evaluate(feasible.project(np.full(len(free), level))).misfit):
             return float(level)
     return nearest
+
+
+def admissible(work: Workspace, values: Floats) -> Floats:
+    """A start within the bounds, moved as little in the L2 norm as will meet the constraints."""
+    feasible, controls, volumes = work.model.feasible, work.node_controls, work.node_volumes
+    values, linear = feasible.project(values), feasible.linear
+    if (linear.violations(values) <= FEASIBLE / 100).all():
+        return values
+    count = int(controls.max()) + 1
+    masses = volumes / (sum_by(controls, volumes, count)[controls] * linear.units(controls) ** 2)
+    masses[volumes == 0] = 1.0
+    exact = nearest(feasible, values, masses)
+    # The nearest function may have a value for each cell, so cells that move alike move as one.
+    spacing = max_by(controls, np.abs(exact - values), count)[controls] / _MOVE_LEVELS
+    moves = np.round((exact - values) / np.where(spacing > 0, spacing, 1.0))
+    moves[(exact == feasible.lower) | (exact == feasible.upper)] += 0.5
+    pieces = Pieces(feasible, *feasible.graph.pieces(moves))
+    pieces = pieces.within(feasible.graph.pieces(values)[0])
+    grouped = nearest(pieces.feasible, pieces.restricted(values), pieces.summed(masses))
+    for found in (pieces.expanded(grouped), exact):
+        if (linear.violations(found) <= FEASIBLE / 100).all():
+            return found
+    return feasible_start(feasible, exact)
 
 
 def coarsened(feasible: FeasibleSet, values: Floats, limit: int) -> Floats:
@@ -51,5 +81,5 @@ def coarsened(feasible: FeasibleSet, values: Floats, limit: int) -> Floats:
 def _has_few_regions(feasible: FeasibleSet, values: Floats, limit: int) -> bool:
     regions = feasible.partition(values)
     lower, upper = feasible.limits(regions.labels, regions.count)
-    free = np.count_nonzero((lower < regions.values) & (regions.values < upper))
+    free = np.count_nonzero(feasible.free(regions))
     return bool(free <= limit and np.count_nonzero(lower < upper) <= 5 * limit)

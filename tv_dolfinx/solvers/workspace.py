@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.compilation import clock
 from ..core.linearisation import Adjoint, Linearisation, Vectors
 from ..parallel.machine import memory_limit
@@ -84,6 +84,18 @@ class Workspace(Member):
         """About how many regions the dense matrices may have, of which a step holds several."""
         return float(np.sqrt(self.memory / 64))
 
+    @property
+    def node_volumes(self) -> Floats:
+        """The measure of each node's cell, on the root. The ground has none."""
+        return np.pad(self.model.volumes, (0, int(self.model.feasible.ground is not None)))
+
+    @cached_property
+    def node_controls(self) -> Ints:
+        """For each node, on the root, a number for its control and component."""
+        return np.pad(
+            self.model.control_numbers(), (0, int(self.model.feasible.ground is not None))
+        )
+
     def gather(self, local: Floats) -> Floats:
         """The values of all nodes on the root, with zero at the ground. Every rank calls it."""
         whole = self.layout.gather(local)
@@ -91,10 +103,11 @@ class Workspace(Member):
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Add the time of a block to `seconds`."""
-        started = clock()
+        """Add the time of a block to `seconds`, less what phases within it have added."""
+        started = clock() - sum(self.seconds.values())
         yield
-        self.seconds[name] += clock() - started
+        spent = clock() - sum(self.seconds.values()) - started
+        self.seconds[name] += spent
 
 
 class Tangent(NamedTuple):

@@ -24,10 +24,10 @@ def minimise_on_graph(
     feasible: FeasibleSet, hessian: Floats, gradient: Floats, start: Floats, slack: float,
     least_gain: float = 0.0,
 ) -> Floats:  # fmt: skip
-    """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the feasible set.
+    """Minimise ``gradient @ d + d @ hessian @ d / 2 + TV(start + d)`` within the bounds.
 
     Args:
-        feasible: The small graph and the constraints.
+        feasible: The small graph and the bounds.
         hessian: Positive definite: see `regularised`.
         gradient: The quadratic's gradient at ``start``.
         start: An admissible value for each node, or for all but some last ones that are fixed
@@ -41,6 +41,10 @@ def minimise_on_graph(
     engine = PushRelabel(feasible.graph)
     size, start = len(start), np.append(start, feasible.lower[len(start) :])
     values, rising, slope = start, np.zeros(len(start)), np.zeros(len(start))
+    # Each set of nodes that TV joins opens at a speed of its own, so that its unit does not matter.
+    labels, count = feasible.graph.pieces(np.where(feasible.lower < feasible.upper, 0.0, np.nan))
+    curvatures = sum_by(labels[:size], hessian.diagonal(), count)[labels]
+    speeds = np.where(curvatures > 0, curvatures, 1.0) ** -0.5
     seen, gained = set(), 0.0
     for number in range(_MAX_ROUNDS):
         slope[:size] = gradient + hessian @ (values - start)[:size]
@@ -52,27 +56,14 @@ def minimise_on_graph(
             if number and gained - before < least_gain * gained:
                 break
         clusters = feasible.partition(values)
-        cut, _ = CutProblem(feasible, clusters, -slope).cut(engine, 1 + slack)
+        cut, _ = CutProblem(feasible, clusters, -slope, np.empty(0)).cut(engine, 1 + slack)
         rising = _direction(feasible, clusters, cut.sides, cut.splits, slope)
         pattern = (clusters.labels.tobytes(), rising.tobytes())
         if not rising.any() or pattern in seen:  # Only rounding brings a pattern back.
             break
         seen.add(pattern)
-        values = _open(feasible, hessian, slope, values, rising)
+        values = _open(feasible, hessian, slope, values, speeds * rising)
     return values[:size]
-
-
-def newton_step(feasible: FeasibleSet, hessian: Floats, gradient: Floats, values: Floats) -> Floats:
-    """The step to the minimum with the same clusters, signs of jumps and active bounds."""
-    clusters = feasible.partition(values)
-    lower, upper = feasible.limits(clusters.labels, clusters.count)
-    free = (lower < clusters.values) & (clusters.values < upper)
-    gather = summation(clusters.labels, clusters.count)[free]
-    if not free.any():
-        return np.zeros(len(values))
-    factor = scipy.linalg.cho_factor(gather @ (gather @ hessian).T, check_finite=False)
-    pull = gather @ _pull(feasible, gradient, values)
-    return np.asarray(gather.T @ scipy.linalg.cho_solve(factor, pull, check_finite=False))
 
 
 def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) -> Floats:
@@ -95,7 +86,11 @@ def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) 
             except np.linalg.LinAlgError:
                 continue
             return _shifted(hessian, 4 * shift * scale)
-    raise MisfitError(
+    raise not_convex()
+
+
+def not_convex() -> MisfitError:
+    return MisfitError(
         "misfit is not convex: its Hessian has a negative direction. "
         "The gap can be proven only for a convex misfit."
     )
@@ -134,7 +129,7 @@ def _sum_blocks(matrix: Floats, labels: Ints, count: int) -> Floats:
     return sums
 
 
-def _pull(feasible: FeasibleSet, slope: Floats, values: Floats) -> Floats:
+def pull_at(feasible: FeasibleSet, slope: Floats, values: Floats) -> Floats:
     """The negative gradient of the objective, with the edges that have no jump left out."""
     graph, pull = feasible.graph, -slope
     edges = graph.crossing(values)
@@ -147,7 +142,7 @@ def _direction(
 ) -> Floats:
     """+1 or -1 on the nodes that should leave their cluster or their bound, 0 elsewhere."""
     labels, levels = clusters.labels, clusters.values
-    pull = sum_by(labels, _pull(feasible, slope, clusters.expand()), clusters.count)
+    pull = sum_by(labels, pull_at(feasible, slope, clusters.expand()), clusters.count)
     lower, upper = feasible.limits(labels, clusters.count)
     floored, capped = levels <= lower, levels >= upper
     leaving = 1.0 * (floored & ~capped & (pull > 0)) - (capped & ~floored & (pull < 0))
@@ -161,14 +156,14 @@ def _open(
     graph = feasible.graph
     edges = graph.crossing(rising)
     jumps, rates = graph.jumps(values, edges), graph.jumps(rising, edges)
-    gain = _pull(feasible, slope, values) @ rising - graph.weights[edges] @ np.abs(
+    gain = pull_at(feasible, slope, values) @ rising - graph.weights[edges] @ np.abs(
         rates * (jumps == 0)
     )
     closing = jumps * rates < 0
     room = min(
         (-jumps[closing] / rates[closing]).min(initial=np.inf),
-        (feasible.upper - values)[rising > 0].min(initial=np.inf),
-        (values - feasible.lower)[rising < 0].min(initial=np.inf),
+        ((feasible.upper - values)[rising > 0] / rising[rising > 0]).min(initial=np.inf),
+        ((feasible.lower - values)[rising < 0] / rising[rising < 0]).min(initial=np.inf),
     )
     curvature = rising[: len(hessian)] @ hessian @ rising[: len(hessian)]
     return values + max(0.0, min(gain / curvature, room / 2)) * rising

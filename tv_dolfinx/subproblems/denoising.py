@@ -13,16 +13,20 @@ import scipy.linalg
 import scipy.optimize
 
 from ..core.arrays import Floats, sum_by
-from ..graph.maxflow import Engine
+from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
+from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet
 from ..optimality.linear_constraints import LinearConstraints
+from .quadratic import Minimum, QuadraticModel
 
 _MAX_STEPS = 80
 # A damping of one gives a step that surely raises the dual function.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-10
 # How near each sum has to come to its target, against its terms; and what may be rounding.
 _EXACT, _ROUNDING = 1e-14, 1e-12
+# The share of the mean curvature that a cell without any gets.
+_PROXIMAL = 1e-4
 
 
 class _Trial(NamedTuple):
@@ -34,22 +38,27 @@ class _Trial(NamedTuple):
     error: float
 
 
-def denoise(engine: Engine, feasible: FeasibleSet, mass: Floats, load: Floats) -> Floats:
-    """Minimise ``mass @ u**2 / 2 - load @ u + TV(u)``. With constraints the mass must be positive.
+def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
+    """Minimise a model that has only a mass. If the multipliers are not found, it is infeasible."""
+    feasible, mass, linear = model.feasible, model.mass, model.feasible.linear
+    engine = model.engine or PushRelabel(feasible.graph)
+    if linear:
+        mass = _positive(model)
+    load, bounds = mass * model.origin - model.gradient, (feasible.lower, feasible.upper)
 
-    If the multipliers are not found, the answer may violate the constraints.
-    """
-    bounds, linear = (feasible.lower, feasible.upper), feasible.linear
-    if linear is None:
-        return minimise_separable(engine, mass, load, feasible.ground, bounds)
-    inverse = np.divide(1.0, mass, out=np.zeros(len(mass)), where=feasible.lower < feasible.upper)
-    most = linear.matrix**2 @ inverse  # The dual function curves most if no cells are merged.
+    def answer(load: Floats) -> Floats:
+        if linear and not feasible.graph.num_edges:
+            return feasible.project(load / mass)
+        return feasible.project(minimise_separable(engine, mass, load, feasible.ground, bounds))
+
+    if not linear:
+        return Minimum(answer(load), multipliers)
+    # The dual function curves most if no cells are merged.
+    most = linear.matrix**2 @ ((feasible.lower < feasible.upper) / mass)
     most[most == 0] = 1.0
 
     def trial(multipliers: Floats) -> _Trial:
-        values = minimise_separable(
-            engine, mass, load - multipliers @ linear.matrix, feasible.ground, bounds
-        )
+        values = answer(load - multipliers @ linear.matrix)
         dual = (mass * values / 2 - load) @ values + feasible.graph.total_variation(values)
         sums = linear.matrix @ values
         targets = np.clip(sums + most * multipliers, linear.lower, linear.upper)
@@ -59,7 +68,7 @@ def denoise(engine: Engine, feasible: FeasibleSet, mass: Floats, load: Floats) -
             multipliers, values, float(dual) - linear.slackness(multipliers, values), error
         )
 
-    best, damping = trial(linear.multipliers.copy()), _FIRST_DAMPING
+    best, damping = trial(multipliers), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):
         if best.error <= _EXACT:
             break
@@ -74,16 +83,33 @@ def denoise(engine: Engine, feasible: FeasibleSet, mass: Floats, load: Floats) -
             break
         else:
             damping *= 20
-    linear.multipliers[:] = best.multipliers
-    return best.values
+    return Minimum(best.values, best.multipliers)
+
+
+def nearest(feasible: FeasibleSet, values: Floats, masses: Floats) -> Floats:
+    """The admissible function that is nearest in a weighted L2 norm, as far as it is found."""
+    no_edges = Graph(len(values), np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+    loose = FeasibleSet(no_edges, feasible.lower, feasible.upper, linear=feasible.linear)
+    zeros, ones = np.zeros(len(values)), np.ones(len(values))
+    model = QuadraticModel(loose, values, zeros, None, masses, ones, zeros)
+    return denoise(model, np.zeros(len(feasible.linear))).values
+
+
+def _positive(model: QuadraticModel) -> Floats:
+    """The mass, with a proximal term where it is zero. That keeps the dual function smooth."""
+    mass, empty = model.mass, model.mass <= 0
+    if not empty.any():
+        return mass
+    # A misfit without any curvature may move the control by many times its size.
+    forces = np.abs(model.gradient) + model.feasible.graph.degrees()
+    usual = mass.mean() or forces.mean() / (np.abs(model.origin).max() or 1.0) or 1.0
+    return np.where(empty, _PROXIMAL * usual, mass)
 
 
 def _curvature(feasible: FeasibleSet, mass: Floats, values: Floats) -> Floats:
     """The dual function's negative Hessian, for as long as the regions stay as they are."""
-    assert feasible.linear is not None
     regions = feasible.partition(values)
-    lower, upper = feasible.limits(regions.labels, regions.count)
-    free = (lower < regions.values) & (regions.values < upper)
+    free = feasible.free(regions)
     rows = feasible.linear.quotient(regions.labels, regions.count).matrix[:, free]
     return np.asarray(rows / sum_by(regions.labels, mass, regions.count)[free] @ rows.T)
 

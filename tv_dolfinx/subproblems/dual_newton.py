@@ -9,21 +9,17 @@ solve over the values of d's regions, however many those are.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..core.arrays import Floats, Ints, Mask, sum_by
-from ..errors import MisfitError
-from ..graph.maxflow import Engine
-from ..optimality.feasible_set import FeasibleSet
-from ..optimality.tolerances import FEASIBLE
+from ..graph.push_relabel import PushRelabel
+from .active_set import pull_at
+from .conjugate_gradients import ConjugateGradients
 from .denoising import denoise
-
-#: Multiplies a value for each node by Q.
-Product = Callable[[Floats], Floats]
+from .quadratic import Accuracy, Minimum, QuadraticModel
 
 _MAX_STEPS, _MAX_CG, _MAX_TRIALS = 30, 400, 12
 
@@ -33,158 +29,99 @@ class _Guess(NamedTuple):
 
     point: Floats
     image: Floats
-    values: Floats
+    answer: Minimum
     dual: float
 
 
 class DualNewton:
-    """The problem of the module's description.
+    """Minimises a model whose ``hessian`` is Q, given a guess of the multipliers."""
 
-    Attributes:
-        steps: The Newton steps of the last `solve`.
-    """
+    def __init__(self, model: QuadraticModel, multipliers: Floats) -> None:
+        self._model = replace(model, engine=model.engine or PushRelabel(model.feasible.graph))
+        self._base = model.feasible.graph.total_variation(model.origin)
+        self._start = Minimum(model.origin, multipliers)
 
-    def __init__(
-        self, engine: Engine, feasible: FeasibleSet, product: Product, mass: Floats,
-        gradient: Floats, origin: Floats,
-    ) -> None:  # fmt: skip
-        self._engine, self._feasible, self._product = engine, feasible, product
-        self._mass, self._gradient, self._origin = mass, gradient, origin
-        self._base = feasible.graph.total_variation(origin)
-        self.steps = 0
-
-    def solve(self, accuracy: float, cold: bool) -> Floats:
-        """The minimiser, or a point that misses only that share of the decrease from the origin.
-
-        If ``cold``, the origin's regions say nothing of the answer's.
-        """
-        values, linear = self._solve(accuracy, cold), self._feasible.linear
-        is_feasible = linear is None or (linear.violations(values) <= FEASIBLE / 50).all()
-        return values if is_feasible else self._origin
-
-    def _solve(self, accuracy: float, cold: bool) -> Floats:
-        guess, best, least = self._at(*self._first_guess(cold)), self._origin, 0.0
+    def minimise(self, accuracy: Accuracy) -> Minimum:
+        """The minimiser, or a point that misses only a small share of the decrease."""
+        model, share = self._model, min(accuracy.least_gain, 1e-3) or 1e-4 * accuracy.slack**2
+        guess, best, least = self._at(*self._first_guess(), self._start), self._start, 0.0
         first = last = np.inf
         for count in range(1, _MAX_STEPS + 1):
-            self.steps = count
-            step = guess.values - self._origin
-            image = self._product(step)
+            step = guess.answer.values - model.origin
+            image = model.coupling(step)
             excess = image - guess.image
             gap = float((step - guess.point) @ excess) / 2
             if count == 1:
                 first = gap
             if guess.dual + gap <= least or gap < 1e-6 * last:
-                best, least = guess.values, guess.dual + gap
+                best, least = guess.answer, guess.dual + gap
             # Once the regions are right a step is exact, and after that only rounding is left.
-            if gap <= accuracy * abs(guess.dual) or last / 4 < gap <= 1e-14 * abs(guess.dual):
-                return guess.values
+            if gap <= share * abs(guess.dual) or last / 4 < gap <= 1e-14 * abs(guess.dual):
+                return guess.answer._replace(steps=count)
             tolerance = float(np.clip(0.01 * np.sqrt(gap / first), 1e-6, 1e-2))
-            move, pull = self._on_regions(guess.values, -excess, tolerance)
-            better = self._search(guess, step + move, image + pull, excess)
+            move = self._on_regions(guess.answer, -excess, tolerance)
+            better = self._search(guess, step + move, image + model.coupling(move), excess)
             if better is None:
                 break
             guess, last = better, gap
-        return best
+        return best._replace(steps=count)
 
-    def _first_guess(self, cold: bool) -> tuple[Floats, Floats]:
-        """The answer without TV, or else with the origin's regions and the signs of its jumps."""
-        graph, origin, pull = self._feasible.graph, self._origin, -self._gradient
-        if cold:
-            free = self._feasible.lower < self._feasible.upper
-            move, image = self._conjugate_gradients(np.arange(len(pull)), free, pull, 1e-2)
-            if np.array_equal(self._feasible.project(origin + move), origin + move):
-                return move, image
-            move = self._feasible.project(origin + move) - origin
-            return move, self._product(move)
-        edges = graph.crossing(origin)
-        graph.drain(pull, edges, graph.weights[edges] * np.sign(graph.jumps(origin, edges)))
-        return self._on_regions(origin, pull, 1e-2)
+    def _first_guess(self) -> tuple[Floats, Floats]:
+        """The step with the origin's regions and the signs of its jumps, and its image under Q.
 
-    def _at(self, point: Floats, image: Floats) -> _Guess:
-        feasible, mass, slope = self._feasible, self._mass, self._gradient + image
-        values = denoise(self._engine, feasible, mass, mass * self._origin - slope)
-        step, penalty = values - self._origin, feasible.graph.total_variation(values) - self._base
-        dual = (slope + mass * step / 2) @ step + penalty - point @ image / 2
-        return _Guess(point, image, values, float(dual))
+        An origin without jumps says nothing of the answer's regions. The guess then ignores TV.
+        """
+        model, feasible, origin = self._model, self._model.feasible, self._model.origin
+        if feasible.count_regions(origin) <= feasible.graph.components[1]:
+            nodes, free = np.arange(len(origin)), feasible.lower < feasible.upper
+            move = self._solve(nodes, free, self._start.multipliers, -model.gradient, 1e-2)
+            move = feasible.project(origin + move) - origin
+        else:
+            move = self._on_regions(self._start, pull_at(feasible, model.gradient, origin), 1e-2)
+        return move, model.coupling(move)
+
+    def _at(self, point: Floats, image: Floats, near: Minimum) -> _Guess:
+        model = replace(self._model, gradient=self._model.gradient + image, hessian=None)
+        answer = denoise(model, near.multipliers)
+        step = answer.values - model.origin
+        penalty = model.feasible.graph.total_variation(answer.values) - self._base
+        dual = (model.gradient + model.mass * step / 2) @ step + penalty - point @ image / 2
+        return _Guess(point, image, answer, float(dual))
 
     def _search(self, guess: _Guess, point: Floats, image: Floats, excess: Floats) -> _Guess | None:
         """Backtrack towards the guess until the dual function has risen."""
         move, pull = point - guess.point, image - guess.image
         slope, length = float(excess @ move), 1.0
         for _ in range(_MAX_TRIALS):
-            trial = self._at(guess.point + length * move, guess.image + length * pull)
+            trial = self._at(guess.point + length * move, guess.image + length * pull, guess.answer)
             # Along the line the function is concave, so it has risen if it still rises.
-            there = float((trial.values - self._origin - trial.point) @ pull)
+            there = float((trial.answer.values - self._model.origin - trial.point) @ pull)
             rounding = 1e-13 * (self._base + abs(guess.dual))
             if there >= 0 or trial.dual >= guess.dual + 1e-4 * length * slope - rounding:
                 return trial
             length *= float(np.clip(slope / (slope - there), 0.1, 0.7))
         return None
 
-    def _on_regions(self, values: Floats, pull: Floats, tolerance: float) -> tuple[Floats, Floats]:
-        """The Newton step that keeps the regions and the held bounds of ``values``."""
-        regions = self._feasible.partition(values)
-        lower, upper = self._feasible.limits(regions.labels, regions.count)
-        free = (lower < regions.values) & (regions.values < upper)
-        return self._conjugate_gradients(regions.labels, free, pull, tolerance)
+    def _on_regions(self, at: Minimum, pull: Floats, tolerance: float) -> Floats:
+        """The Newton step that keeps the regions, the active bounds and the active constraints."""
+        regions = self._model.feasible.partition(at.values)
+        free = self._model.feasible.free(regions)
+        return self._solve(regions.labels, free, at.multipliers, pull, tolerance)
 
-    def _conjugate_gradients(
-        self, labels: Ints, free: Mask, pull: Floats, tolerance: float
-    ) -> tuple[Floats, Floats]:
-        """Solve over the values of the ``free`` labels; return the step and its image under Q.
+    def _solve(
+        self, labels: Ints, free: Mask, multipliers: Floats, pull: Floats, tolerance: float
+    ) -> Floats:
+        """The step by node that conjugate gradients find over the values of the ``free`` labels.
 
         Measured by the mass, the matrix is the identity plus a compact part, so the number of
         iterations does not grow with the mesh or with the labels.
         """
-        count = len(free)
-        masses = np.where(free, sum_by(labels, self._mass, count), 1.0)
-        project = self._projection(labels, free, masses)
-        residual, solution = project(free * sum_by(labels, pull, count)), np.zeros(count)
-        direction, image = residual / masses, np.zeros(len(labels))
-        size = first = float(residual @ direction)
-        # That is all that a projection leaves where the constraints fix every value.
-        rounding = 1e-28 * float(free * sum_by(labels, pull, count) ** 2 @ (1 / masses))
-        for _ in range(_MAX_CG):
-            if size <= max(tolerance**2 * first, rounding):
-                break
-            product = self._product(direction[labels])
-            change = masses * direction + free * sum_by(labels, product, count)
-            curvature = float(direction @ change)
-            if not curvature > 0:
-                raise MisfitError(
-                    "misfit is not convex: its Hessian has a negative direction. "
-                    "The gap can be proven only for a convex misfit."
-                )
-            length = size / curvature
-            solution += length * direction
-            image += length * product
-            residual = project(residual - length * change)
-            last, size = size, float(residual @ (residual / masses))
-            direction = residual / masses + size / last * direction
-        return solution[labels], image
+        model, count, linear = self._model, len(free), self._model.feasible.linear
+        rows = linear.select((multipliers != 0) | (linear.lower == linear.upper))
+        masses = np.where(free, sum_by(labels, model.mass, count), 1.0)
+        method = ConjugateGradients(masses, free, rows.quotient(labels, count).matrix)
 
-    def _projection(self, labels: Ints, free: Mask, masses: Floats) -> Callable[[Floats], Floats]:
-        """Takes from a residual what the multipliers of the active constraints balance."""
-        linear = self._feasible.linear
-        if linear is None:
-            return lambda residual: residual
-        held, root = (linear.multipliers != 0) | (linear.lower == linear.upper), np.sqrt(masses)
-        rows = linear.quotient(labels, len(free)).matrix[held] * free / root
-        norms = np.linalg.norm(rows, axis=1, keepdims=True)
-        if not norms.any():
-            return lambda residual: residual
-        basis = scipy.linalg.orth((rows / np.where(norms > 0, norms, 1.0)).T, 1e-9)
-        return lambda residual: residual - free * root * (basis @ ((residual / root) @ basis))
+        def product(step: Floats) -> Floats:
+            return sum_by(labels, model.product(step[labels]), count)
 
-
-def largest_rate(product: Product, start: Floats, volumes: Floats) -> float:
-    """About the largest eigenvalue of Q over the volumes, by a few steps of the power method."""
-    inverse = np.divide(1.0, volumes, out=np.zeros(len(volumes)), where=volumes > 0)
-    vector, rate = start * inverse, 0.0
-    for _ in range(3):
-        if not vector.any():
-            break
-        image = product(vector / np.sqrt(vector @ (volumes * vector)))
-        vector = image * inverse
-        rate = float(np.sqrt(vector @ image))
-    return rate
+        return method.solve(product, sum_by(labels, pull, count), tolerance, _MAX_CG)[labels]

@@ -2,87 +2,107 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, Mask
 from ..core.jit import kernel, num_threads
 from ..core.threads import run_ranges
+from .hessians import DenseHessian, stiff_terms
 
 # BLAS multiplies dense matrices faster than a loop does sparse ones with this share of entries.
 _DENSE_SHARE = 0.15
 _WORTH_THREADS = 1e6  # Entries.
 
 
-class Jacobian:
-    """``J = whitening @ matrix``: the derivative of the residuals, in units of their noise.
+@dataclass
+class JacobianHessian:
+    """A `Hessian` with ``J = whitening @ matrix``, the derivative of residuals over their noise.
 
-    Args:
-        matrix: An array or a CSR matrix, with a column for each node. That of the ground, which
-            is the last, may be missing.
+    Attributes:
+        matrix: An array or a CSR matrix, with a column for each node that the Hessian sees.
         whitening: An array or a sparse matrix; or a vector, which stands for a diagonal matrix.
+        dense_limit: The most columns for which the Hessian is formed.
+        stiff: Which rows of J are stiff terms, if any are.
     """
 
-    def __init__(self, matrix: Any, whitening: Any) -> None:
-        self._matrix, self._whitening = matrix, whitening
+    matrix: Any
+    whitening: Any
+    dense_limit: float = np.inf
+    stiff: Mask | None = None
 
-    def scaled(self, factor: float) -> Jacobian:
-        return Jacobian(self._matrix, factor * self._whitening)
+    def __post_init__(self) -> None:
+        self.size = self.matrix.shape[1]
 
-    def dot(self, direction: Floats) -> Floats:
-        """J times a value for each node."""
-        return np.asarray(self._whitened(self._matrix @ direction[: self._matrix.shape[1]]))
+    def with_stiff_rows(self, controls: Ints) -> JacobianHessian:
+        """The same Hessian, knowing its stiff rows. ``controls`` has a number for each column."""
+        stiff = stiff_terms(lambda step: self._whitened(self.matrix @ step) ** 2, controls)
+        return replace(self, stiff=stiff if stiff.any() else None)
 
-    def product(self, direction: Floats) -> Floats:
-        """The Hessian times a value for each node."""
-        residual, whitening = self.dot(direction), self._whitening
-        load = whitening * residual if whitening.ndim == 1 else whitening.T @ residual
-        return np.pad(self._matrix.T @ load, (0, len(direction) - self._matrix.shape[1]))
-
-    def on_regions(self, labels: Ints, count: int) -> Jacobian:
-        """The derivative by the values of regions, in one pass over the entries."""
-        matrix, labels = self._matrix, np.ascontiguousarray(labels, dtype=np.int32)
+    def on(self, labels: Ints, count: int) -> JacobianHessian:
+        """This takes one pass over the entries."""
+        matrix, labels = self.matrix, np.minimum(labels, count, dtype=np.int32)
+        width = max(count, int(labels.max()) + 1)  # The fixed nodes get a last column.
         threads = num_threads() if matrix.size > _WORTH_THREADS else 1
-        if not scipy.sparse.issparse(matrix):
-            sums = np.zeros((len(matrix), count))
+        if scipy.sparse.issparse(matrix):
+            operands = matrix.indptr, matrix.indices, matrix.data, labels, width
+            parts = run_ranges(_sum_sparse, operands, matrix.shape[0], threads)
+            data, indices, lengths = map(np.concatenate, zip(*parts, strict=True))
+            entries = data, indices, np.concatenate([[0], np.cumsum(lengths)])
+            sums = scipy.sparse.csr_matrix(entries, shape=(matrix.shape[0], width))
+        else:
+            sums = np.zeros((len(matrix), width))
             run_ranges(_sum_dense, (matrix, labels, sums), len(matrix), threads)
-            return Jacobian(sums, self._whitening)
-        operands = matrix.indptr, matrix.indices, matrix.data, labels, count
-        parts = run_ranges(_sum_sparse, operands, matrix.shape[0], threads)
-        data, indices, lengths = map(np.concatenate, zip(*parts, strict=True))
-        entries = data, indices, np.concatenate([[0], np.cumsum(lengths)])
-        sums = scipy.sparse.csr_matrix(entries, shape=(matrix.shape[0], count))
-        return Jacobian(sums, self._whitening)
+        return replace(self, matrix=sums if width == count else sums[:, :count].copy())
+
+    def dot(self, step: Floats) -> Floats:
+        residual, whitening = self._whitened(self.matrix @ step), self.whitening
+        load = whitening * residual if whitening.ndim == 1 else whitening.T @ residual
+        return np.asarray(self.matrix.T @ load)
 
     def diagonal(self) -> Floats:
-        """That of the Hessian."""
-        rows = self._whitened(self._matrix)
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        rows = self._whitened(self.matrix)
         if scipy.sparse.issparse(rows):
             return np.asarray(np.bincount(rows.indices, rows.data**2, rows.shape[1]), dtype=float)
         return np.asarray(np.einsum("ij,ij->j", rows, rows))
 
-    def gram(self) -> Floats:
-        """The Hessian as an array."""
-        rows = self._whitened(self._matrix)
-        height, count = rows.shape
-        if scipy.sparse.issparse(rows) and rows.nnz < _DENSE_SHARE * height * count:
-            operands = rows.indptr, rows.indices, rows.data, count
-            threads = num_threads() if rows.nnz > _WORTH_THREADS / 10 else 1
-            half = sum(run_ranges(_outer_products, operands, height, threads))
-            return np.asarray(half + np.transpose(half))
-        rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
-        return np.asarray(rows.T @ rows)
+    def dense(self) -> DenseHessian | None:
+        if self.size > self.dense_limit:
+            return None
+        rows = self._whitened(self.matrix)
+        if self.stiff is None:
+            return DenseHessian(_gram(rows))
+        stiff = scipy.sparse.csr_matrix(rows[self.stiff]).toarray()
+        return DenseHessian(_gram(rows[~self.stiff]), stiff)
 
     def _whitened(self, rows: Any) -> Any:
-        whitening = self._whitening
+        whitening = self.whitening
         if whitening.ndim == 2:
             return whitening @ rows
         if not scipy.sparse.issparse(rows):
             return (whitening * rows.T).T
         data = rows.data * np.repeat(whitening, np.diff(rows.indptr))
         return scipy.sparse.csr_matrix((data, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def _gram(rows: Any) -> Floats:
+    """``rows.T @ rows`` as an array."""
+    height, count = rows.shape
+    if scipy.sparse.issparse(rows) and rows.nnz < _DENSE_SHARE * height * count:
+        operands = rows.indptr, rows.indices, rows.data, count
+        threads = num_threads() if rows.nnz > _WORTH_THREADS / 10 else 1
+        half = sum(run_ranges(_outer_products, operands, height, threads))
+        return np.asarray(half + np.transpose(half))
+    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+    return np.asarray(rows.T @ rows)
 
 
 @kernel

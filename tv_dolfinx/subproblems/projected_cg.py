@@ -7,12 +7,19 @@ long as it pays. No merge is undone here: the caller's next cut does that.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
+from ..core.arrays import Floats, Ints
 from ..core.jit import kernel
-from ..optimality.feasible_set import FeasibleSet
-from .jacobian import Jacobian
+from ..graph.push_relabel import PushRelabel
+from ..optimality.certificate import CutProblem
+from ..optimality.pieces import Pieces
+from ..optimality.tolerances import FEASIBLE
+from .conjugate_gradients import ConjugateGradients
+from .denoising import nearest
+from .quadratic import Minimum, QuadraticModel
 
 _MAX_ROUNDS, _MAX_TRIALS = 12, 12
 # The iterations of CG in the first round, when many merges will spoil them, and in later ones.
@@ -21,87 +28,77 @@ _FIRST_CG, _MAX_CG = 4, 60
 _LEAST_GAIN = 0.01
 
 
-def descend_by_cg(
-    feasible: FeasibleSet, jacobian: Jacobian, damping: Floats, gradient: Floats, start: Floats,
-    sides: Ints,
-) -> Floats:  # fmt: skip
-    """Lower ``gradient @ d + (|J d|**2 + damping @ d**2) / 2 + TV(start + d)``.
-
-    Args:
-        feasible: The graph and the bounds.
-        jacobian: J.
-        damping: Not negative.
-        gradient: That of the smooth part at ``start``.
-        start: An admissible value for each node.
-        sides: +1 where a node should rise above neighbours of its value, -1 where fall, else 0.
-
-    Returns:
-        ``start + d``, in which merged neighbours are exactly equal.
-    """
-    labels: Ints = np.arange(len(start))
-    values, gained, iterations = start, 0.0, _FIRST_CG
+def descend_by_cg(model: QuadraticModel, multipliers: Floats) -> Minimum:
+    """Lower a model whose Hessian has a diagonal. Merged neighbours end exactly equal."""
+    feasible = model.feasible
+    problem = CutProblem(feasible, feasible.partition(model.origin), -model.gradient, multipliers)
+    sides = problem.cut(PushRelabel(feasible.graph), 1 + 1e-13)[0].sides
+    merges: list[Pieces] = []
+    values, gained, iterations = model.origin, 0.0, _FIRST_CG
     for _ in range(_MAX_ROUNDS):
-        face = _Face(feasible, jacobian, damping, gradient, values, sides)
-        step = face.newton_step(iterations)
+        face = _Face(model, sides, multipliers)
+        step, multipliers = face.newton_step(iterations)
         # A single iteration gives the scaled gradient, along which a short step surely descends.
-        found = face.search(step) or face.search(face.newton_step(1))
+        found = face.search(step) or face.search(face.newton_step(1)[0])
         if found is None:
             break
-        target, gain, whole_step = found
-        change, values, gained = target - values, target, gained + gain
+        model, gain, whole_step = found
+        values, gained = model.origin, gained + gain
         if gain < _LEAST_GAIN * gained:
             break
-        gradient = gradient + jacobian.product(change) + damping * change
         iterations = min(2 * iterations, _MAX_CG) if whole_step else iterations
-        merged, count = feasible.graph.pieces(values)
-        labels, values = merged[labels], one_by(merged, values, count)
-        feasible, jacobian = feasible.quotient(merged, count), jacobian.on_regions(merged, count)
-        damping, gradient = sum_by(merged, damping, count), sum_by(merged, gradient, count)
-        sides = np.zeros(count, dtype=np.int8)
-    return values[labels]
+        merges.append(Pieces(model.feasible, *model.feasible.graph.pieces(values)))
+        model = model.on(merges[-1])
+        values, sides = model.origin, np.zeros(len(model.origin), dtype=np.int8)
+    for pieces in reversed(merges):
+        values = pieces.expanded(values)
+    return Minimum(values, multipliers)
 
 
 class _Face:
-    """The smooth problem that remains when the signs of the jumps are fixed."""
+    """The smooth problem that remains when the signs of the jumps are fixed.
 
-    def __init__(
-        self, feasible: FeasibleSet, jacobian: Jacobian, damping: Floats, gradient: Floats,
-        values: Floats, sides: Ints,
-    ) -> None:  # fmt: skip
-        self._feasible, self._jacobian, self._damping = feasible, jacobian, damping
-        self._gradient, self._values = gradient, values
-        graph, edges = feasible.graph, np.arange(feasible.graph.num_edges)
+    ``sides`` is +1 where a node should rise above neighbours of its value, and -1 where fall.
+    """
+
+    def __init__(self, model: QuadraticModel, sides: Ints, multipliers: Floats) -> None:
+        self._model, self._multipliers = model, multipliers
+        feasible, values, graph = model.feasible, model.origin, model.feasible.graph
+        edges = np.arange(graph.num_edges)
         signs = np.sign(graph.jumps(values, edges))
         self._signs = np.where(signs == 0, np.sign(graph.jumps(sides.astype(float), edges)), signs)
-        self._pull = -gradient
+        self._pull = -model.gradient
         graph.drain(self._pull, edges, graph.weights * self._signs)
-        floored = (values <= feasible.lower) & (self._pull <= 0)
-        capped = (values >= feasible.upper) & (self._pull >= 0)
-        self._free: Mask = ~(floored | capped)
-        diagonal = jacobian.diagonal() + damping
+        pull = self._pull - multipliers @ feasible.linear.matrix
+        floored = (values <= feasible.lower) & (pull <= 0)
+        capped = (values >= feasible.upper) & (pull >= 0)
+        self._free = ~(floored | capped)
+        seen = None if model.hessian is None else model.hessian.diagonal()
+        assert seen is not None
+        diagonal = model.mass + np.pad(seen, (0, len(values) - len(seen)))
         # A node that no datum sees is moved as far as the least seen of the others.
         least = diagonal.min(initial=np.inf, where=diagonal > 0)
         self._masses = np.maximum(diagonal, least if np.isfinite(least) else 1.0)
 
-    def newton_step(self, iterations: int) -> Floats:
-        """At most so many iterations of CG, with the Hessian's diagonal as preconditioner."""
-        residual, step = self._free * self._pull, np.zeros(len(self._pull))
-        direction = residual / self._masses
-        size = first = float(residual @ direction)
-        for _ in range(iterations):
-            if size <= 1e-8 * first:
-                break
-            image = self._free * (self._jacobian.product(direction) + self._damping * direction)
-            curvature = max(direction @ image, 1e-8 * (self._masses @ direction**2))
-            step += size / curvature * direction
-            residual -= size / curvature * image
-            last, size = size, float(residual @ (residual / self._masses))
-            direction = residual / self._masses + size / last * direction
-        return step
+    def newton_step(self, iterations: int) -> tuple[Floats, Floats]:
+        """At most so many iterations of CG along the active constraints, and their multipliers."""
+        model, linear = self._model, self._model.feasible.linear
+        held, sums = linear.at_limits(model.origin), linear.matrix @ model.origin
+        outwards = np.where(linear.upper - sums < sums - linear.lower, 1.0, -1.0)
+        while True:
+            method = ConjugateGradients(self._masses, self._free, linear.matrix[held])
+            step = method.solve(model.product, self._pull, 1e-4, iterations)
+            multipliers = np.zeros(len(held))
+            if held.any():
+                multipliers[held] = method.multipliers(self._pull - model.product(step))
+            leaving = (multipliers * outwards < 0) & (linear.lower < linear.upper)
+            if not leaving.any():
+                return step, multipliers
+            held &= ~leaving
 
-    def search(self, step: Floats) -> tuple[Floats, float, bool] | None:
-        """Backtrack to lower values. Give those, the gain, and whether the step was whole."""
-        feasible, graph, values = self._feasible, self._feasible.graph, self._values
+    def search(self, step: Floats) -> tuple[QuadraticModel, float, bool] | None:
+        """Backtrack to lower values. Give the model there, the gain, and if the step was whole."""
+        model, graph, values = self._model, self._model.feasible.graph, self._model.origin
         edges = np.arange(graph.num_edges)
         gaps = self._signs * graph.jumps(values, edges)
         rates = -self._signs * graph.jumps(step, edges)
@@ -110,14 +107,31 @@ class _Face:
         for trial in range(_MAX_TRIALS):
             target = values + 0.4**trial * step
             _pool(graph.tails[order], graph.heads[order], self._signs[order], masses, target)
-            target = feasible.project(target)
-            change = target - values
-            image = self._jacobian.dot(change)
-            smooth = self._gradient @ change + (image @ image + self._damping @ change**2) / 2
-            gain = -float(smooth) - graph.variation_change(values, target)
-            if gain > 0:
-                return target, gain, trial == 0
+            target = self._projected(target)
+            if (model.feasible.linear.violations(target) <= FEASIBLE / 200).all():
+                there = model.moved(target)
+                gain = model.saved_tv(Minimum(target, self._multipliers))
+                gain -= float((model.gradient + there.gradient) @ (target - values)) / 2
+                if gain > 0:
+                    return there, gain, trial == 0
         return None
+
+    def _projected(self, values: Floats) -> Floats:
+        """The nearest admissible values with the same regions and active bounds, if any exist."""
+        feasible, linear = self._model.feasible, self._model.feasible.linear
+        values = feasible.project(values)
+        if not linear:
+            return values
+        pieces = Pieces(feasible, *feasible.graph.pieces(values))
+        small, start = pieces.feasible, pieces.restricted(values)
+        free = (small.lower < start) & (start < small.upper)
+        small.lower, small.upper = np.where(free, [small.lower, small.upper], start)
+        # A constraint that holds the values back stays at its limit.
+        lower = np.where(self._multipliers > 0, small.linear.upper, small.linear.lower)
+        upper = np.where(self._multipliers < 0, small.linear.lower, small.linear.upper)
+        small.linear = replace(small.linear, lower=lower, upper=upper)
+        masses = np.maximum(pieces.summed(self._masses), self._masses.min())
+        return pieces.expanded(nearest(small, start, masses))
 
 
 @kernel

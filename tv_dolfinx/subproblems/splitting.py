@@ -8,6 +8,7 @@ from ..core.arrays import Floats, Ints, best_by, one_by, sum_by
 from ..graph.weighted import Graph
 from ..optimality.certificate import Moves
 from ..optimality.feasible_set import FeasibleSet, Partition
+from ..optimality.pieces import Pieces
 
 # A split that gains less than this share of the best one waits for a later iteration.
 _LEAST_GAIN = 0.01
@@ -23,8 +24,13 @@ def worthwhile_sides(cut: Moves, regions: Partition) -> Ints:
     return np.where(worthwhile.take(regions.labels), cut.sides, 0)
 
 
-def split(feasible: FeasibleSet, regions: Partition, sides: Ints) -> tuple[Ints, Ints]:
-    """A label for each node's piece after a cut, and the region that each piece comes from."""
+def split(feasible: FeasibleSet, regions: Partition, sides: Ints) -> Pieces:
+    """The connected pieces into which a cut divides the regions."""
+    return Pieces(feasible, *feasible.graph.pieces(3 * regions.labels + sides))
+
+
+def split_sparingly(feasible: FeasibleSet, regions: Partition, sides: Ints) -> Pieces:
+    """As `split`, where each piece costs a solve. Some thin pieces then share a label."""
     pieces, total = feasible.graph.pieces(3 * regions.labels + sides)
     parents = one_by(pieces, regions.labels, total)
     bundles, count = _bundle_slivers(
@@ -34,7 +40,7 @@ def split(feasible: FeasibleSet, regions: Partition, sides: Ints) -> tuple[Ints,
         one_by(pieces, sides, total),
         np.bincount(pieces),
     )
-    return bundles[pieces], one_by(bundles, parents, count)
+    return Pieces(feasible, bundles[pieces].astype(np.int32), count)
 
 
 def _bundle_slivers(

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, Mask, best_by
+from ...core.arrays import Floats, Ints, Mask, best_by, one_by
 from ...core.linearisation import Indicators, Linearisation
-from ...parallel.sharing import total
+from ...graph.weighted import Graph
+from ...parallel.sharing import anywhere, total
 from ...parallel.team import Member, collective
 from ...subproblems.active_set import summation
+from ...subproblems.hessians import MAX_STIFF_RANK, DenseHessian, stiff_terms
 from ..model import BlockOperator
 from ..workspace import Point, Workspace
 from .state_store import StateStore
@@ -20,7 +22,7 @@ from .state_store import StateStore
 class Basis(Member):
     """Indicator functions of sets of cells, with their states. Building it is collective.
 
-    Coefficients refer to the sets in the order in which they were added.
+    Coefficients refer to the sets in the order in which they were added. Further ones are ignored.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -28,6 +30,7 @@ class Basis(Member):
         self.work = work
         self._states, self._gram = StateStore(), np.empty((0, 0))
         self._base: Floats | None = None
+        self._labels: Ints | None = None  # On the root: those of the last `cover`.
 
     @property
     def origin(self) -> Linearisation:
@@ -42,7 +45,7 @@ class Basis(Member):
     @collective()
     def clear(self) -> None:
         """Remove all sets. A `shift` stays."""
-        self._states, self._gram = StateStore(), np.empty((0, 0))
+        self._states, self._gram, self._labels = StateStore(), np.empty((0, 0)), None
 
     @collective()
     def cheaper_if_inexact(self, rtol: float) -> bool:
@@ -52,8 +55,10 @@ class Basis(Member):
     @collective(cells=np.float64)
     def shift(self, control: Floats) -> None:
         """Let all combinations start from this control, instead of zero."""
-        with self.work.phase("pde"):
-            self._base = self.work.model.forward.linearise(control).states[0]
+        self._base = None
+        if anywhere(self.comm, control.any()):
+            with self.work.phase("pde"):
+                self._base = self.work.model.forward.linearise(control).states[0]
 
     def extend(self, labels: Ints, count: int, rtol: float = 0.0) -> None:
         """Add the sets of the labels in ``range(count)``, with states of that relative error."""
@@ -64,6 +69,10 @@ class Basis(Member):
     def _extend(self, labels: Ints, count: int, rtol: float) -> None:
         with self.work.phase("pde"):
             (states,) = self.origin.apply(Indicators(labels, count), rtol)
+        self._append(states)
+
+    def _append(self, states: Floats) -> None:
+        count = len(states)
         with self.work.phase("gram"):
             self._states.append(states)
             hessian = self._fixed_hessian()
@@ -73,37 +82,29 @@ class Basis(Member):
                     self._gram = np.block([[self._gram, columns[:-count]], [columns.T]])
 
     def _fixed_hessian(self) -> BlockOperator | None:
-        """The misfit's Hessian, if it is the same for all combinations. Then `gram` is kept."""
+        """The misfit's Hessian, if it is the same everywhere. That keeps the Gram matrix."""
         misfit = self.work.model.misfit
         return misfit.hessian(self.origin.states[0]) if misfit.quadratic else None
 
-    def divide(self, pieces: Ints, parents: Ints, rtol: float) -> tuple[Ints, Ints]:
-        """Replace the sets by pieces of them.
-
-        Args:
-            pieces: The piece of each node. Nodes in no set have the label one past the last.
-            parents: The set that holds each piece.
-            rtol: As for `extend`.
-
-        Returns:
-            The first two arguments, with the pieces numbered as the basis has them.
-        """
-        count, size = len(self._states), len(parents)
-        # The largest piece of a set keeps its label. By linearity its state is the set's less
-        # those of the other pieces, which saves a solve.
-        largest = best_by(np.bincount(pieces)[:size], parents, count)
-        order = np.concatenate([largest, np.setdiff1d(np.arange(size), largest)])
-        labels = np.append(np.argsort(order), size).astype(np.int32).take(pieces)
-        parents = parents[order]
-        self.extend(labels - count, size - count, rtol)
-        self._recombine(parents[count:], np.arange(count, size), -1, np.arange(size))
-        return labels, parents
-
-    def join(self, groups: Ints, sizes: Floats | Ints) -> None:
-        """Replace the sets, which have these sizes, by one for each of their groups."""
-        largest = best_by(sizes, groups, int(groups.max()) + 1)
-        others = np.setdiff1d(np.arange(len(groups)), largest)
-        self._recombine(largest[groups[others]], others, +1, largest)
+    def cover(self, labels: Ints, count: int, rtol: float = 0.0) -> None:
+        """Replace the sets by those of the labels in ``range(count)``, with few solves."""
+        old, size, labels = self._labels, len(self._states), np.minimum(labels, count)
+        if old is None or not np.array_equal(old == size, labels == count):
+            self.clear()
+            self.extend(labels, count, rtol)
+        elif not np.array_equal(old, labels):
+            # Sets and labels that overlap form a group, whose state is the sum of its sets'.
+            overlaps = Graph(size + count + 2, old, size + 1 + labels, np.empty(len(old)))
+            groups = overlaps.components[0]
+            of_sets, of_labels = groups[:size], groups[size + 1 : -1]
+            largest, others = _largest(np.bincount(old)[:size], of_sets)
+            self._recombine(largest[of_sets[others]], others, +1, largest)
+            # By linearity, the state of the largest label is the group's less those of the others.
+            largest, others = _largest(np.bincount(labels)[:count], of_labels)
+            places = np.argsort(np.concatenate([largest, others])).astype(np.int32)
+            self.extend(np.append(places - len(largest), -1).take(labels), len(others), rtol)
+            self._recombine(of_labels[others], np.arange(len(largest), count), -1, places)
+        self._labels = labels
 
     def keep(self, chosen: Ints) -> None:
         """Keep only these sets, in this order."""
@@ -133,37 +134,63 @@ class Basis(Member):
         """The state and the misfit of a combination, without a solve."""
         with self.work.phase("gram"):
             state = self.origin.states[0] if self._base is None else self._base
-            if len(coefficients):
-                state = state + self._states.combine(coefficients)
+            if len(self._states):
+                state = state + self._states.combine(coefficients[: len(self._states)])
         return Point(self.work, self.origin, state)
 
-    def gram(self) -> Floats:
-        """The Hessian by the coefficients, on the root. It needs a `_fixed_hessian`."""
-        return (self._gram + self._gram.T) / 2
-
     @collective()
-    def derivatives(self, point: Point) -> tuple[Floats, Floats]:
-        """The gradient and the Hessian of any misfit by the coefficients."""
+    def gradient(self, point: Point) -> Floats:
+        """The gradient of the misfit by the coefficients."""
         load = point.load
         with self.work.phase("gram"):
-            gram = self._states.gram(self.work, point.hessian)
-            return total(self.comm, self._states.products(load)), gram
+            return np.asarray(total(self.comm, self._states.products(load)))
+
+    def hessian(self, point: Point, alpha: float) -> DenseHessian:
+        """Gauss-Newton's Hessian by the coefficients, over alpha, with any stiff terms apart."""
+        work, count = self.work, len(self._states)
+        if work.model.misfit.num_terms > 1 and self._labels is not None and count:
+            controls = one_by(self._labels, work.node_controls, count + 1)[:count]
+            if split := self._soft_and_stiff(point, controls):
+                return DenseHessian(split[0] / alpha, split[1] / np.sqrt(alpha))
+        gram = self._gram if len(self._gram) == count else self._gram_at(point)
+        return DenseHessian((gram + gram.T) / (2 * alpha))
 
     @collective()
-    def curvature_of_each_term(self) -> Floats:
-        """The second derivatives of the terms of a quadratic misfit, summed over some directions.
-
-        One random direction would not do, since a term of low rank may happen not to see it.
-        """
-        misfit, states = self.work.model.misfit, self.origin.states[0]
-        combinations = np.random.default_rng(0).normal(size=(4, len(self._states)))
-        curvatures = [misfit.curvatures(states, self._states.combine(c)) for c in combinations]
-        return np.asarray(total(self.comm, np.sum(curvatures, axis=0)))
-
-    @collective()
-    def gram_of_terms(self, chosen: Mask) -> Floats:
-        """As `gram`, for some of those terms."""
-        misfit, numbers = self.work.model.misfit, np.flatnonzero(chosen)
-        hessian = misfit.hessian_of_terms(self.origin.states[0], numbers)
+    def _gram_at(self, point: Point) -> Floats:
         with self.work.phase("gram"):
-            return self._states.gram(self.work, hessian)
+            return self._states.gram(self.work, point.hessian)
+
+    @collective()
+    def _soft_and_stiff(self, point: Point, controls: Ints) -> tuple[Floats, Floats] | None:
+        """The parts of a `DenseHessian`, if some terms of the misfit are stiff and of low rank."""
+        misfit, store = self.work.model.misfit, self._states
+        terms = [misfit.hessian_of_terms(point.state, [k]) for k in range(misfit.num_terms)]
+
+        def curvatures(coefficients: Floats) -> Floats:
+            state = store.combine(coefficients)[None]
+            return np.asarray(total(self.comm, [np.vdot(term(state), state) for term in terms]))
+
+        def gram(chosen: Mask) -> Floats:
+            hessian = misfit.hessian_of_terms(point.state, np.flatnonzero(chosen))
+            return store.gram(self.work, hessian)
+
+        with self.work.phase("gram"):
+            stiff = stiff_terms(curvatures, controls)
+            roots = _roots(gram(stiff)) if stiff.any() and not stiff.all() else None
+            few = self.comm.bcast(roots is not None and len(roots) <= MAX_STIFF_RANK)
+            return (gram(~stiff), roots) if few and roots is not None else None
+
+
+def _largest(sizes: Ints, groups: Ints) -> tuple[Ints, Ints]:
+    """The largest member of each group, and all other members."""
+    largest = best_by(sizes, groups, int(groups.max(initial=-1)) + 1)
+    return largest, np.setdiff1d(np.arange(len(groups)), largest)
+
+
+def _roots(gram: Floats) -> Floats:
+    """The fewest rows whose ``rows.T @ rows`` is a semidefinite matrix, at its own scale."""
+    scales = np.sqrt(np.abs(gram.diagonal()))
+    inverse = np.divide(1.0, scales, out=np.zeros(len(scales)), where=scales > 0)
+    eigenvalues, vectors = np.linalg.eigh(gram * np.outer(inverse, inverse))
+    kept = eigenvalues > 1e-13 * eigenvalues[-1]
+    return np.asarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T * scales)

@@ -80,7 +80,7 @@ class LimitedMemory(Member):
 
     @collective(cells=np.int32)
     def on_regions(self, labels: Ints, count: int) -> tuple[Floats, Floats, Floats]:
-        """The model by the values of regions, as the arguments of `LowRankHessian`."""
+        """The model by the values of regions, as the mass and the rows of a `LowRankHessian`."""
         weights = self._factors[self._controls] * self._volumes
         diagonal, factor = total(self.comm, sum_by(labels, weights, count)), self._cholesky()
         shape = len(self._steps), count

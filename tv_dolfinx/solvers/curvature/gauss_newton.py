@@ -6,18 +6,18 @@ For an affine map it is exact. The root calls these functions.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ...core.arrays import Floats, Ints
-from ...core.linearisation import Indicators, batches
-from ...parallel.products import dot_products
-from ...parallel.sharing import anywhere, total
+from ...core.arrays import Floats
+from ...parallel.sharing import anywhere
 from ...parallel.team import collective
-from ...subproblems.jacobian import Jacobian
+from ...subproblems.hessians import ProductHessian
+from ...subproblems.jacobian import JacobianHessian
+from ...subproblems.quadratic import QuadraticModel
+from ..iterate import Run
 from ..workspace import Point
-
-#: Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
-SENSITIVITY_RTOL = 1e-4
 
 
 @collective()
@@ -59,45 +59,50 @@ def product(point: Point, direction: Floats) -> Floats:
     return point.pull_back(load)
 
 
-@collective(cells=np.int32)
-def on_regions(
-    point: Point, labels: Ints, count: int, budget: float
-) -> tuple[Floats, Floats | None]:
-    """K* H K by the values of regions, and what the true Hessian adds to it.
+def by_products(run: Run, point: Point, costs: Floats) -> QuadraticModel:
+    """The model whose Hessian is `product`, with ``costs`` in the place of the `cell_costs`."""
+    hessian = ProductHessian(lambda step: product(point, step) / run.alpha, len(costs))
+    return run.model_at(point, hessian, costs / run.alpha)
 
-    The latter is None if its `Linearisation.second_order_cost` is above ``budget``.
+
+def largest_rates(point: Point) -> Floats:
+    """For each node, about the largest eigenvalue of `product` on its control, in the L2 product.
+
+    It comes from three steps of the power method.
     """
-    work, linearisation, regions = point.work, point.linearisation, Indicators(labels, count)
-    rest = None
-    with work.phase("pde"):
-        if linearisation.second_order_cost(count) <= budget:
-            ((states, share),) = linearisation.second_order(
-                point.adjoint, regions, SENSITIVITY_RTOL
-            )
-            rest = total(point.comm, np.broadcast_to(share, (count, count)))
-        else:
-            (states,) = linearisation.apply(regions, SENSITIVITY_RTOL)
-    with work.phase("gram"):
-        gram = np.zeros((count, count))
-        for rows in batches(count, work.batch_size):
-            images = point.hessian(states[rows])
-            gram[rows, : rows.stop] = dot_products(states[: rows.stop], images).T
-        gram = total(point.comm, np.tril(gram) + np.tril(gram, -1).T)
-    return gram, None if rest is None else (rest + rest.T) / 2
+    volumes, controls = point.work.node_volumes, point.work.node_controls
+    rates = np.zeros(len(volumes))
+    for control in np.unique(controls):
+        own = (controls == control) & (volumes > 0)
+        inverse = np.divide(1.0, volumes, out=np.zeros(len(volumes)), where=own)
+        vector = point.tangent.gradient * inverse
+        vector = vector if vector.any() else 1.0 * own
+        for _ in range(3):
+            if vector.any():
+                image = product(point, vector / np.sqrt(vector @ (volumes * vector)))
+                vector = image * inverse
+                rates[own] = np.sqrt(vector @ image)
+    return rates
 
 
 def jacobian_pays(point: Point, count: int) -> bool:
-    """Whether `jacobian` is to be had, and is cheaper than `on_regions` for so many regions."""
+    """Whether `jacobian` is to be had, and is cheaper than a solve for each of so many regions."""
     rows = point.work.model.misfit.num_residuals
     return rows is not None and point.linearisation.jacobian_pays(count, rows, point.work.memory)
 
 
+def jacobian(point: Point, alpha: float) -> JacobianHessian:
+    """The Hessian over alpha, from the derivative of the measurements by each cell's value."""
+    matrix, whitening = _jacobian(point)
+    hessian = JacobianHessian(matrix, whitening * alpha**-0.5)
+    return hessian.with_stiff_rows(point.work.node_controls[: hessian.size])
+
+
 @collective()
-def jacobian(point: Point) -> Jacobian:
-    """The derivative of the whitened residuals of measurements, entry by entry."""
+def _jacobian(point: Point) -> tuple[Any, Any]:
     whitening, combination = point.work.model.misfit.hessian_factors(point.state)
     with point.work.phase("pde"):
-        return Jacobian(point.linearisation.jacobian([combination]), whitening)
+        return point.linearisation.jacobian([combination]), whitening
 
 
 @collective()

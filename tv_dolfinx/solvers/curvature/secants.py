@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, sum_by
+from ...core.arrays import Floats
+from ...optimality.pieces import Pieces
 
 # With a dozen, the last steps on a hundred regions oscillate instead of converging.
 _MEMORY = 60
@@ -23,13 +24,13 @@ class Secants:
     def add(self, step: Floats, change: Floats) -> None:
         self._pairs = [*self._pairs, (step, change)][-_MEMORY:]
 
-    def estimate(self, labels: Ints, cells: Floats, volumes: Floats, gram: Floats) -> Floats:
-        """The curvature over the labels' values, given their volumes and those of the cells."""
-        count, labels = len(volumes), labels[: len(cells)]
-        curvature = np.zeros((count, count))
+    def estimate(self, pieces: Pieces, cells: Floats, gram: Floats) -> Floats:
+        """The curvature by the values of pieces, given the cells' volumes and Gauss-Newton's."""
+        count, curvature = len(gram), np.zeros(gram.shape)
+        volumes = pieces.summed(cells)[:count]
         for whole, by_cell in self._pairs:
-            whole, change = whole[: len(cells)], sum_by(labels, by_cell[: len(cells)], count)
-            step = sum_by(labels, cells * whole, count) / np.where(volumes > 0, volumes, 1.0)
+            whole, change = whole[: len(cells)], pieces.summed(by_cell)[:count]
+            step = pieces.summed(cells * whole)[:count] / np.where(volumes > 0, volumes, 1.0)
             size = volumes @ step**2
             if not size > 0.9 * (cells @ whole**2):  # The regions have changed too much since.
                 continue

@@ -1,54 +1,96 @@
-"""The derivatives of a nonlinear map's whole states by the values of some sets, at one point."""
+"""The derivatives of a nonlinear map's states by the values of some pieces, at one point."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
-from ...core.linearisation import Indicators, Linearisation
+from ...core.arrays import Floats, Ints, one_by
+from ...core.linearisation import Indicators, Linearisation, batches
+from ...optimality.pieces import Pieces
 from ...parallel.sharing import total
 from ...parallel.team import collective
+from ...subproblems.hessians import DenseHessian
 from ..model import BlockOperator
 from ..workspace import Point
 from .basis import Basis
 
+# Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
+_RTOL = 1e-4
+
 
 class TangentBasis(Basis):
-    """A basis of the map as it is linearised at a point. Its `gram` is Gauss-Newton's Hessian."""
+    """A basis of the map as it is linearised at a point, which serves as a `Hessian` by node.
 
-    def __init__(self, point: Point) -> None:
+    `on` solves for the states that it lacks. `dot` takes only steps that are constant on the pieces
+    of the last `on`.
+    """
+
+    def __init__(self, point: Point, alpha: float) -> None:
         super().__init__(point.work)
-        self._point = point
+        self._point, self._alpha = point, alpha
+        self.size = point.work.model.feasible.graph.num_nodes
 
     @property
     def origin(self) -> Linearisation:
         return self._point.linearisation
 
+    def on(self, labels: Ints, count: int) -> DenseHessian:
+        self.cover(labels, count, _RTOL)
+        return self.hessian(self._point, self._alpha)
+
+    def dot(self, step: Floats) -> Floats:
+        assert self._labels is not None
+        count = len(self._states)
+        return self._gradient_change(one_by(self._labels, step, count + 1)[:count]) / self._alpha
+
+    def diagonal(self) -> None:
+        return None
+
+    def dense(self) -> None:
+        return None
+
+    def rest_of_hessian(self, pieces: Pieces) -> Floats:
+        """What the true Hessian adds to Gauss-Newton's, over alpha. The map must know that."""
+        labels = np.minimum(pieces.labels, pieces.count)
+        if self.work.model.sampled:  # The whole states have to be solved for.
+            self.clear()
+            rest, self._labels = self._extend_with_rest(labels, pieces.count), labels
+        else:
+            self.cover(labels, pieces.count, _RTOL)
+            rest = self._rest_from_states(labels)
+        return (rest + rest.T) / (2 * self._alpha)
+
     def _fixed_hessian(self) -> BlockOperator:
         return self._point.hessian
 
     @collective()
-    def gradient_change(self, coefficients: Floats) -> Floats:
+    def _gradient_change(self, coefficients: Floats) -> Floats:
         """What a step adds to the gradient of Gauss-Newton's model, by node. It takes one solve."""
         with self.work.phase("gram"):
             load = self._point.hessian(self._states.combine(coefficients)[None])[0]
         return self._point.pull_back(load)
 
     @collective(cells=np.int32)
-    def rest_of_hessian(self, labels: Ints) -> Floats | None:
-        """What the true Hessian adds to `gram`, if the map knows. ``labels`` mark the sets."""
+    def _extend_with_rest(self, labels: Ints, count: int) -> Floats:
+        with self.work.phase("pde"):
+            sets = Indicators(labels, count)
+            ((states, share),) = self.origin.second_order(self._point.adjoint, sets, _RTOL)
+        for rows in batches(count, self.work.batch_size):
+            self._append(states[rows])
+        return np.asarray(total(self.comm, np.broadcast_to(share, (count, count))))
+
+    @collective(cells=np.int32)
+    def _rest_from_states(self, labels: Ints) -> Floats:
         changes, rows = self._states.in_storage_order()
         count = len(rows)
-        if self.origin.second_order_cost(count) > 0:
-            return None
         with self.work.phase("pde"):
-            sets = Indicators(rows.astype(np.int32).take(labels), count)
+            sets = Indicators(np.append(rows, count).astype(np.int32).take(labels), count)
             share = self.origin.curvature(self._point.adjoint, sets, [changes])
-        rest = total(self.comm, np.broadcast_to(share, (count, count)))[np.ix_(rows, rows)]
-        return np.asarray((rest + rest.T) / 2)
+        rest = total(self.comm, np.broadcast_to(share, (count, count)))
+        return np.asarray(rest[np.ix_(rows, rows)])
 
 
 @collective()
-def tangent_basis(point: Point) -> TangentBasis:
+def tangent_basis(point: Point, alpha: float) -> TangentBasis:
     """Build an empty `TangentBasis` on every rank."""
-    return TangentBasis(point)
+    return TangentBasis(point, alpha)

@@ -10,7 +10,7 @@ from ...optimality.feasible_set import Partition
 from ...optimality.tolerances import LOOSE_RATIO, SMALL_SHIFT, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
 from ...parallel.sharing import total
 from ...parallel.team import collective
-from ..iterate import Iterate, Minimiser, Prover, Run
+from ..iterate import Iterate, Minimiser, Prover, Run, Update
 from ..workspace import Point, Tangent
 from . import misfit_checks
 from .shifts import ConstantShifts
@@ -74,11 +74,12 @@ class GapProver(Prover):
         self._run, self._constants = run, ConstantShifts(first)
 
     def examine(
-        self, number: int, point: Point, regions: Partition, cut_regions: Partition
+        self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
+        point = update.point
         if not point.work.model.declared_affine:  # The shifts' states change with the derivative.
             self._constants = ConstantShifts(point)
-        iterate = GapIterate(self._run, number, point, regions, cut_regions)
+        iterate = GapIterate(self._run, number, update, regions, cut_regions)
         iterate.prepare(self._constants)
         return iterate
 
@@ -89,7 +90,8 @@ class GapProver(Prover):
             return -np.inf
         point.misfit = max(point.misfit, 0.0)  # A sum of squares is negative only by rounding.
         point.values, regions = minimiser.values, model.feasible.partition(minimiser.values)
-        there = GapIterate(self._run, iterate.number, point, regions, regions)
+        update = Update(point, minimiser.multipliers)
+        there = GapIterate(self._run, iterate.number, update, regions, regions)
         there.prepare(self._constants)
         return there.bound(there.problem.cut(self._run.engine, 1 + there.slack)[1])
 

@@ -29,7 +29,7 @@ from ...optimality.tolerances import (
     SUM_ROUNDING,
     UNSEEN_SUM_ROUNDING,
 )
-from ..iterate import Iterate, Prover, Run
+from ..iterate import Iterate, Prover, Run, Update
 from ..workspace import Point
 
 # The sums are balanced once they are this share of the gradient. Before, no proof is near.
@@ -91,9 +91,10 @@ class FunctionalProver(Prover):
         self._age = _LIFETIME
 
     def examine(
-        self, number: int, point: Point, regions: Partition, cut_regions: Partition
+        self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
-        iterate = FunctionalIterate(self._run, number, point, regions, cut_regions)
+        point = update.point
+        iterate = FunctionalIterate(self._run, number, update, regions, cut_regions)
         iterate.slack = allowed_slack(
             iterate.tolerance,
             abs(point.misfit),
@@ -189,7 +190,7 @@ def gradient_error(point: Point) -> float:
     """
     feasible, gradient = point.work.model.feasible, point.tangent.gradient
     # The direction is downhill where the bounds allow, and no control's unit dominates it.
-    numbers = np.pad(point.work.model.control_numbers(), (0, 1))[: len(gradient)]
+    numbers = point.work.node_controls
     sizes = sum_by(numbers, np.abs(gradient), int(numbers.max()) + 1)
     direction = np.random.default_rng(0).uniform(0.5, 1.0, len(gradient))
     direction /= np.where(sizes > 0, sizes, sizes.max() or 1.0)[numbers]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..choice import default_step
 from ..model import Model
 from .atoms import DinkelbachStep, OneCutStep
 from .cut_pursuit import CutPursuit
@@ -20,17 +21,16 @@ METHODS: dict[str, type[Step]] = {
     "one-cut": OneCutStep,
 }
 
+_DEFAULTS: dict[str, type[Step]] = {
+    "cut-pursuit": CutPursuit,
+    "least-squares": LeastSquaresStep,
+    "levenberg-marquardt": LevenbergMarquardt,
+    "matrix-free": MatrixFreeStep,
+    "quasi-newton": QuasiNewton,
+    "separable": SeparableStep,
+}
+
 
 def step_for(model: Model, method: str) -> type[Step]:
     """The step of a method. For ``"regions"`` it depends on the problem."""
-    if method != "regions":
-        return METHODS[method]
-    if model.black_box:
-        return QuasiNewton
-    if not model.declared_affine:
-        return LevenbergMarquardt
-    if model.separable and not model.is_constrained:
-        return SeparableStep
-    if model.direct and not model.is_constrained:
-        return LeastSquaresStep
-    return CutPursuit if model.control_slice is None else MatrixFreeStep
+    return _DEFAULTS[default_step(model)] if method == "regions" else METHODS[method]

@@ -1,18 +1,20 @@
-"""Proximal Newton steps, for misfits that are convex but not quadratic."""
+"""From the minimum of a model to the next iterate: a line search or damping, and a refinement."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, one_by
 from ...errors import MisfitError
-from ...optimality.tolerances import CONVEXITY, MISFIT_ROUNDING
+from ...optimality.tolerances import CONVEXITY, MISFIT_ROUNDING, SMALL_SHIFT
 from ...parallel.team import collective
+from ...subproblems.pursuit import Descent
+from ...subproblems.quadratic import Minimum, QuadraticModel
 from ..curvature.basis import Basis
-from ..iterate import Iterate
+from ..iterate import Iterate, Run, Update
 from ..proof import misfit_checks
 from ..workspace import Point
 
@@ -21,19 +23,25 @@ RESOLUTION = 1e-12
 _MAX_STEPS = 100
 
 
-class Subproblem(Protocol):
-    """A nonsmooth penalty on the coefficients of a basis, such as a `RegionProblem`.
+class Damping:
+    """A multiple of a diagonal that is added to a model for as long as its steps fail.
 
-    Attributes:
-        gradient: That of the misfit over alpha, at the coefficients from which a search starts.
+    It replaces a line search, since a point part of the way along a step would have merged no
+    regions.
     """
 
-    gradient: Floats
+    def __init__(self) -> None:
+        self.value, self._growth = 0.0, 2.0
 
-    def penalty(self, values: Floats) -> float: ...
+    def increase(self, curvature: float, size: float) -> None:
+        """Follow a failed step with that curvature in the model, and that size in the diagonal."""
+        halving = curvature / size  # It would have halved this step, had it been a Newton step.
+        self.value = max(self._growth * self.value, (self._growth - 1) * halving)
+        self._growth *= 2
 
-    def minimise(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
-        """Minimise the penalty plus the quadratic with these derivatives at ``origin``."""
+    def reduce(self, factor: float) -> None:
+        """Follow a step that was accepted."""
+        self.value, self._growth = factor * self.value, 2.0
 
 
 class LineSearch:
@@ -41,6 +49,21 @@ class LineSearch:
 
     def __init__(self) -> None:
         self._shortened = 0
+
+    def towards(self, iterate: Iterate, target: Floats) -> tuple[Point, float]:
+        """Go from an iterate towards its model's minimiser: where that ends, and the length."""
+        work, origin = iterate.point.work, iterate.point
+        feasible = work.model.feasible
+        if work.model.misfit.quadratic:
+            return work.evaluate(feasible.project(target)), 1.0
+        _, point, length = self.search(
+            lambda values: work.evaluate(feasible.project(values)),
+            lambda values: iterate.run.alpha * feasible.graph.total_variation(values),
+            (origin.values, origin),
+            origin.tangent.gradient,
+            target,
+        )
+        return point, length
 
     def search(
         self,
@@ -91,43 +114,68 @@ def _require_smooth(origin: Point, end: Point) -> None:
 
 
 def minimise_in_basis(
-    basis: Basis, line: LineSearch, problem: Subproblem, alpha: float, start: Floats
-) -> Floats:
-    """The coefficients of a basis that minimise ``F + alpha * problem.penalty``."""
-    work = basis.work
-    if work.model.misfit.quadratic:
-        with work.phase("dense"):
-            return problem.minimise(basis.gram() / alpha, problem.gradient, start)
+    basis: Basis,
+    line: LineSearch,
+    model: QuadraticModel,
+    alpha: float,
+    minimise: Callable[[QuadraticModel], Minimum],
+) -> tuple[QuadraticModel, Minimum]:
+    """Minimise J over the coefficients of a basis, by the proximal Newton method.
+
+    Args:
+        basis: The basis.
+        line: The run's line search.
+        model: A model by the coefficients. Its Hessian is taken from the basis.
+        alpha: The weight of the model's TV.
+        minimise: Minimises one model.
+
+    Returns:
+        The last model, and the minimum.
+    """
+    coefficients, point, last_size = model.origin, basis.combine(model.origin), np.inf
+    if basis.work.model.misfit.quadratic:
+        model = replace(model, hessian=basis.hessian(point, alpha))
+        return model, minimise(model)
 
     def penalty(coefficients: Floats) -> float:
-        return alpha * problem.penalty(coefficients)
+        return alpha * model.feasible.graph.total_variation(coefficients)
 
-    coefficients, point, last_size = start, basis.combine(start), np.inf
     for _ in range(_MAX_STEPS):
-        gradient, hessian = basis.derivatives(point)
-        with work.phase("dense"):
-            target = problem.minimise(hessian / alpha, gradient / alpha, coefficients)
-        size = float((target - coefficients) @ hessian @ (target - coefficients))
+        gradient, hessian = basis.gradient(point), basis.hessian(point, alpha)
+        gradient = np.pad(gradient, (0, len(coefficients) - len(gradient)))
+        model = replace(model, origin=coefficients, gradient=gradient / alpha, hessian=hessian)
+        target = minimise(model)
+        step = target.values - coefficients
+        size = alpha * float(step @ model.product(step))
         coefficients, point, length = line.search(
-            basis.combine, penalty, (coefficients, point), gradient, target
+            basis.combine, penalty, (coefficients, point), gradient, target.values
         )
         objective = point.misfit + penalty(coefficients)
         no_longer_shrinking = size > last_size / 4 or size < 1e-22 * objective
         if length == 0 or (length == 1 and size <= RESOLUTION * objective and no_longer_shrinking):
             break
         last_size = size
-    return coefficients
+    return model, target._replace(values=coefficients)
 
 
-def search_controls(line: LineSearch, iterate: Iterate, target: Floats) -> tuple[Point, float]:
-    """A line search from an iterate towards another control: where it ends, and the length."""
-    work, origin = iterate.point.work, iterate.point
-    feasible = work.model.feasible
-    _, point, length = line.search(
-        lambda values: work.evaluate(feasible.project(values)),
-        lambda values: iterate.run.alpha * feasible.graph.total_variation(values),
-        (origin.values, origin),
-        origin.tangent.gradient,
-        target,
-    )
-    return point, length
+def refined(run: Run, point: Point, descent: Descent, before: float) -> Update:
+    """The point of a model's minimiser, moved by less than its values can show where that helps.
+
+    Rounding the values spoils the gradient of a stiff misfit, and with it the cuts. So the misfit
+    is expanded at the exact minimiser: if it has stiff terms, or if J has not fallen from
+    ``before``.
+    """
+    unrefined, objective = Update(point, descent.minimum.multipliers), run.objective(point)
+    tolerance = run.tolerance(abs(objective))
+    if not (descent.is_stiff or before - objective <= tolerance):
+        return unrefined
+    gradient = descent.pieces.summed(point.tangent.gradient) / run.alpha
+    step, multipliers = descent.refinement(gradient)
+    small = one_by(descent.pieces.labels, step, len(gradient))
+    change = run.alpha * (abs(gradient @ small) + small @ descent.model.product(small))
+    quadratic = point.work.model.misfit.quadratic
+    if not change <= (tolerance / 4 if quadratic else SMALL_SHIFT * abs(objective)):
+        return unrefined
+    moved = point.linearised(step)
+    moved.values = point.values
+    return Update(moved, multipliers)

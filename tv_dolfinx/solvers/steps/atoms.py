@@ -8,12 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, best_by, one_by, sum_by
+from ...graph.weighted import Graph
 from ...optimality.certificate import Certificate, Moves
-from ...optimality.feasible_set import Partition
+from ...optimality.feasible_set import FeasibleSet, Partition
 from ...subproblems.active_set import regularised
+from ...subproblems.hessians import DenseHessian
 from ...subproblems.normal_map import minimise_weights
+from ...subproblems.quadratic import Minimum, QuadraticModel
 from ..curvature.basis import Basis
-from ..iterate import Iterate, Run
+from ..iterate import Iterate, Run, Update
 from ..model import Model
 from ..starts import coarsened
 from ..workspace import Point, Workspace
@@ -34,6 +37,7 @@ class AtomStep(Step):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self._basis, self._last = Basis(work), np.empty(0)
+        self._graph: Graph | None = None  # The one on which the perimeters were measured.
 
     @classmethod
     def objection(cls, model: Model) -> str:
@@ -46,11 +50,11 @@ class AtomStep(Step):
     def simplify(self, values: Floats) -> Floats:
         return coarsened(self.feasible, values, _MAX_START_REGIONS)
 
-    def start(self, run: Run, values: Floats) -> Point:
+    def start(self, run: Run, start: Minimum) -> Update:
         self._line = LineSearch()
-        if not np.array_equal(values, self._last):
-            self._decompose(values)
-        return self._minimise(run.alpha, run.supplies(self._evaluate().tangent))
+        if self._graph is not self.feasible.graph or not np.array_equal(start.values, self._last):
+            self._decompose(start.values)
+        return self._minimise(run, run.supplies(self._evaluate().tangent))
 
     def cut_regions(self, regions: Partition) -> Partition:
         return self.components
@@ -63,9 +67,9 @@ class AtomStep(Step):
         iterate.problem.pairing = float(iterate.problem.supply @ iterate.values)
         return self._search(iterate)
 
-    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+    def advance(self, iterate: Iterate, cut: Moves) -> Update:
         self._insert(*self._atoms(cut.inside))
-        return self._minimise(iterate.run.alpha, iterate.q)
+        return self._minimise(iterate.run, iterate.q)
 
     def _search(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         return super().cut(iterate)
@@ -77,6 +81,7 @@ class AtomStep(Step):
     def _decompose(self, values: Floats) -> None:
         """Start a new basis, with an atom for each level set of a function."""
         self._basis.clear()
+        self._graph = self.feasible.graph
         labels, count = self.feasible.graph.components
         self.components = Partition(labels, np.zeros(count))
         self.sets: list[Mask] = []
@@ -122,42 +127,48 @@ class AtomStep(Step):
         perimeters = [self.feasible.graph.perimeter(members) for members in sets]
         self.perimeters = np.append(self.perimeters, perimeters)
 
-    def _minimise(self, alpha: float, q: Floats) -> Point:
+    def _minimise(self, run: Run, q: Floats) -> Update:
         """Minimise over all weights, and prune the atoms whose weight is zero."""
         if self.sets:
-            problem, start = _WeightProblem(self, q), self.signs * self.weights
-            weights = self.signs * minimise_in_basis(self._basis, self._line, problem, alpha, start)
+            with self.minimising(run):
+                model = self._weight_model(q)
+                _, found = minimise_in_basis(self._basis, self._line, model, run.alpha, self._solve)
+            weights = self.signs * found.values[:-1]
             kept = np.flatnonzero((weights > 0) | (np.arange(len(weights)) < self.num_free))
             self._basis.keep(kept)
             self.sets, self.weights = [self.sets[index] for index in kept], weights[kept]
             self.signs, self.perimeters = self.signs[kept], self.perimeters[kept]
-        return self._evaluate()
+        return Update(self._evaluate(), np.empty(0))
 
+    def _weight_model(self, q: Floats) -> QuadraticModel:
+        """The model by the weights times their signs. Each atom is joined to a ground alone."""
+        count, labels = len(self.sets), self.components.labels
+        star = Graph(count + 1, np.arange(count), np.full(count, count), self.perimeters)
+        totals = sum_by(labels, np.abs(q), self.components.count)
+        by_atom = [(-q[own].sum(), own.sum(), totals[labels[own.argmax()]]) for own in self.sets]
+        gradient, sizes, magnitudes = np.transpose([*by_atom, (0.0, 0.0, 0.0)])
+        origin, feasible = (
+            np.append(self.signs * self.weights, 0.0),
+            FeasibleSet(star, ground=count),
+        )
+        return QuadraticModel(feasible, origin, gradient, None, 0 * origin, sizes, magnitudes)
 
-class _WeightProblem:
-    """The `Subproblem` of an `AtomStep`. Its unknowns are the atoms' weights times their signs."""
-
-    def __init__(self, step: AtomStep, q: Floats) -> None:
-        self._step, labels = step, step.components.labels
-        self.gradient = np.array([-q[members].sum() for members in step.sets])
-        self._sizes = np.array([np.count_nonzero(members) for members in step.sets], dtype=float)
-        self._components = np.array([labels[members.argmax()] for members in step.sets])
-        self._rounding = 1e-11 * sum_by(labels, np.abs(q), step.components.count)[self._components]
-
-    def penalty(self, values: Floats) -> float:
-        return float(self._step.perimeters @ np.abs(values))
-
-    def minimise(self, hessian: Floats, gradient: Floats, origin: Floats) -> Floats:
-        step, components, signs = self._step, self._components, self._step.signs
+    def _solve(self, model: QuadraticModel) -> Minimum:
+        """Minimise that model by the paper's semismooth Newton method."""
+        assert isinstance(model.hessian, DenseHessian)
+        hessian, gradient, signs = model.hessian.soft, model.gradient[:-1], self.signs
+        components = self.components.labels[[members.argmax() for members in self.sets]]
         # A constant that the misfit cannot see is held in place, or rounding would move it.
         diagonal = hessian.diagonal()
-        largest = diagonal[best_by(diagonal, components, step.components.count)][components]
+        largest = diagonal[best_by(diagonal, components, self.components.count)][components]
         unseen = (diagonal <= 1e-20 * largest) | (np.bincount(components)[components] == 1)
-        unseen &= (np.abs(gradient) <= self._rounding) & (np.arange(len(signs)) < step.num_free)
+        unseen &= np.abs(gradient) <= 1e-11 * model.magnitudes[:-1]
+        unseen &= np.arange(len(signs)) < self.num_free
         hessian = hessian + np.diag(np.where(unseen, largest, 0.0))
-        hessian = regularised(hessian, self._sizes, components) * np.outer(signs, signs)
-        gradient = signs * np.where(unseen, 0.0, gradient) + step.perimeters
-        return signs * minimise_weights(hessian, gradient, signs * origin, step.num_free)
+        hessian = regularised(hessian, model.sizes[:-1], components) * np.outer(signs, signs)
+        gradient = signs * np.where(unseen, 0.0, gradient) + self.perimeters
+        weights = minimise_weights(hessian, gradient, signs * model.origin[:-1], self.num_free)
+        return Minimum(np.append(signs * weights, 0.0), np.empty(0))
 
 
 class DinkelbachStep(AtomStep):

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ...errors import SolverError
 from ...optimality.tolerances import FEASIBLE
-from ..curvature import gauss_newton
+from ..curvature.tangent_basis import tangent_basis
 from ..iterate import Iterate
 from ..workspace import Point
 from .acceptance import RESOLUTION
@@ -49,8 +48,9 @@ class Candidates:
         labels, count = feasible.graph.pieces(np.where(first < 0, -1.0, keys))
         self._heights = one_by(labels, self._targets - values, count)
         gains = sum_by(labels, iterate.q, count) * self._heights
-        if feasible.linear is not None:
-            prices = feasible.linear.multipliers @ feasible.linear.matrix
+        linear = feasible.linear
+        if linear:
+            prices = iterate.multipliers @ linear.matrix
             gains = np.abs(gains) + np.abs(sum_by(labels, prices, count) * self._heights)
         kept = np.argsort(-gains, kind="stable")
         kept = kept[self._heights[kept] != 0][:MAX_PIECES]
@@ -59,34 +59,29 @@ class Candidates:
         self._labels, self._heights = numbers[labels], self._heights[kept]
         self.slopes, self.couplings = self._variation()
         self.slopes -= self.summed(iterate.q)
-        rows = np.empty((0, 0)) if feasible.linear is None else feasible.linear.matrix
-        self.effects = np.reshape([self.summed(row) for row in rows], (len(rows), self.count))
+        effects = [self.summed(row) for row in linear.matrix]
+        self.effects, self._sums = (
+            np.reshape(effects, (len(linear), self.count)),
+            linear.matrix @ values,
+        )
+        self._rounding = FEASIBLE / 100 * (np.abs(linear.matrix) @ np.abs(values))
 
     def gram(self) -> Floats:
         """Gauss-Newton's Hessian of the misfit by the shares of the pieces that are made."""
-        gram, _ = gauss_newton.on_regions(self.iterate.point, self._labels, self.count, -1.0)
-        return gram * np.outer(self._heights, self._heights) / self.iterate.run.alpha
+        hessian = tangent_basis(self.iterate.point, self.iterate.run.alpha).on(
+            self._labels, self.count
+        )
+        return (hessian.soft + hessian.stiff.T @ hessian.stiff) * np.outer(
+            self._heights, self._heights
+        )
 
     def fits(self, chosen: Mask, changes: Floats) -> Mask:
         """Whether the constraints hold with those pieces and further ``changes`` of their sums.
 
         The last axis of ``changes`` is that of the constraints.
         """
-        linear = self._feasible.linear
-        if linear is None:
-            return np.ones(changes.shape[:-1], dtype=np.bool_)
-        excess = linear.excess(self._sums + self.effects @ chosen + changes)
+        excess = self._feasible.linear.excess(self._sums + self.effects @ chosen + changes)
         return np.asarray((np.abs(excess) <= self._rounding).all(axis=-1))
-
-    @cached_property
-    def _sums(self) -> Floats:
-        assert self._feasible.linear is not None
-        return self._feasible.linear.matrix @ self.iterate.values
-
-    @cached_property
-    def _rounding(self) -> Floats:
-        assert self._feasible.linear is not None
-        return FEASIBLE / 100 * (np.abs(self._feasible.linear.matrix) @ np.abs(self.iterate.values))
 
     def made(self, chosen: Mask) -> Floats:
         """The values with those pieces."""

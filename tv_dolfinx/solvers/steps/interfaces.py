@@ -3,7 +3,7 @@
 For each pair of neighbouring values, a cut minimises the linearised misfit, plus TV, plus a
 proximal term. That is a damping times the distance of each changed cell from the pair's interface
 (Almgren, Taylor and Wang, 1993). A few such cuts are made. The connected pieces of their moves are
-the candidates, of which `choices` picks some, and those are accepted if J falls.
+the candidates, of which `interface_moves` picks some, and those are accepted if J falls.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from scipy.sparse.csgraph import dijkstra
 from ...core.arrays import Floats, Ints, Mask
 from ...errors import SolverError
 from ...optimality.certificate import Certificate, Moves
-from ..iterate import Iterate, Run
+from ...subproblems.quadratic import Minimum
+from ..iterate import Iterate, Run, Update
 from ..result import NO_BETTER_MOVE
 from ..workspace import Point, Workspace
 from .interface_moves import MAX_PIECES, Candidates, best_choice
@@ -57,12 +58,12 @@ class InterfaceStep(Step):
         ends = np.append(self._tails, self._heads), np.append(self._heads, self._tails)
         shape = graph.num_nodes, graph.num_nodes
         self._neighbours = scipy.sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=shape)
-        self._volumes = np.pad(work.model.volumes, (0, graph.num_nodes - len(work.model.volumes)))
+        self._volumes = work.node_volumes
 
-    def start(self, run: Run, values: Floats) -> Point:
+    def start(self, run: Run, start: Minimum) -> Update:
         """The best of a few roundings, and of the earlier start if that has only given values."""
         feasible = self.feasible
-        found = list(self._given.roundings(feasible, values, self._volumes))
+        found = list(self._given.roundings(feasible, start.values, self._volumes))
         below, above = map(feasible.project, self._given.around(self._earlier))
         found += [self._earlier] if np.array_equal(below, above) else []
         points = list(filter(None, (self.try_evaluate(own, self._near) for own in found)))
@@ -71,13 +72,13 @@ class InterfaceStep(Step):
                 f"No rounding to values has a state. {self.failure}" if found else _NO_ROUNDING
             )
         self._damping = self._first_damping = 0.0
-        self._multipliers = feasible.multipliers
-        return min(points, key=run.objective)
+        self._multipliers = start.multipliers
+        return Update(min(points, key=run.objective), start.multipliers)
 
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         return no_cut(iterate)  # The relaxed run has given the bound.
 
-    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+    def advance(self, iterate: Iterate, cut: Moves) -> Update:
         values = iterate.values
         interfaces = [self._interface(values, *interval) for interval in self._given.intervals]
         if not self._damping:
@@ -90,11 +91,11 @@ class InterfaceStep(Step):
             moves = list(itertools.chain(*found))
             if point := self._best_of(Candidates(iterate, moves, iterate.regions.labels)):
                 self._damping = _EASING * damping
-                return point
+                return Update(point, iterate.multipliers)
         if len(values) <= MAX_PIECES:  # So few cells, as a schedule has, can each be a candidate.
             for move in _single_moves(interfaces, iterate):
                 if point := self._best_of(Candidates(iterate, [move], np.arange(len(values)))):
-                    return point
+                    return Update(point, iterate.multipliers)
         self.failure = ""
         raise Stuck(NO_BETTER_MOVE)
 
@@ -124,7 +125,7 @@ class InterfaceStep(Step):
         """
         linear = self.feasible.linear
         q = iterate.q + bias * damping * self._volumes
-        if linear is None:
+        if not linear:
             return [self._cut_all(iterate, interfaces, damping, q)]
         if bias:
             supplies = q - self._multipliers @ linear.matrix

@@ -7,18 +7,23 @@ and is minimised again. No region costs a solve.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...core.arrays import Floats, one_by
 from ...errors import MisfitError, SolverError
 from ...optimality.certificate import Moves
-from ...optimality.feasible_set import Partition
-from ...subproblems.low_rank import LowRankHessian
-from ...subproblems.region_problem import RegionProblem, inner_slack
+from ...optimality.pieces import Pieces
+from ...subproblems.front_end import minimise
+from ...subproblems.hessians import LowRankHessian
+from ...subproblems.quadratic import Accuracy, Minimum, QuadraticModel
+from ...subproblems.splitting import split
+from .. import choice
 from ..curvature.bfgs import LimitedMemory
-from ..iterate import Iterate, Run
+from ..iterate import Iterate, Run, Update
 from ..workspace import Point, Workspace
-from .step import Step, Stuck
+from .acceptance import Damping
+from .step import Step, no_step
 
 # A reduction below this share of J may be lost in J's own error, while the gradient still has
 # digits. It is then computed from the gradients, as in Hager and Zhang's line search.
@@ -37,29 +42,27 @@ class QuasiNewton(Step):
         super().__init__(work)
         self._memory = LimitedMemory(work)
 
-    def start(self, run: Run, values: Floats) -> Point:
-        self._damping = self._late_failures = 0.0
-        self._is_first = True
-        return self.work.evaluate(values)
+    def start(self, run: Run, start: Minimum) -> Update:
+        self._damping, self._late_failures, self._is_first = Damping(), 0.0, True
+        return super().start(run, start)
 
-    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+    def advance(self, iterate: Iterate, cut: Moves) -> Update:
         if self._is_first:
             self._memory.restart(iterate.point, iterate.scale)
             self._is_first = False
-        labels, count = self.feasible.graph.pieces(3 * iterate.regions.labels + cut.sides)
-        pieces = Partition(labels, one_by(labels, iterate.values, count))
-        small = self.feasible.quotient(labels, count)
-        problem = RegionProblem(small, labels, count, iterate.q, inner_slack(iterate.slack))
-        alpha, origin, growth = iterate.run.alpha, iterate.point, 2.0
+        alpha, origin = iterate.run.alpha, iterate.point
+        pieces = split(self.feasible, iterate.regions, cut.sides)
+        tangent = iterate.run.model_at(origin).on(pieces)
         for attempt in range(_MAX_TRIALS):
-            values, diagonal, curvature = self._minimise(problem, pieces, alpha)
-            step = values - pieces.values
+            model, minimum = self._minimise(iterate, pieces, tangent)
+            step = minimum.values - model.origin
             if not step.any():
                 break
-            slope = alpha * float(problem.gradient @ step)
-            saved_tv = -alpha * small.penalty_change(pieces.values, values)
+            slope = alpha * float(model.gradient @ step)
+            curvature = alpha * float(step @ model.product(step))
+            saved_tv = alpha * model.saved_tv(minimum)
             predicted = saved_tv - slope - curvature / 2
-            point = self.try_evaluate(values[labels], origin)
+            point = self.try_evaluate(pieces.expanded(minimum.values), origin)
             learnt = False
             if point is not None and self._has_gradient(point):
                 reduction, nearly_quadratic = _reduction(iterate, point, slope, predicted)
@@ -68,38 +71,38 @@ class QuasiNewton(Step):
                 # Where the misfit is far from quadratic, a step that failed would mislead.
                 learnt = (accepted or nearly_quadratic) and self._memory.add(origin, point)
                 if accepted:
-                    self._damping *= 0.1 if actual > 0.25 * predicted else 0.5
+                    self._damping.reduce(0.1 if actual > 0.25 * predicted else 0.5)
                     self._late_failures *= 0.9
                     if not learnt:
                         self._memory.soften()
                     if attempt == 0:
                         self.failure = ""
-                    return point
+                    return Update(point, minimum.multipliers)
             if predicted <= _UNRESOLVED * iterate.scale:
                 self._late_failures += 1
                 if self._late_failures > _MAX_LATE_FAILURES:
                     break
             if attempt or not learnt:
-                # The damping that would have halved this step, had it been a Newton step.
-                halving = max(predicted, curvature) / float(diagonal @ step**2)
-                self._damping = max(growth * self._damping, (growth - 1) * halving)
-                growth *= 2
-        raise Stuck("stalled")
+                size = alpha * float(model.mass @ step**2)
+                self._damping.increase(max(predicted, curvature), size)
+        return no_step(iterate, minimum.multipliers)
 
     def _minimise(
-        self, problem: RegionProblem, pieces: Partition, alpha: float
-    ) -> tuple[Floats, Floats, float]:
-        """The damped model's minimiser, the model's diagonal, and its curvature along the step."""
+        self, iterate: Iterate, pieces: Pieces, tangent: QuadraticModel
+    ) -> tuple[QuadraticModel, Minimum]:
+        """The BFGS model with the gradient of ``tangent``, and its minimum once it is damped."""
+        alpha, count = iterate.run.alpha, len(tangent.origin)
         while True:
             with self.work.phase("gram"):
-                diagonal, added, removed = self._memory.on_regions(pieces.labels, pieces.count)
-            with self.work.phase("dense"):
-                root = np.sqrt(alpha)
-                hessian = LowRankHessian(diagonal / alpha, added / root, removed / root)
+                diagonal, added, removed = self._memory.on_regions(pieces.labels, count)
+            with self.minimising(iterate.run):
+                mass, root = diagonal / alpha, np.sqrt(alpha)
+                hessian = LowRankHessian(added / root, removed / root, mass, choice.DENSE_LOW_RANK)
+                model = replace(tangent, hessian=hessian, mass=mass)
+                damped = model.damped(self._damping.value * mass)
                 try:
-                    damping = self._damping * diagonal / alpha
-                    values = hessian.minimise(problem, pieces.values, damping)
-                    return values, diagonal, alpha * hessian.curvature(values - pieces.values)
+                    accuracy = Accuracy(iterate.slack, 1e-4)
+                    return model, minimise(damped, iterate.multipliers, accuracy)
                 except (MisfitError, np.linalg.LinAlgError):  # The model is not definite.
                     if not len(added):
                         raise

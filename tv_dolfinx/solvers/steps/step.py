@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from ...core.arrays import Floats
 from ...errors import SolverError
 from ...optimality.certificate import Certificate, Moves
-from ...optimality.feasible_set import Partition
-from ..iterate import Iterate, Minimiser, Run
+from ...optimality.feasible_set import FeasibleSet, Partition
+from ...subproblems.quadratic import Minimum
+from ..iterate import Iterate, Minimiser, Run, Update
 from ..model import Model
 from ..workspace import Point, Workspace
 
@@ -40,7 +43,6 @@ class Step(ABC):
 
     Attributes:
         work: Evaluates the misfit.
-        feasible: The graph and the bounds.
         failure: Why the last control that `try_evaluate` rejected had no misfit.
         patience: The iterations without any measurable progress after which a run has stalled.
     """
@@ -48,7 +50,12 @@ class Step(ABC):
     patience = 12
 
     def __init__(self, work: Workspace) -> None:
-        self.work, self.feasible, self.failure = work, work.model.feasible, ""
+        self.work, self.failure = work, ""
+
+    @property
+    def feasible(self) -> FeasibleSet:
+        """The graph, the bounds and the constraints, which may change between two runs."""
+        return self.work.model.feasible
 
     @classmethod
     def objection(cls, model: Model) -> str:
@@ -59,12 +66,12 @@ class Step(ABC):
         """An admissible start near to the user's, with no more regions than are worth having."""
         return values
 
-    def start(self, run: Run, values: Floats) -> Point:
+    def start(self, run: Run, start: Minimum) -> Update:
         """The first iterate of a run from an admissible start."""
-        return self.work.evaluate(values)
+        return Update(self.work.evaluate(start.values), start.multipliers)
 
     @abstractmethod
-    def advance(self, iterate: Iterate, cut: Moves) -> Point:
+    def advance(self, iterate: Iterate, cut: Moves) -> Update:
         """The next iterate. ``cut.sides`` is +1 where u should rise, -1 where fall, and else 0.
 
         Raises:
@@ -81,7 +88,7 @@ class Step(ABC):
         return iterate.problem.cut(iterate.run.engine, 1 + iterate.slack)
 
     def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
-        """That of the linearised problem, if a cut there is likely to prove convergence."""
+        """The minimiser of the linearised problem, if a cut there may prove convergence."""
         return None
 
     def merit(self, iterate: Iterate) -> float:
@@ -91,6 +98,14 @@ class Step(ABC):
     def try_harder(self) -> None:
         """The last iterations have made no progress: spend more on each, if that can help."""
         return
+
+    @contextmanager
+    def minimising(self, run: Run) -> Iterator[None]:
+        """Count the time of a block as that of the small problems, apart from its cuts."""
+        before = run.engine.seconds
+        with self.work.phase("dense"):
+            yield
+        self.work.seconds["dense"] -= run.engine.seconds - before
 
     def try_evaluate(self, values: Floats, near: Point) -> Point | None:
         """As `Workspace.evaluate`, but None if the control has no state or no finite misfit."""
@@ -103,6 +118,17 @@ class Step(ABC):
             self.failure = "The misfit is not finite."
             return None
         return point
+
+
+def no_step(iterate: Iterate, multipliers: Floats) -> Update:
+    """Stay at an iterate. With other multipliers, its next cut may find a way on.
+
+    Raises:
+        Stuck: If the multipliers are the same.
+    """
+    if np.allclose(multipliers, iterate.multipliers, rtol=1e-9, atol=0.0):
+        raise Stuck("stalled")
+    return Update(iterate.point, multipliers)
 
 
 def no_cut(iterate: Iterate) -> tuple[Moves, Certificate]:
