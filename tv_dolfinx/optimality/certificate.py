@@ -154,11 +154,15 @@ class CutProblem:
             if not held.any():
                 break
             # Where a constraint fixes the constant, its multiplier can balance the sum at no cost.
-            effects = linear.quotient(labels, count).matrix[held][:, self.floating]
-            norms = np.abs(linear.matrix[held]).sum(axis=1, keepdims=True) + np.finfo(float).tiny
-            effects = np.where(np.abs(effects) > 1e-6 * norms, effects / norms, 0.0)
-            changes = np.linalg.lstsq(effects.T, self.imbalances[self.floating], rcond=1e-6)[0]
-            self.multipliers[held] += changes / norms[:, 0]
+            units = linear.units(labels)
+            rows = linear.select(held).matrix * units
+            norms = np.abs(rows).sum(axis=1, keepdims=True) + np.finfo(float).tiny
+            effects = np.array([sum_by(labels, row, count) for row in rows / norms])[
+                :, self.floating
+            ]
+            effects[np.abs(effects) <= 1e-6] = 0.0
+            sums = (self.imbalances * one_by(labels, units, count))[self.floating]
+            self.multipliers[held] += np.linalg.lstsq(effects.T, sums, rcond=1e-6)[0] / norms[:, 0]
             self.multipliers = linear.signed(self.multipliers)
         self.pairing -= linear.slackness(self.multipliers, values)
 

@@ -66,7 +66,7 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
     monitor.failure = step.failure
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):
         # The run ends early. A few more cuts give the best lower bound that this iterate allows.
-        certificate = iterate.best_certificate()
+        certificate = prover.last_certificate(iterate)
     prover.conclude(iterate, certificate)
     monitor.certify(iterate, certificate)
     if monitor.reason == "stalled" and model.black_box:

@@ -121,9 +121,9 @@ class Iterate(ABC):
         """Whether the defect takes a noticeable part of the tolerance."""
         return self.defect > 0.1 * self.tolerance
 
-    def best_certificate(self) -> Certificate:
-        """A better certificate than one cut gives, at the price of several."""
-        return self.problem.best_set(self.run.engine, 1 + self.slack)[0]
+    @abstractmethod
+    def zero_misfit(self) -> float:
+        """The misfit that rounding alone would leave here, if the least one were zero."""
 
     @abstractmethod
     def bound(self, certificate: Certificate) -> float:
@@ -156,6 +156,10 @@ class Prover(ABC):
     def bound_at(self, iterate: Iterate, minimiser: Minimiser) -> float:
         """As `Iterate.bound`, but from a cut at the minimiser of its linearised problem."""
         return -math.inf
+
+    def last_certificate(self, last: Iterate) -> Certificate:
+        """A better certificate than one cut gives, at the price of several."""
+        return last.problem.best_set(last.run.engine, 1 + last.slack)[0]
 
     @abstractmethod
     def conclude(self, last: Iterate, certificate: Certificate) -> None:

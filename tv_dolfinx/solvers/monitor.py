@@ -12,7 +12,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..errors import CallbackError
 from ..optimality.certificate import Certificate
-from ..optimality.tolerances import MISFIT_ROUNDING, ZERO_JUMP, ZERO_MISFIT
+from ..optimality.tolerances import ZERO_JUMP
 from ..parallel.sharing import anywhere, shared_errors
 from ..parallel.team import collective
 from .iterate import Iterate
@@ -163,15 +163,14 @@ class Monitor:
     def _zero(self, iterate: Iterate, certificate: Certificate) -> float:
         """The rounding of J, if J is below it and neither a jump nor a cut shows a finer scale."""
         graph, values = iterate.point.work.model.feasible.graph, iterate.values
-        if iterate.point.work.model.black_box or (certificate.ratio > 1.5 and self._idle <= 1):
+        if certificate.ratio > 1.5 and self._idle <= 1:
             return 0.0
         edges = graph.crossing(values)
         levels = np.abs(values[graph.tails[edges]])
         if (np.abs(graph.jumps(values, edges)) > ZERO_JUMP * levels).any():
             return 0.0
-        second, first = iterate.point.misfit_sizes()
-        zero = ZERO_MISFIT * second + MISFIT_ROUNDING * first
-        return zero if iterate.objective <= zero else 0.0
+        zero = iterate.zero_misfit()
+        return zero if iterate.scale <= zero else 0.0
 
 
 def trivial_gap(model: Model, objective: float) -> float:

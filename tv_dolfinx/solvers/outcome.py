@@ -97,7 +97,7 @@ class Outcome:
         within_tolerance = gap <= max(self.atol, self.rtol * scale)
         proofs = {
             "tolerance" if self.affine else "stationary": within_tolerance,
-            "zero objective": not self.black_box and objective <= self.zero,
+            "zero objective": scale <= self.zero and (self.zero > 0 or not self.black_box),
         }
         unproven = "stalled" if self.reason in ("tolerance", "zero objective") else self.reason
         # No step leaves the feasible set, but nothing proven may rely on that.

@@ -18,6 +18,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.compilation import clock
 from ..core.linearisation import Adjoint, Linearisation, Vectors
+from ..errors import SolverError
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
 from ..parallel.team import Member, Team, collective
@@ -160,6 +161,21 @@ class Point(Member):
         gradient = self.work.gather(self.adjoint.gradient)
         rounding = self.linearisation.rounding(self.adjoint, [self.state])
         return Tangent(self.misfit, gradient, total(self.comm, rounding))
+
+    def has_gradient(self) -> bool:
+        """Whether the adjoint equation could be solved. The root calls it."""
+        try:
+            return bool(np.isfinite(self.tangent.gradient).all())
+        except SolverError:
+            return False
+
+    def neighbour(self, step: Floats) -> Point | None:
+        """The point after a step within the bounds, unless it has no state or no finite misfit."""
+        try:
+            point = self.work.evaluate(self.work.model.feasible.project(self.values + step), self)
+        except SolverError:
+            return None
+        return point if np.isfinite(point.misfit) else None
 
     @collective()
     def slope(self) -> float:

@@ -43,6 +43,8 @@ class DenseProblem:
         residuals, gradient = _without_stiff_part(hessian.stiff, model.gradient[:size])
         soft = hessian.soft.copy()
         soft[np.diag_indices(size)] += model.mass[:size]
+        if self._num_stiff:
+            soft[np.diag_indices(size)] += _against_rounding(hessian, model)
         _hold_unseen_constants(model, soft, gradient, rows)
         forces = np.abs(gradient) + feasible.graph.degrees()[:size]
         _curve_flat_components(soft, forces, model.origin[:size], components)
@@ -141,6 +143,13 @@ def _without_stiff_part(stiff: Floats, gradient: Floats) -> tuple[Floats, Floats
     if np.abs(rest * inverse).max() <= 1e-13 * np.abs(gradient * inverse).max():
         rest[norms > 0] = 0.0
     return residuals, rest
+
+
+def _against_rounding(hessian: DenseHessian, model: QuadraticModel) -> Floats:
+    """A damping with which the rounding of a stiff gradient moves no value far."""
+    slopes, curvatures = np.abs(model.gradient[: hessian.size]), hessian.diagonal()
+    reach = np.abs(model.origin[: hessian.size]) * curvatures + slopes
+    return np.asarray(1e-13 * slopes * curvatures / np.where(reach > 0, reach, 1.0))
 
 
 def _first_penalties(

@@ -14,8 +14,8 @@ from ..model import BlockOperator
 from ..workspace import Point
 from .basis import Basis
 
-# Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
-_RTOL = 1e-4
+#: Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
+RTOL = 1e-4
 
 
 class TangentBasis(Basis):
@@ -25,9 +25,9 @@ class TangentBasis(Basis):
     of the last `on`.
     """
 
-    def __init__(self, point: Point, alpha: float) -> None:
+    def __init__(self, point: Point, alpha: float, rtol: float) -> None:
         super().__init__(point.work)
-        self._point, self._alpha = point, alpha
+        self._point, self._alpha, self._rtol = point, alpha, rtol
         self.size = point.work.model.feasible.graph.num_nodes
 
     @property
@@ -35,7 +35,7 @@ class TangentBasis(Basis):
         return self._point.linearisation
 
     def on(self, labels: Ints, count: int) -> DenseHessian:
-        self.cover(labels, count, _RTOL)
+        self.cover(labels, count, self._rtol)
         return self.hessian(self._point, self._alpha)
 
     def dot(self, step: Floats) -> Floats:
@@ -56,7 +56,7 @@ class TangentBasis(Basis):
             self.clear()
             rest, self._labels = self._extend_with_rest(labels, pieces.count), labels
         else:
-            self.cover(labels, pieces.count, _RTOL)
+            self.cover(labels, pieces.count, self._rtol)
             rest = self._rest_from_states(labels)
         return (rest + rest.T) / (2 * self._alpha)
 
@@ -74,7 +74,7 @@ class TangentBasis(Basis):
     def _extend_with_rest(self, labels: Ints, count: int) -> Floats:
         with self.work.phase("pde"):
             sets = Indicators(labels, count)
-            ((states, share),) = self.origin.second_order(self._point.adjoint, sets, _RTOL)
+            ((states, share),) = self.origin.second_order(self._point.adjoint, sets, self._rtol)
         for rows in batches(count, self.work.batch_size):
             self._append(states[rows])
         return np.asarray(total(self.comm, np.broadcast_to(share, (count, count))))
@@ -91,6 +91,6 @@ class TangentBasis(Basis):
 
 
 @collective()
-def tangent_basis(point: Point, alpha: float) -> TangentBasis:
-    """Build an empty `TangentBasis` on every rank."""
-    return TangentBasis(point, alpha)
+def tangent_basis(point: Point, alpha: float, rtol: float = RTOL) -> TangentBasis:
+    """Build an empty `TangentBasis` on every rank, for states of that relative error."""
+    return TangentBasis(point, alpha, rtol)

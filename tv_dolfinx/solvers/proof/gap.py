@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...optimality.certificate import Certificate, allowed_slack
 from ...optimality.feasible_set import Partition
-from ...optimality.tolerances import LOOSE_RATIO, SMALL_SHIFT, SUM_ROUNDING, UNSEEN_SUM_ROUNDING
+from ...optimality.tolerances import LOOSE_RATIO, MISFIT_ROUNDING, SMALL_SHIFT, ZERO_MISFIT
 from ...parallel.sharing import total
 from ...parallel.team import collective
 from ..iterate import Iterate, Minimiser, Prover, Run, Update
@@ -40,15 +40,16 @@ class GapIterate(Iterate):
         bound = certificate.lower_bound(above, self.run.alpha, self._quadratic, self.defect)
         return self.least_objective + bound
 
+    def zero_misfit(self) -> float:
+        second, first = self.point.misfit_sizes()
+        return ZERO_MISFIT * second + MISFIT_ROUNDING * first
+
     def _balance(self, constants: ConstantShifts) -> tuple[Tangent, float]:
         """A tangent whose sums over the components cost the proof nothing, and its slope."""
         run, problem, point = self.run, self.problem, self.point
         if not self.is_balanced:
-            cost, sums = problem.imbalance_cost, -run.alpha * problem.imbalances
-            shifted, slope, unseen = constants.balance(
-                point, sums, problem.floating, self.objective
-            )
-            rounding = np.where(unseen, UNSEEN_SUM_ROUNDING, SUM_ROUNDING) * problem.sizes
+            cost = problem.imbalance_cost
+            shifted, slope, rounding = constants.balance(self)
             problem.take(run.supplies(shifted), rounding)
             if problem.imbalance_cost <= cost:
                 return shifted, slope

@@ -14,11 +14,12 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, sum_by
 from ...core.linearisation import Indicators
-from ...optimality.tolerances import SMALL_SHIFT, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
+from ...optimality.tolerances import SMALL_SHIFT, SUM_ROUNDING, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
 from ...parallel.sharing import total
 from ...parallel.team import Member, collective
 from ..curvature import gauss_newton
 from ..curvature.state_store import StateStore
+from ..iterate import Iterate
 from ..workspace import Point, Tangent
 
 
@@ -29,25 +30,18 @@ class ConstantShifts:
         self._first, self._model = point, point.work.model
         self._labels, self._count = self._model.feasible.graph.components
 
-    def balance(
-        self, point: Point, sums: Floats, floating: Mask, objective: float
-    ) -> tuple[Tangent, float, Mask]:
-        """Expand the misfit where its gradient has lost ``sums`` on the ``floating`` components.
-
-        Args:
-            point: Where the misfit was evaluated.
-            sums: One for each component.
-            floating: The components that neither a bound nor the ground holds in place.
-            objective: J at ``point``.
+    def balance(self, iterate: Iterate) -> tuple[Tangent, float, Floats]:
+        """Expand the misfit where its gradient has no sum on any floating component.
 
         Returns:
-            The new expansion, its `Point.slope`, and the components
-            whose constant the misfit cannot see.
+            The new expansion, its `Point.slope`, and the rounding of each sum, over alpha.
         """
         labels, count, model = self._labels, self._count, self._model
+        point, problem, objective = iterate.point, iterate.problem, iterate.objective
+        floating, sums = problem.floating, -iterate.run.alpha * problem.imbalances
         if model.separable:
             diagonal = sum_by(labels, gauss_newton.diagonal(point), count)
-            unseen = diagonal <= 0
+            unseen, terms = diagonal <= 0, np.abs(sums)
             shift = np.where(floating & ~unseen, -sums / np.where(unseen, 1.0, diagonal), 0.0)
         else:
             gram = self._states.gram(point)
@@ -57,15 +51,21 @@ class ConstantShifts:
             if (doubtful & (sums**2 > SMALL_SHIFT * objective * gram.diagonal())).any():
                 unseen |= gram.diagonal() <= UNSEEN_STATE**2 * self._half_energies
             shift = _least_shift(gram, sums, floating & ~unseen)
+            # A sum is a product of a constant's state with the residual, and with the shift's.
+            terms = np.sqrt(2 * point.misfit * np.abs(gram.diagonal())) + np.abs(gram) @ np.abs(
+                shift
+            )
+        rounding = np.where(unseen, UNSEEN_SUM_ROUNDING, SUM_ROUNDING) * problem.sizes
+        rounding += SUM_ROUNDING * terms / iterate.run.alpha
         gain = -float(shift @ sums)
         if not shift.any() or (not model.misfit.quadratic and gain > SMALL_SHIFT * objective):
-            return point.tangent, point.slope(), unseen
+            return point.tangent, point.slope(), rounding
         if model.separable:
             increase, change, slope = _shift_cells(point, shift[labels])
         else:
             increase, change, slope = self._states.shift(point, shift)
-        misfit, gradient, rounding = point.tangent
-        return Tangent(misfit + increase, gradient + change, rounding), slope, unseen
+        misfit, gradient, error = point.tangent
+        return Tangent(misfit + increase, gradient + change, error), slope, rounding
 
     @cached_property
     def _states(self) -> _States:

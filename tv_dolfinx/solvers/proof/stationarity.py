@@ -19,22 +19,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ...core.arrays import Floats, Mask, max_by, sum_by
-from ...errors import InputError, SolverError
+from ...core.arrays import Floats, max_by, sum_by
 from ...optimality.certificate import Certificate, allowed_slack
 from ...optimality.feasible_set import Partition
-from ...optimality.tolerances import (
-    GRADIENT_AGREES,
-    GRADIENT_IS_WRONG,
-    SUM_ROUNDING,
-    UNSEEN_SUM_ROUNDING,
-)
+from ...optimality.tolerances import SUM_ROUNDING, UNSEEN_SUM_ROUNDING, ZERO_MISFIT
 from ..iterate import Iterate, Prover, Run, Update
 from ..workspace import Point
+from .gradient_check import gradient_error
 
-# The sums are balanced once they are this share of the gradient. Before, no proof is near.
-_NEARLY_BALANCED = 1e-2
-# Neighbours that do not balance the gradient are replaced after so many iterations.
+# The sums are balanced once a step lowers J by less than this share. No proof is near before.
+_SETTLED = 1e-3
+# Neighbours that do not balance the gradient are kept for so many iterations for each component.
 _LIFETIME = 5
 
 
@@ -44,28 +39,17 @@ class _Neighbour(NamedTuple):
     gradient: Floats
 
 
-class _Quotient(NamedTuple):
-    """The slopes of the functional along one step.
-
-    Attributes:
-        error: How far ``predicted`` is from ``measured``, relative to the size of its terms.
-        measured: A one-sided difference quotient of second order.
-        predicted: What the gradient gives.
-        secant: The difference quotient of first order.
-    """
-
-    error: float
-    measured: float
-    predicted: float
-    secant: float
-
-
 class FunctionalIterate(Iterate):
     """See the module's description.
 
     Where F is known to be a sum of squares of the state, the first factor is squared, as in the
     stationarity of the linearised problem.
+
+    Attributes:
+        start: The values from which the run has started.
     """
+
+    start: Floats
 
     @property
     def is_least_squares(self) -> bool:
@@ -81,177 +65,118 @@ class FunctionalIterate(Iterate):
         unproven = loss * abs(self.point.misfit) + self.run.alpha * (self.tv - pairing)
         return self.objective - min(max(unproven, 0.0) + self.defect, self.scale)
 
+    def zero_misfit(self) -> float:
+        """A probe shows the curvature. The gradient must vanish too, since F may be negative."""
+        point, sizes = self.point, np.maximum(np.abs(self.values), 1e-5 * np.abs(self.start))
+        probe = point.neighbour(1e-6 * sizes)
+        if probe is None or not probe.has_gradient():
+            return 0.0
+        change = 1e6 * (probe.tangent.gradient - point.tangent.gradient)
+        vanishes = np.abs(point.tangent.gradient) <= np.sqrt(ZERO_MISFIT) * np.abs(change)
+        return ZERO_MISFIT * float(change @ sizes) if vanishes.all() else 0.0
+
 
 class FunctionalProver(Prover):
     """Tests the gradient where a run starts and ends, and keeps the neighbours."""
 
     def __init__(self, run: Run, first: Point) -> None:
-        self._run, self._gradient_error = run, gradient_error(first)
+        self._run, self._first, self._gradient_error = run, first, gradient_error(first, first)
         self._neighbours: list[_Neighbour] = []
-        self._age = _LIFETIME
+        self._curvatures = np.zeros(first.work.model.feasible.graph.components[1])
+        self._next_renewal, self._objective = 0, np.nan
 
     def examine(
         self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
-        point = update.point
-        iterate = FunctionalIterate(self._run, number, update, regions, cut_regions)
-        iterate.slack = allowed_slack(
-            iterate.tolerance,
-            abs(point.misfit),
-            self._run.alpha * iterate.tv,
-            iterate.is_least_squares,
+        iterate, alpha = (
+            FunctionalIterate(self._run, number, update, regions, cut_regions),
+            self._run.alpha,
         )
-        iterate.defect = point.tangent.rounding + self._gradient_error * iterate.scale
+        misfit, squares = abs(iterate.point.misfit), iterate.is_least_squares
+        iterate.slack = allowed_slack(iterate.tolerance, misfit, alpha * iterate.tv, squares)
         iterate.least_objective = iterate.objective - iterate.scale if iterate.scale else -np.inf
-        self._age += 1
-        if not iterate.is_balanced and self._is_nearly_balanced(iterate):
-            served = self._balance(iterate)
-            if not served and self._age > _LIFETIME:
-                self._neighbours, self._age = _neighbours(iterate), 0
-                self._balance(iterate)
-        iterate.unbalanced = self._run.alpha * iterate.problem.imbalance_cost > iterate.tolerance
+        iterate.start = self._first.values
+        # The last decrease shows how far the best constants may be.
+        self._decrease = abs(self._objective - iterate.objective) if number else 0.0
+        self._objective = iterate.objective
+        settled = self._decrease <= max(iterate.tolerance, _SETTLED * iterate.scale)
+        self._balance(iterate, renew=settled and number >= self._next_renewal)
         return iterate
+
+    def last_certificate(self, last: Iterate) -> Certificate:
+        self._balance(last, renew=True)
+        return super().last_certificate(last)
 
     def conclude(self, last: Iterate, certificate: Certificate) -> None:
         if last.number:
-            error = gradient_error(last.point)
+            error = gradient_error(last.point, self._first)
             last.defect += max(error - self._gradient_error, 0.0) * last.scale
 
-    def _is_nearly_balanced(self, iterate: Iterate) -> bool:
-        problem, weights = iterate.problem, iterate.problem.graph.weights
-        sizes = problem.sizes + (weights.mean() if len(weights) else np.inf)
-        return bool((np.abs(problem.imbalances) <= _NEARLY_BALANCED * sizes).all())
+    def _balance(self, iterate: Iterate, renew: bool) -> None:
+        """Remove the gradient's sums, with new neighbours if allowed and the old ones are poor."""
+        loss = self._mix(iterate)
+        if renew and loss > 0.2 * iterate.tolerance:
+            self._renew(iterate)
+            loss = self._mix(iterate)
+        iterate.unbalanced = np.isinf(loss)
+        iterate.defect = iterate.point.tangent.rounding + self._gradient_error * iterate.scale
+        iterate.defect += 0.0 if iterate.unbalanced else loss
 
-    def _balance(self, iterate: Iterate) -> bool:
-        """Mix the neighbours' gradients into the cut problem, and say whether that was cheap."""
-        if not self._neighbours:
-            return False
+    def _mix(self, iterate: Iterate) -> float:
+        """Mix the neighbours' gradients into the cut problem. Gives their tangents' error."""
         problem, point, alpha = iterate.problem, iterate.point, self._run.alpha
+        problem.take(iterate.q)
+        if iterate.is_balanced or not self._neighbours:
+            return 0.0 if iterate.is_balanced else np.inf
         labels, count = problem.graph.components
         changes = np.array([other.gradient for other in self._neighbours]) / -alpha - iterate.q
         effects = np.array([sum_by(labels, change, count) for change in changes]).T
-        reach = np.abs(effects).max(axis=1)
-        unseen = reach <= UNSEEN_SUM_ROUNDING * problem.sizes
-        rows, shares = problem.floating & ~unseen, np.zeros(len(changes))
-        wanted = -problem.imbalances[rows] / reach[rows]
-        if wanted.any():
-            size = np.abs(wanted).max()
-            shares = size * scipy.optimize.nnls(effects[rows] / reach[rows, None], wanted / size)[0]
-        if shares.sum() > 1:
-            return False
-        cost = problem.imbalance_cost
+        unseen = np.abs(effects).max(axis=1) <= UNSEEN_SUM_ROUNDING * problem.sizes
         rounding = np.where(unseen, UNSEEN_SUM_ROUNDING, SUM_ROUNDING) * problem.sizes
-        rounding += SUM_ROUNDING * (shares @ np.abs(effects).T)
+        rounding += SUM_ROUNDING * np.sqrt(2 * iterate.scale * self._curvatures) / alpha
+        # The least shares that leave only rounding. Constants whose effects depend on each other
+        # would otherwise get large ones.
+        rows, eye = problem.floating & (rounding > 0), np.eye(len(changes))
+        matrix = np.vstack([effects[rows] / rounding[rows, None], eye])
+        wanted = np.append(-problem.imbalances[rows] / rounding[rows], np.zeros(len(eye)))
+        shares = scipy.optimize.nnls(matrix, wanted, maxiter=30 * len(eye))[0]
+        cost = problem.imbalance_cost
         problem.take(iterate.q + shares @ changes, rounding)
-        if not problem.imbalance_cost < cost:
+        if shares.sum() > 1 or not problem.imbalance_cost < cost:
             problem.take(iterate.q)
-            return False
+            return np.inf
         errors = [
             point.misfit - other.misfit - other.gradient @ (point.values - other.values)
             for other in self._neighbours
         ]
-        loss = float(shares @ np.abs(errors))
-        iterate.defect += loss
-        return loss <= 0.1 * iterate.tolerance or not _gradient_is_a_sum(iterate).any()
+        return float(shares @ np.abs(errors))
 
-
-def _gradient_is_a_sum(iterate: Iterate) -> Mask:
-    """The components on which the gradient has no other part than its sum, as if it were noise."""
-    problem = iterate.problem
-    return np.abs(problem.imbalances) > _NEARLY_BALANCED * problem.sizes
-
-
-def _neighbours(iterate: Iterate) -> list[_Neighbour]:
-    """Two for each floating component, far enough away for the sum there to change its sign."""
-    point, problem, alpha = iterate.point, iterate.problem, iterate.run.alpha
-    feasible, (labels, count) = point.work.model.feasible, problem.graph.components
-    peaks, found = max_by(labels, np.abs(iterate.values), count), []
-    for component in np.flatnonzero(problem.floating & (problem.sizes > 0)):
-        slope, size = alpha * abs(problem.imbalances[component]), alpha * problem.sizes[component]
-        distance = max(1e-3, 10 * slope / size) * iterate.scale / size
-        if _gradient_is_a_sum(iterate)[component]:
-            distance = 0.1 * iterate.tolerance / count / slope
-        distance = min(distance, 0.1 * peaks[component] or np.inf)
-        for sign in (1.0, -1.0):
-            for shrink in (1.0, 1e-3, 1e-6, 1e-12):
-                shift = np.where(labels == component, sign * shrink * distance, 0.0)
-                other = _evaluate(point, feasible.project(iterate.values + shift))
-                if other is not None:
-                    found.append(_Neighbour(other.values, other.misfit, other.tangent.gradient))
-                    break
-    return found
-
-
-def gradient_error(point: Point) -> float:
-    """The gradient's relative error in one direction, if difference quotients show that it has one.
-
-    Raises:
-        InputError: If it is not the functional's gradient at all.
-    """
-    feasible, gradient = point.work.model.feasible, point.tangent.gradient
-    # The direction is downhill where the bounds allow, and no control's unit dominates it.
-    numbers = point.work.node_controls
-    sizes = sum_by(numbers, np.abs(gradient), int(numbers.max()) + 1)
-    direction = np.random.default_rng(0).uniform(0.5, 1.0, len(gradient))
-    direction /= np.where(sizes > 0, sizes, sizes.max() or 1.0)[numbers]
-    downwards = np.where(
-        gradient > 0, point.values > feasible.lower, point.values >= feasible.upper
-    )
-    direction[downwards] *= -1
-
-    def quotient(length: float) -> _Quotient | None:
-        step = feasible.project(point.values + length * direction) - point.values
-        half, whole = (_evaluate(point, point.values + share * step) for share in (0.5, 1.0))
-        if half is None or whole is None:
-            return None
-        secant = whole.misfit - point.misfit
-        change = 4 * (half.misfit - point.misfit) - secant
-        predicted, size = float(gradient @ step), float(np.abs(gradient) @ np.abs(step))
-        error = abs(change - predicted) / length / (size / length or 1e-300)
-        return _Quotient(error, change / length, predicted / length, secant / length)
-
-    length, found = _length_of_small_change(point, direction), []
-    for factor in (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e-6):
-        trial = quotient(factor * length)
-        if trial is None or not np.isfinite(trial.measured):
-            continue
-        if trial.error <= GRADIENT_AGREES:
-            return 0.0
-        found.append(trial)
-    if not found:
-        return 0.0
-    if min(found).error <= GRADIENT_IS_WRONG:
-        return float(min(found).error)
-    # What is left of a secant that is nearly all curvature may be rounding, which can repeat too.
-    slopes = [trial for trial in found if abs(trial.measured) >= 0.1 * abs(trial.secant)]
-    for k, (_, measured, predicted, _) in enumerate(slopes):
-        repeated = (abs(other.measured - measured) < 0.01 * abs(measured) for other in slopes[:k])
-        if any(repeated):
-            raise InputError(
-                "The gradient is not that of the functional: along one direction it predicts a "
-                f"slope of {predicted:.3g}, where the values show {measured:.3g}. Return the "
-                "derivative by the control's values, as an assembled form is. Its Riesz map, the "
-                "L2 gradient, is that divided by the cells' volumes."
+    def _renew(self, iterate: Iterate) -> None:
+        """Find two neighbours for each floating component, whose tangents err by a given amount."""
+        point, problem = iterate.point, iterate.problem
+        labels, count = problem.graph.components
+        wanted = max(0.1 * iterate.tolerance, 10 * self._decrease, 1e-15 * iterate.scale)
+        peaks, self._neighbours = max_by(labels, np.abs(iterate.values), count), []
+        components = np.flatnonzero(problem.floating)
+        self._next_renewal = iterate.number + _LIFETIME * max(len(components) // 2, 1)
+        for component in components:
+            members, curvature = labels == component, self._curvatures[component]
+            distance = (
+                np.sqrt(2 * wanted / curvature) if curvature else 1e-4 * (peaks[component] or 1.0)
             )
-    return 0.0  # The quotients show only curvature or rounding, as where the gradient vanishes.
-
-
-def _length_of_small_change(point: Point, direction: Floats) -> float:
-    """How far to go for the functional to change in its fifth digit, whatever the gradient says."""
-    feasible, wanted = point.work.model.feasible, 1e-5 * abs(point.misfit)
-    length = wanted or 1e-6 * (np.abs(point.values).max() or 1.0) / np.abs(direction).max()
-    for _ in range(8 if wanted else 0):
-        other = _evaluate(point, feasible.project(point.values + length * direction))
-        change = np.inf if other is None else abs(other.misfit - point.misfit)
-        if wanted / 30 < change < 30 * wanted:
-            break
-        length *= float(np.clip(wanted / (change or 1e-300), 1e-4, 1e4))
-    return float(length)
-
-
-def _evaluate(near: Point, values: Floats) -> Point | None:
-    try:
-        point = near.work.evaluate(values, near)
-    except SolverError:
-        return None
-    return point if np.isfinite(point.misfit) else None
+            for _ in range(6):
+                other = point.neighbour(distance * members)
+                if other is None or not other.has_gradient():
+                    distance /= 1e3
+                    continue
+                change = abs((other.tangent.gradient - point.tangent.gradient)[members].sum())
+                self._curvatures[component] = change / distance
+                factor = np.sqrt(2 * wanted / max(change * distance, 2e-6 * wanted, 1e-300))
+                if 0.7 < factor < 3:
+                    break
+                distance *= factor
+            for found in (other, point.neighbour(-distance * members)):
+                if found is not None and found.has_gradient():
+                    self._neighbours.append(
+                        _Neighbour(found.values, found.misfit, found.tangent.gradient)
+                    )

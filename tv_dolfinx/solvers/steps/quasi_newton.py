@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import MisfitError, SolverError
+from ...errors import MisfitError
 from ...optimality.certificate import Moves
 from ...optimality.pieces import Pieces
 from ...subproblems.front_end import minimise
@@ -64,7 +64,7 @@ class QuasiNewton(Step):
             predicted = saved_tv - slope - curvature / 2
             point = self.try_evaluate(pieces.expanded(minimum.values), origin)
             learnt = False
-            if point is not None and self._has_gradient(point):
+            if point is not None and point.has_gradient():
                 reduction, nearly_quadratic = _reduction(iterate, point, slope, predicted)
                 actual = saved_tv + reduction
                 accepted = actual > max(1e-4 * predicted, 0.0)
@@ -84,6 +84,8 @@ class QuasiNewton(Step):
                     break
             if attempt or not learnt:
                 size = alpha * float(model.mass @ step**2)
+                if not size:  # The step is too short for floating point.
+                    break
                 self._damping.increase(max(predicted, curvature), size)
         return no_step(iterate, minimum.multipliers)
 
@@ -107,13 +109,6 @@ class QuasiNewton(Step):
                     if not len(added):
                         raise
             self._memory.forget_half()
-
-    def _has_gradient(self, point: Point) -> bool:
-        try:
-            return bool(np.isfinite(point.tangent.gradient).all())
-        except SolverError as error:
-            self.failure = str(error)
-            return False
 
 
 def _reduction(
