@@ -60,12 +60,12 @@ def each_experiment() -> None:
 
 def cholesky() -> None:
     """LAPACK's dense factors for any number of regions, in place of projected CG."""
-    _replace("solvers.steps.least_squares.DENSE", np.inf)
+    _replace("solvers.choice.DENSE_JACOBIAN", np.inf)
 
 
 def one_cut() -> None:
     """One cut for each linearisation of a nonlinear map, in place of several."""
-    _replace("solvers.steps.linearised_pursuit.MAX_CUTS", 0)
+    _replace("solvers.choice.MAX_CUTS", 0)
 
 
 def every_step() -> None:

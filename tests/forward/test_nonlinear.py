@@ -222,8 +222,8 @@ def test_a_cost_on_the_control_needs_no_matrices(monkeypatch):
     s.misfit += 0.5e-4 * s.u**2 * ufl.dx
     with_matrices = solve(problem_of(s, alpha=1e-5))
     s.u.x.array[:] = 0.0
-    for name in ("_FEW_REGIONS", "MAX_REGIONS"):
-        monkeypatch.setattr(f"tv_dolfinx.solvers.steps.levenberg_marquardt.{name}", 0)
+    for name in ("FEW_NONLINEAR_REGIONS", "MAX_NONLINEAR_REGIONS"):
+        monkeypatch.setattr(f"tv_dolfinx.solvers.choice.{name}", 0)
     result = solve(problem_of(s, alpha=1e-5))
     print(result, with_matrices)
     assert result.converged and result.objective == pytest.approx(with_matrices.objective, rel=1e-8)

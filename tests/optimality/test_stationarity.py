@@ -14,7 +14,8 @@ from cases import WORLD, compat, constant, everywhere, function, serially, solve
 
 import tv_dolfinx as tv
 from tv_dolfinx.interface.facade import inside
-from tv_dolfinx.solvers.curvature import gauss_newton
+from tv_dolfinx.optimality.pieces import Pieces
+from tv_dolfinx.solvers.curvature.tangent_basis import tangent_basis
 from tv_dolfinx.solvers.workspace import Workspace
 
 KINDS = ["coefficient", "with load", "semilinear", "robin", "neumann", "p-laplace"]
@@ -149,7 +150,9 @@ def test_taylor_remainders_of_the_gradient_and_the_hessian(seed):
     def remainders():
         point = work.evaluate(origin[labels])
         slope = point.tangent.gradient @ direction[labels]
-        hessian, steps = sum(gauss_newton.on_regions(point, labels, 5, 0.0)), np.array([0.02, 0.01])
+        basis, steps = tangent_basis(point, 1.0), np.array([0.02, 0.01])
+        hessian = basis.rest_of_hessian(Pieces(work.model.feasible, labels, 5))
+        hessian += basis.on(labels, 5).soft
         moved = [work.evaluate((origin + t * direction)[labels], point) for t in steps]
         rises = [other.misfit - point.misfit for other in moved]
         first = rises - steps * slope

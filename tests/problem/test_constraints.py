@@ -216,7 +216,7 @@ def test_bounds_that_make_more_regions_than_have_room(s, monkeypatch):
     floor = function(s.U, lambda x: x[0] + x[1] / np.pi)
     problem = problem_of(s, bounds=(floor, floor + 0.1))
     best = solve(problem).objective
-    monkeypatch.setattr("tv_dolfinx.solvers.steps.cut_pursuit.MAX_REGIONS", 50)
+    monkeypatch.setattr("tv_dolfinx.solvers.choice.MAX_REGIONS", 50)
     dense.assert_optimal(solve(problem), best)
 
 

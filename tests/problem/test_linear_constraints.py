@@ -110,7 +110,7 @@ def test_every_kind_of_problem_has_the_conic_optimum_and_multipliers(monkeypatch
 
         forward = [tv.Objective(evaluate, control=s.u)]
     if kind == "many pieces":
-        monkeypatch.setattr("tv_dolfinx.subproblems.low_rank.DENSE", 0)
+        monkeypatch.setattr("tv_dolfinx.solvers.choice.DENSE_LOW_RANK", 0)
     problem = tv.TVProblem(*forward, alpha=s.alpha, constraints=constraints(s, LIMITS), **options)
     method = "quasi-newton" if kind in KINDS[-2:] else "regions"
     value, multipliers = serially(best)

@@ -19,6 +19,7 @@ from tv_dolfinx.graph.recursive import minimise_separable
 from tv_dolfinx.linalg.matrix import Matrix
 from tv_dolfinx.misfits.losses import Loss
 from tv_dolfinx.parallel.sharing import Layout
+from tv_dolfinx.solvers.iterate import Update
 from tv_dolfinx.solvers.steps import METHODS
 from tv_dolfinx.solvers.steps.step import Step
 
@@ -146,7 +147,7 @@ class ProximalGradient(Step):
     def advance(self, iterate, cut):
         mass = 2 * self.work.model.volumes / iterate.run.alpha
         values = minimise_separable(iterate.run.engine, mass, iterate.q + mass * iterate.values)
-        return self.work.evaluate(values)
+        return Update(self.work.evaluate(values), iterate.multipliers)
 
 
 def test_a_new_step(monkeypatch):

@@ -13,11 +13,10 @@ from reference import VALUES
 import tv_dolfinx as tv
 from tv_dolfinx.linalg.dependent import spanning_rows
 from tv_dolfinx.linalg.linear_solver import LinearSolver
+from tv_dolfinx.solvers import choice
 from tv_dolfinx.solvers.curvature.secants import Secants
 from tv_dolfinx.solvers.curvature.state_store import StateStore
 from tv_dolfinx.solvers.monitor import Monitor
-
-METHODS = "tv_dolfinx.solvers.steps"
 
 
 def costly(comm, beta, part=False):
@@ -41,8 +40,8 @@ def costly_optimum(comm, beta, part, bounds=(None, None), boundary=False):
     ("beta", "part"), [(1e-2, False), (1e-4, False), (1e-7, False), (1e-4, True)]
 )
 def test_no_count_of_regions_ends_a_run_with_a_cost(monkeypatch, beta, part, options):
-    monkeypatch.setattr(f"{METHODS}.matrix_free._FEW_REGIONS", 5)
-    monkeypatch.setattr(f"{METHODS}.matrix_free.MAX_REGIONS", 5)
+    for name in ("FEW_REGIONS", "FEW_CELLS", "MAX_REGIONS"):
+        monkeypatch.setattr(choice, name, 5)
     s, best = (
         costly(WORLD, beta, part),
         serially(lambda c: costly_optimum(c, beta, part, **options)),
@@ -59,7 +58,9 @@ def test_no_count_of_regions_ends_a_run_with_a_cost(monkeypatch, beta, part, opt
 
 
 @pytest.mark.cases_on_ranks(0)
-def test_a_cost_beside_a_misfit_that_is_not_quadratic():
+def test_a_cost_beside_a_misfit_that_is_not_quadratic(monkeypatch):
+    for name in ("FEW_REGIONS", "FEW_CELLS"):
+        monkeypatch.setattr(choice, name, 5)
     s = cases.poisson(cases.crossed(6))
     s.misfit = (ufl.ln(ufl.cosh(s.y - s.data)) + 1e-3 * (s.u**2 + s.u**4 / 50)) * ufl.dx
     result, other = (solve(cases.problem_of(s), method=name) for name in ("regions", "one-cut"))

@@ -9,9 +9,9 @@ from cases import function, solve
 from nonlinear_cases import disc
 
 import tv_dolfinx as tv
-from tv_dolfinx.solvers.curvature import gauss_newton
-from tv_dolfinx.solvers.steps import linearised_pursuit
-from tv_dolfinx.solvers.steps.quadratic_models import DenseModel
+from tv_dolfinx.solvers import choice
+from tv_dolfinx.solvers.curvature.tangent_basis import tangent_basis
+from tv_dolfinx.solvers.steps.newton_model import NewtonModel
 
 
 def dependent_experiments(msh):
@@ -36,14 +36,18 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_kept_states_give_the_hessian_of_states_that_are_solved_anew(name, monkeypatch):
-    build, errors = DenseModel.__init__, []
+    complete, errors = NewtonModel.complete, []
 
-    def compare(model, iterate, pieces, gram, rest, *others):
-        fresh = gauss_newton.on_regions(iterate.point, pieces.labels, pieces.count, 0.0)
-        errors.append(np.abs(np.subtract([gram, rest], fresh)).max() / np.abs(fresh).max())
-        build(model, iterate, pieces, gram, rest, *others)
+    def compare(model, *others):
+        pieces, kept = model.pieces, model._pursuit.model.hessian
+        found = [kept.rest_of_hessian(pieces), kept.on(pieces.labels, pieces.count).soft]
+        fresh = tangent_basis(model.iterate.point, model.iterate.run.alpha)
+        rest = fresh._extend_with_rest(pieces.labels, pieces.count)
+        right = np.array([(rest + rest.T) / 2, fresh._gram]) / model.iterate.run.alpha
+        errors.append(np.abs(found - right).max() / np.abs(right).max())
+        complete(model, *others)
 
-    monkeypatch.setattr(DenseModel, "__init__", compare)
+    monkeypatch.setattr(NewtonModel, "complete", compare)
     assert solve(PROBLEMS[name](cases.crossed(6))).converged
     assert max(cases.WORLD.bcast(errors)) < 1e-10
 
@@ -53,7 +57,7 @@ def test_further_cuts_save_linearisations(monkeypatch):
         return solve(nonlinear_cases.problem_of(nonlinear_cases.darcy(cases.crossed(12))))
 
     several = run()
-    monkeypatch.setattr(linearised_pursuit, "MAX_CUTS", 0)
+    monkeypatch.setattr(choice, "MAX_CUTS", 0)
     one = run()
     assert several.converged and one.converged
     assert several.objective == pytest.approx(one.objective, rel=2e-8)

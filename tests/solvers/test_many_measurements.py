@@ -13,9 +13,7 @@ from hypothesis import strategies as st
 
 import tv_dolfinx as tv
 from tv_dolfinx.forward.element_matrices import ElementMatrices
-from tv_dolfinx.subproblems.jacobian import Jacobian
-
-STEPS = "tv_dolfinx.solvers.steps"
+from tv_dolfinx.subproblems.jacobian import JacobianHessian
 
 
 @pytest.mark.serial
@@ -28,11 +26,11 @@ def test_a_jacobian_on_regions_is_the_dense_product(seed, density, correlated):
     labels, step = random.permutation(50) % 20, random.normal(size=20)
     rows = whitening @ matrix @ np.eye(20)[labels]
     given = matrix if density == 1 else scipy.sparse.csr_matrix(matrix)
-    found = Jacobian(given, whitening if correlated else whitening.diagonal())
-    found = found.on_regions(labels, 20)
-    np.testing.assert_allclose(found.gram(), rows.T @ rows, atol=1e-10)
+    found = JacobianHessian(given, whitening if correlated else whitening.diagonal())
+    found = found.on(labels, 20)
+    np.testing.assert_allclose(found.dense().soft, rows.T @ rows, atol=1e-10)
     np.testing.assert_allclose(found.diagonal(), (rows**2).sum(axis=0), atol=1e-10)
-    np.testing.assert_allclose(found.product(step), rows.T @ (rows @ step), atol=1e-10)
+    np.testing.assert_allclose(found.dot(step), rows.T @ (rows @ step), atol=1e-10)
 
 
 def scan(msh, rays=60, noise=0.05):
@@ -55,7 +53,7 @@ def test_a_scan_has_the_conic_optimum_with_dense_factors_or_cg(monkeypatch, most
         bounds = options.get("bounds", (None, None))
         return conic.minimise(A.T @ A, -A.T @ data, D, *bounds)[0] + data @ data / 2
 
-    monkeypatch.setattr(f"{STEPS}.least_squares.DENSE", most)
+    monkeypatch.setattr("tv_dolfinx.solvers.choice.DENSE_JACOBIAN", most)
     u, A, data = scan(cases.crossed(6, ghost_mode=ghosts))
     misfit = tv.MeasurementMisfit(tv.Measurement.matrix(scipy.sparse.csr_matrix(A), u), data)
     result = solve(tv.TVProblem(tv.Identity(u), misfit, alpha=0.5, **options))

@@ -10,7 +10,7 @@ from cases import WORLD, function, serially, solve
 from reference import NONLINEAR, SLOPED_BOUNDS, TOLERANCE, VALUES
 
 import tv_dolfinx as tv
-from tv_dolfinx.subproblems import low_rank
+from tv_dolfinx.solvers import choice
 
 METHOD = {"method": "quasi-newton"}
 
@@ -34,7 +34,7 @@ def test_a_nonlinear_map():
 
 
 def test_many_regions_need_no_dense_matrix(monkeypatch):
-    monkeypatch.setattr(low_rank, "DENSE", 0)
+    monkeypatch.setattr(choice, "DENSE_LOW_RANK", 0)
     s = cases.poisson(cases.crossed(16))
     x = ufl.SpatialCoordinate(s.msh)
     problem = cases.problem_of(s, bounds=(-4 + 2 * x[0], 12 + 5 * x[1]))

@@ -61,11 +61,10 @@ def jacobian(iterate: Iterate) -> JacobianHessian:
     return replace(hessian, dense_limit=limit)
 
 
-def linearised(iterate: Iterate, cut: Moves, exactly: bool, rtol: float) -> Pursuit | None:
+def linearised(iterate: Iterate, cut: Moves, exactly: bool) -> Pursuit | None:
     """Gauss-Newton's model of a nonlinear map in its cheapest form; None if none has room.
 
-    ``exactly`` asks for the model that the proof needs, in which no split waits. ``rtol`` is the
-    relative error of any stored states.
+    ``exactly`` asks for the model that the proof needs, in which no split waits.
     """
     point, run, work = iterate.point, iterate.run, iterate.point.work
     model, feasible, size = work.model, work.model.feasible, len(iterate.values)
@@ -101,5 +100,5 @@ def linearised(iterate: Iterate, cut: Moves, exactly: bool, rtol: float) -> Purs
         return found if found.count <= most else None
 
     pays = model.misfit.sum_of_squares and pieces.count <= most and (exactly or not model.sampled)
-    stored = run.model_at(point, tangent_basis(point, run.alpha, rtol))
+    stored = run.model_at(point, tangent_basis(point, run.alpha))
     return Pursuit(stored, pieces, affordable, MAX_CUTS if pays else 0, np.inf)

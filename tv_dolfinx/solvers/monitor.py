@@ -163,7 +163,8 @@ class Monitor:
     def _zero(self, iterate: Iterate, certificate: Certificate) -> float:
         """The rounding of J, if J is below it and neither a jump nor a cut shows a finer scale."""
         graph, values = iterate.point.work.model.feasible.graph, iterate.values
-        if certificate.ratio > 1.5 and self._idle <= 1:
+        # A functional's gradient is tested with its rounding, so a cut need not agree.
+        if certificate.ratio > 1.5 and self._idle <= 1 and not iterate.point.work.model.black_box:
             return 0.0
         edges = graph.crossing(values)
         levels = np.abs(values[graph.tails[edges]])

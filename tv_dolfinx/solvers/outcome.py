@@ -137,7 +137,7 @@ def obstacle(last: Iterate, monitor: Monitor) -> str:
     if model.black_box:
         # With noise, the best iterate is partly luck. So take the third best, and a margin.
         repeated = sorted(row.stationarity for row in monitor.history)[:3][-1]
-        share = 5 * max(repeated, gap) / last.scale
+        share = 5 * max(repeated, gap) / (last.scale or math.nan)
         rtol = 10.0 ** math.ceil(math.log10(share)) if share <= 0.1 else 0
         reach = f"An rtol of {rtol:.0e} was in reach. " if rtol else ""
         return (

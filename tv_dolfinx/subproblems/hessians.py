@@ -10,8 +10,8 @@ import numpy as np
 from ..core.arrays import Floats, Ints, Mask, sum_by
 from .active_set import summation
 
-# A term is stiff if its curvature is so many times that of a softer one.
-_STIFF = 1e9
+#: A term is stiff if its curvature is so many times that of a softer one.
+STIFF = 1e9
 #: Stiff terms of a higher rank are the misfit proper, and the rest is a small cost.
 MAX_STIFF_RANK = 32
 
@@ -117,12 +117,15 @@ class LowRankHessian(ProductHessian):
         return DenseHessian(self._added.T @ self._added - self._removed.T @ self._removed)
 
 
-def stiff_terms(curvatures: Callable[[Floats], Floats], controls: Ints) -> Mask:
+def stiff_terms(
+    curvatures: Callable[[Floats], Floats], controls: Ints, contrast: float = STIFF
+) -> Mask:
     """Which terms of a sum are far stiffer than the others, for some control.
 
     Args:
         curvatures: Gives each term's second derivative along a direction.
         controls: The control of each node. Each is tried alone, so that its unit does not matter.
+        contrast: By what factor they are stiffer.
     """
     random, stiff = np.random.default_rng(0), []
     for control in np.unique(controls):
@@ -130,5 +133,5 @@ def stiff_terms(curvatures: Callable[[Floats], Floats], controls: Ints) -> Mask:
         directions = random.normal(size=(4, len(controls))) * (controls == control)
         own = np.sum([curvatures(direction) for direction in directions], axis=0)
         largest = np.sort(own[own > 0])[-MAX_STIFF_RANK - 1 :]
-        stiff.append(own > _STIFF * largest.min(initial=np.inf))
+        stiff.append(own > contrast * largest.min(initial=np.inf))
     return np.asarray(np.any(stiff, axis=0))

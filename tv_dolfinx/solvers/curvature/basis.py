@@ -13,7 +13,7 @@ from ...graph.weighted import Graph
 from ...parallel.sharing import anywhere, total
 from ...parallel.team import Member, collective
 from ...subproblems.active_set import summation
-from ...subproblems.hessians import MAX_STIFF_RANK, DenseHessian, stiff_terms
+from ...subproblems.hessians import MAX_STIFF_RANK, STIFF, DenseHessian, stiff_terms
 from ..model import BlockOperator
 from ..workspace import Point, Workspace
 from .state_store import StateStore
@@ -147,13 +147,18 @@ class Basis(Member):
 
     def hessian(self, point: Point, alpha: float) -> DenseHessian:
         """Gauss-Newton's Hessian by the coefficients, over alpha, with any stiff terms apart."""
-        work, count = self.work, len(self._states)
-        if work.model.misfit.num_terms > 1 and self._labels is not None and count:
-            controls = one_by(self._labels, work.node_controls, count + 1)[:count]
-            if split := self._soft_and_stiff(point, controls):
-                return DenseHessian(split[0] / alpha, split[1] / np.sqrt(alpha))
-        gram = self._gram if len(self._gram) == count else self._gram_at(point)
+        if split := self._split(point, STIFF):
+            return DenseHessian(split[0] / alpha, split[1] / np.sqrt(alpha))
+        gram = self._gram if len(self._gram) == len(self._states) else self._gram_at(point)
         return DenseHessian((gram + gram.T) / (2 * alpha))
+
+    def _split(self, point: Point, contrast: float) -> tuple[Floats, Floats] | None:
+        """The parts of a `DenseHessian`, if some terms of low rank are so much stiffer."""
+        count = len(self._states)
+        if self.work.model.misfit.num_terms < 2 or self._labels is None or not count:
+            return None
+        controls = one_by(self._labels, self.work.node_controls, count + 1)[:count]
+        return self._soft_and_stiff(point, controls, contrast)
 
     @collective()
     def _gram_at(self, point: Point) -> Floats:
@@ -161,8 +166,9 @@ class Basis(Member):
             return self._states.gram(self.work, point.hessian)
 
     @collective()
-    def _soft_and_stiff(self, point: Point, controls: Ints) -> tuple[Floats, Floats] | None:
-        """The parts of a `DenseHessian`, if some terms of the misfit are stiff and of low rank."""
+    def _soft_and_stiff(
+        self, point: Point, controls: Ints, contrast: float
+    ) -> tuple[Floats, Floats] | None:
         misfit, store = self.work.model.misfit, self._states
         terms = [misfit.hessian_of_terms(point.state, [k]) for k in range(misfit.num_terms)]
 
@@ -175,7 +181,7 @@ class Basis(Member):
             return store.gram(self.work, hessian)
 
         with self.work.phase("gram"):
-            stiff = stiff_terms(curvatures, controls)
+            stiff = stiff_terms(curvatures, controls, contrast)
             roots = _roots(gram(stiff)) if stiff.any() and not stiff.all() else None
             few = self.comm.bcast(roots is not None and len(roots) <= MAX_STIFF_RANK)
             return (gram(~stiff), roots) if few and roots is not None else None

@@ -14,8 +14,8 @@ from ..model import BlockOperator
 from ..workspace import Point
 from .basis import Basis
 
-#: Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
-RTOL = 1e-4
+# Steps are taken from an exact gradient and checked against J, so an iterative KSP may stop here.
+_RTOL = 1e-4
 
 
 class TangentBasis(Basis):
@@ -25,9 +25,9 @@ class TangentBasis(Basis):
     of the last `on`.
     """
 
-    def __init__(self, point: Point, alpha: float, rtol: float) -> None:
+    def __init__(self, point: Point, alpha: float) -> None:
         super().__init__(point.work)
-        self._point, self._alpha, self._rtol = point, alpha, rtol
+        self._point, self._alpha, self._rtol = point, alpha, _RTOL
         self.size = point.work.model.feasible.graph.num_nodes
 
     @property
@@ -36,6 +36,11 @@ class TangentBasis(Basis):
 
     def on(self, labels: Ints, count: int) -> DenseHessian:
         self.cover(labels, count, self._rtol)
+        # The error of a much stiffer term's states would hide the other terms.
+        if self._rtol and self.cheaper_if_inexact(_RTOL) and self._split(self._point, 1 / _RTOL):
+            self._rtol = 0.0
+            self.clear()
+            self.cover(labels, count)
         return self.hessian(self._point, self._alpha)
 
     def dot(self, step: Floats) -> Floats:
@@ -91,6 +96,6 @@ class TangentBasis(Basis):
 
 
 @collective()
-def tangent_basis(point: Point, alpha: float, rtol: float = RTOL) -> TangentBasis:
-    """Build an empty `TangentBasis` on every rank, for states of that relative error."""
-    return TangentBasis(point, alpha, rtol)
+def tangent_basis(point: Point, alpha: float) -> TangentBasis:
+    """Build an empty `TangentBasis` on every rank."""
+    return TangentBasis(point, alpha)

@@ -67,7 +67,9 @@ class FunctionalIterate(Iterate):
 
     def zero_misfit(self) -> float:
         """A probe shows the curvature. The gradient must vanish too, since F may be negative."""
-        point, sizes = self.point, np.maximum(np.abs(self.values), 1e-5 * np.abs(self.start))
+        point, controls = self.point, self.point.work.node_controls
+        sizes = np.maximum(np.abs(self.values), 1e-5 * np.abs(self.start))
+        sizes = max_by(controls, sizes, len(controls))[controls]
         probe = point.neighbour(1e-6 * sizes)
         if probe is None or not probe.has_gradient():
             return 0.0

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Floats, one_by
+from ...core.arrays import Floats
 from ...errors import MisfitError
 from ...optimality.tolerances import CONVEXITY, MISFIT_ROUNDING, SMALL_SHIFT
 from ...parallel.team import collective
@@ -171,11 +171,10 @@ def refined(run: Run, point: Point, descent: Descent, before: float) -> Update:
         return unrefined
     gradient = descent.pieces.summed(point.tangent.gradient) / run.alpha
     step, multipliers = descent.refinement(gradient)
-    small = one_by(descent.pieces.labels, step, len(gradient))
-    change = run.alpha * (abs(gradient @ small) + small @ descent.model.product(small))
+    moved = point.linearised(step)
+    change = abs(moved.misfit - point.misfit) + abs(point.tangent.gradient @ step)
     quadratic = point.work.model.misfit.quadratic
     if not change <= (tolerance / 4 if quadratic else SMALL_SHIFT * abs(objective)):
         return unrefined
-    moved = point.linearised(step)
     moved.values = point.values
     return Update(moved, multipliers)

@@ -21,7 +21,6 @@ from ...subproblems.quadratic import Accuracy, Minimum
 from .. import choice
 from ..curvature import gauss_newton
 from ..curvature.secants import Secants
-from ..curvature.tangent_basis import RTOL
 from ..iterate import Iterate, Minimiser, Run, Update
 from ..starts import coarsened
 from ..workspace import Point, Workspace
@@ -63,7 +62,6 @@ class LevenbergMarquardt(Step):
         self._damping, self._secants = Damping(), Secants()
         self._use_newton = False  # As opposed to Gauss-Newton's model.
         self._reflection = 1.0  # See `NewtonModel.minimise`.
-        self._rtol = RTOL  # See `choice.linearised`.
         self._budget = 0.0  # See `NewtonModel.complete`.
         self._ready: NewtonModel | None = None  # The model that `minimiser` has built.
         self._units = np.zeros(self.work.node_controls.max() + 1)
@@ -110,8 +108,6 @@ class LevenbergMarquardt(Step):
             measurable = predicted > rounding
             trial = self._try(model, proposal.minimum)
             if trial is not None and measurable:
-                if trial.reduction < -predicted:  # Inexact states may be the cause.
-                    self._rtol *= 0.03 * (self._rtol > 1e-9)
                 trial = self._correct(model, trial, predicted, damping, reflection)
                 # The next model is the one that would have done better here.
                 curved = linear - trial.reduction
@@ -196,7 +192,7 @@ class LevenbergMarquardt(Step):
         self, iterate: Iterate, cut: Moves, damping: Floats, exactly: bool = False
     ) -> NewtonModel | None:
         """A model over the pieces of the cut, or of several; None if there is no room for one."""
-        pursuit = choice.linearised(iterate, cut, exactly, self._rtol)
+        pursuit = choice.linearised(iterate, cut, exactly)
         if pursuit is None:
             return None
         accuracy = Accuracy(iterate.slack, 0.0 if exactly else LEAST_GAIN)

@@ -29,7 +29,8 @@ from .step import Step, no_step
 # digits. It is then computed from the gradients, as in Hager and Zhang's line search.
 _UNRESOLVED = 1e-10
 _MAX_TRIALS = 12
-# With an exact gradient few of those late steps fail. So many recent ones show that it is noise.
+# With an exact gradient, a late step that fails teaches the model enough for the next. So many
+# recent ones that did not show that the gradient is noise.
 _MAX_LATE_FAILURES = 6
 
 
@@ -78,7 +79,7 @@ class QuasiNewton(Step):
                     if attempt == 0:
                         self.failure = ""
                     return Update(point, minimum.multipliers)
-            if predicted <= _UNRESOLVED * iterate.scale:
+            if predicted <= _UNRESOLVED * iterate.scale and (attempt or not learnt):
                 self._late_failures += 1
                 if self._late_failures > _MAX_LATE_FAILURES:
                     break
