@@ -52,7 +52,7 @@ def critical_alpha(problem: Problem) -> Alpha:
     control. In both cases finding it takes a few runs.
     """
     _require_problem(problem)
-    return _scaled(problem.alpha, constant_limit(inside(problem))[0])
+    return _scaled(problem.alpha, constant_limit(problem)[0])
 
 
 @agreed
@@ -97,7 +97,7 @@ def discrepancy_principle(
     tolerance = validation.positive(tolerance, "tolerance")
     # The ranks may differ by rounding, and must take the same branches.
     level, tolerance = inside(problem).layout.comm.bcast((level, tolerance))
-    critical, largest = constant_limit(inside(problem))
+    critical, largest = constant_limit(problem)
     given, above = problem.alpha, (critical, _norm(largest) / level)
     if above[1] < 1 - tolerance or (critical == 0 and above[1] > 1 + tolerance):
         raise InputError(
@@ -144,7 +144,7 @@ def l_curve(problem: Problem, alphas: Iterable[Alpha] | None = None, **options: 
     """
     _require_problem(problem)
     if alphas is None:
-        top = constant_limit(inside(problem))[0] or inside(problem).alpha
+        top = constant_limit(problem)[0] or inside(problem).alpha
         alphas = [_scaled(problem.alpha, top * part) for part in np.geomspace(0.5, 1e-5, 16)]
     values = set(_read_alphas(problem, alphas))
     ratios = [_scaled(alpha, 1.0) for alpha in values]

@@ -157,13 +157,6 @@ class TotalMisfit:
         maps = [(term.hessian([state[s] for s in where]), where) for term, where in chosen]
         return lambda block: _sum_over(maps, block)
 
-    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
-        shares = []
-        for term, where in self._terms:
-            images = term.hessian([state[s] for s in where])([direction[None, s] for s in where])
-            shares.append(sum(i[0] @ direction[s] for i, s in zip(images, where, strict=True)))
-        return shares
-
     def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
         whitenings, combinations = [], []
         eye, places = scipy.sparse.identity(len(state), format="csr"), np.arange(len(state))

@@ -70,6 +70,10 @@ class LinearConstraints:
         terms = np.abs(self.matrix) @ (np.abs(values) + np.abs(origin)) + np.abs(sums - excess)
         return np.asarray(np.abs(excess) / np.where(terms > 0, terms, 1.0))
 
+    def holds(self, values: Floats) -> bool:
+        """Whether the values meet all constraints, well within what an answer may miss them by."""
+        return bool((self.violations(values) <= FEASIBLE / 100).all())
+
     def at_limits(self, values: Floats) -> Mask:
         """Which constraints have no slack."""
         sums, rounding = self.matrix @ values, FEASIBLE * (np.abs(self.matrix) @ np.abs(values))

@@ -28,6 +28,8 @@ from .limits import read_limits
 
 #: Gives this rank's columns of some rows, and what their functions are for a zero control.
 _Reader = Callable[[], tuple[Floats, Floats]]
+#: The most rows of all constraints together. Each takes a number for every cell.
+MAX_ROWS = 256
 _HAS_STATE = (
     "{name} contains a state or shares its values with an unknown: it has {unknown}. A constraint "
     "may contain only the controls and data. To hold a measurement of the state to a value, add a "
@@ -92,6 +94,11 @@ class ConstraintRows:
         self._shapes: list[tuple[int, ...]] = []
         self._readers = [self._reader(k, c.integral) for k, c in enumerate(self._constraints)]
         self.shapes = [shape for shape in self._shapes if all(shape)]
+        if (rows := sum(int(np.prod(shape)) for shape in self.shapes)) > MAX_ROWS:
+            raise InputError(
+                f"constraints have {rows} rows together, and the limit is {MAX_ROWS}. Use bounds "
+                "for single cells, fewer zones, or a penalty in the misfit."
+            )
         self._revision, self._read = 0, np.empty(0)
 
     def refresh(self) -> int:

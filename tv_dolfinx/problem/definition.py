@@ -44,12 +44,13 @@ class TVProblem(Problem, Screened):
     A ``fem.Constant`` among the controls is an unknown number. It has only its bounds.
 
     Args:
-        forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `Identity`, `ForwardMap` or
-            `NonlinearForwardMap`, or a list of them that share one control. Or, with no misfit, a
-            whole functional: an `Objective`, or a ``pyadjoint.ReducedFunctional`` of DG0 controls.
-        misfit: A UFL functional of the state, a `PointMisfit`, or a sum or list of multiples of
-            these. It must be differentiable, not negative for admissible controls, and for an
-            affine map convex. It may contain the control too.
+        forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `NonlinearTransientPDE`,
+            `Identity`, `ForwardMap` or `NonlinearForwardMap`, or a list of them that share one
+            control. Or, with no misfit, a whole functional: an `Objective`, or a
+            ``pyadjoint.ReducedFunctional`` of DG0 controls.
+        misfit: A UFL functional of the state, a `PointMisfit`, a `MeasurementMisfit`, or a sum or
+            list of multiples of these. It must be differentiable, not negative for admissible
+            controls, and for an affine map convex. It may contain the control too.
         alpha: The regularisation weight. It may be changed between solves.
         bounds: The least and the greatest value of the control. Each is None, a number, an array
             with a value for each cell that the rank owns, or a function or UFL expression on the
@@ -63,7 +64,7 @@ class TVProblem(Problem, Screened):
             the control were zero outside.
         sparsity: The weight of the integral of ``abs(u)``, which makes the control exactly zero
             where it does little good.
-        constraints: A list of `Constraint` objects, up to some tens of them.
+        constraints: A list of `Constraint` objects, with up to 256 rows together.
         values: The only numbers that the control may take; for several controls, one such list for
             all or a list of lists. The run then rounds the relaxed answer and improves that.
 
@@ -87,6 +88,16 @@ class TVProblem(Problem, Screened):
         constraints: Sequence[Constraint] | None = None,
         values: npt.ArrayLike | None = None,
     ) -> None:
+        self._arguments = {
+            "forward": forward,
+            "misfit": misfit,
+            "bounds": bounds,
+            "weight": weight,
+            "boundary": boundary,
+            "sparsity": sparsity,
+            "constraints": constraints,
+            "values": values,
+        }
         functional = read_functional(self._backend, forward)
         maps = [] if functional else state_maps(self._backend, cast(Forwards, forward))
         if (misfit is None) == (functional is None):
@@ -193,6 +204,19 @@ class TVProblem(Problem, Screened):
         self._screen.require_fixed([(name, symbols(given))])
         require_agreed(self._comm, {name: numbers if listed else numbers[0]}, Compared.ALL)
         return list(self._comm.bcast(numbers))  # The ranks may still differ by rounding.
+
+
+def arguments_of(problem: TVProblem) -> dict[str, Any]:
+    """The arguments from which a problem was made, with its present alpha."""
+    return {**problem._arguments, "alpha": problem.alpha}  # noqa: SLF001
+
+
+def replaced(problem: TVProblem, **changes: Any) -> TVProblem:
+    """A copy of a problem with some arguments changed, for a search to work on. Collective.
+
+    The copy shares the user's functions, and the forward maps with their factorisations.
+    """
+    return type(problem)(**{**arguments_of(problem), **changes})
 
 
 def _check_parts(check: ArgumentCheck, forward: Any, misfit: Any) -> None:

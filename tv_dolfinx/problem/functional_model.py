@@ -38,9 +38,6 @@ class _Value:
     def hessian_of_terms(self, state: Floats, numbers: Iterable[int]) -> BlockOperator:
         return np.zeros_like
 
-    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
-        return [0.0]
-
     def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
         raise NotImplementedError
 

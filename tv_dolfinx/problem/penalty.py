@@ -22,10 +22,10 @@ from ..graph.weighted import Graph
 from ..handles import Function
 from ..interface.read_once import symbols
 from ..optimality.feasible_set import FeasibleSet
-from ..optimality.feasible_start import Infeasible, feasible_start
 from ..optimality.given_values import GivenValues
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.checkpoint import Cells
+from ..subproblems.denoising import contradiction
 from .bounds import Sampler
 from .constraints import ConstraintRows
 from .control_cost import ControlCost, Terms
@@ -195,13 +195,12 @@ class Penalty:
             )
         unbounded = FeasibleSet(feasible.graph, ground=feasible.ground, linear=linear)
         within = " within the bounds and the values" if self._tables else " within the bounds"
-        for tried, condition in ((unbounded, ""), (feasible, within)):
-            try:
-                feasible_start(tried, np.zeros(feasible.graph.num_nodes))
-            except Infeasible as error:
-                names = self.constraints.describe(error.rows)
-                together = " together" if len(error.rows) > 1 else ""
-                raise InputError(f"{names} cannot be met{together}{condition}.") from None
+        rows = contradiction(feasible)
+        if len(rows):
+            if len(without_bounds := contradiction(unbounded)):
+                rows, within = without_bounds, ""
+            together = " together" if len(rows) > 1 else ""
+            raise InputError(f"{self.constraints.describe(rows)} cannot be met{together}{within}.")
 
     def _jumps(self, index: int) -> Edges:
         """The edges of a control's TV."""

@@ -46,10 +46,6 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
         monitor.consider(iterate, step.merit(iterate))
         cut, certificate = step.cut(iterate)
         monitor.certify(iterate, certificate)
-        minimiser = None if monitor.is_proven(iterate) else step.minimiser(iterate, cut)
-        if minimiser is not None:
-            iterate.proven = prover.bound_at(iterate, minimiser)
-            monitor.certify(iterate, certificate)
         if monitor.stops(iterate, certificate, step.patience):
             break
         if monitor.faltering:

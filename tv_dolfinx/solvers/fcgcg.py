@@ -34,11 +34,11 @@ from . import checkpoint, driver
 from .iterate import Run
 from .model import Problem
 from .monitor import Monitor
-from .outcome import Outcome, obstacle
 from .result import NO_BETTER_MOVE, Iteration, Result
-from .starts import admissible, default_level
+from .starts import admissible, coarsened, default_level
 from .steps import METHODS, step_for
 from .steps.step import Step
+from .verdict import obstacle, verdict
 from .workspace import Point, Workspace
 
 _PHASES = ("setup", "pde", "misfit", "gram", "cuts", "dense")
@@ -106,7 +106,7 @@ class FCGCG(Guarded):
         # These are on the root only. The prices are the answer's multipliers, times alpha.
         self._prices: Floats | float = 0.0
         self._engine: Engine | None = None
-        self._answer: Floats | None = None
+        self._answer: Floats = np.empty(0)
 
     def solve(self, start: Function | str | os.PathLike[str] | None = None) -> Result:
         """Minimise J, and leave the answer in the control and the state. Collective.
@@ -137,10 +137,11 @@ class FCGCG(Guarded):
                 work.refresh()
                 # A callback may set data for the next run, which would look the same.
                 with nullcontext() if self.callback else screen_of(self.problem).watching():
-                    outcome, last = work.team.lead(lambda: self._run(monitor, values))
+                    advice, last = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
                     control = model.layout.scatter(self._answer, np.float64)
-                    published = model.publish(control, None if last is None else last.linearisation)
+                    near = None if last is None else last.linearisation
+                    control, state, misfit = model.publish(control, near)
         except BaseException:
             self._step = None
             restore()
@@ -149,17 +150,22 @@ class FCGCG(Guarded):
         elapsed = time.perf_counter() - started
         timings["compile"] = max(0.0, round(elapsed - (clock() - running), 3))
         timings.update(other=elapsed - sum(timings.values()), total=elapsed)
-        solves = model.num_solves() - solves
-        result = outcome.conclude(*published, solves, work.comm.bcast(timings))
-        result = replace(result, alpha=alpha)
+        result = replace(
+            work.team.lead(lambda: verdict(self._last_run, model, monitor, self._answer, misfit)),
+            control=control,
+            state=state,
+            alpha=alpha,
+            pde_solves=model.num_solves() - solves,
+            timings=work.comm.bcast(timings),
+        )
         if not (result.converged or result.reason == NO_BETTER_MOVE):
-            advice = outcome.obstacle if result.reason == "stalled" else _ADVICE.get(result.reason)
+            advice = advice if result.reason == "stalled" else _ADVICE.get(result.reason, "")
             claim = f"is within {result.gap:.3g} of the minimum"
-            if not outcome.convex:
+            if not model.forward.affine:
                 claim = f"may fall by {result.stationarity:.3g} more for the linearised state"
             warnings.warn(
                 f"Not converged ({result.reason}): J = {result.objective:.10g} {claim}. "
-                f"{advice or ''}".strip(),
+                f"{advice}".strip(),
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -218,8 +224,8 @@ class FCGCG(Guarded):
         require_finite(model.layout.comm, local, "The control" if start is None else "start")
         return model.layout.gather(local)
 
-    def _run(self, monitor: Monitor, start: Floats | None) -> tuple[Outcome, Point | None]:
-        """The root's part of a run: its figures, and its last point."""
+    def _run(self, monitor: Monitor, start: Floats | None) -> tuple[str, Point | None]:
+        """The root's part of a run. It gives the advice in case of a stall, and the last point."""
         work, model, step = self._work, inside(self.problem), self._step
         assert step is not None
         self._answer = self._first_values(step, start)
@@ -228,7 +234,8 @@ class FCGCG(Guarded):
                 self._engine = ENGINES[self._names[1]](model.feasible.graph)
         engine, prices = self._engine, np.full(len(model.feasible.linear), self._prices)
         engine.num_cuts, engine.seconds = 0, 0.0
-        run, last, advice = Run(engine, model.alpha, self.rtol, self.atol), None, ""
+        run = self._last_run = Run(engine, model.alpha, self.rtol, self.atol)
+        last, advice = None, ""
         try:
             iterate = driver.solve(run, step, monitor, Minimum(self._answer, prices / run.alpha))
             self._prices = run.alpha * iterate.multipliers
@@ -240,17 +247,18 @@ class FCGCG(Guarded):
         work.seconds["cuts"] += engine.seconds
         if monitor.best is not None:
             self._answer = monitor.best.values
-        return Outcome.of(run, model, monitor, self._answer, advice), last
+        return advice, last
 
     def _first_values(self, step: Step, start: Floats | None) -> Floats:
         """The last answer as it is, or else another start as the step would have it."""
         model, answer = inside(self.problem), self._answer
         cells = slice(model.layout.size)
-        if answer is not None and (start is None or np.array_equal(start, answer[cells])):
+        if len(answer) and (start is None or np.array_equal(start, answer[cells])):
             return admissible(self._work, answer)
         values = np.zeros(model.feasible.graph.num_nodes)
         values[cells] = default_level(self._work) if start is None else start
-        return admissible(self._work, step.simplify(model.feasible.project(values)))
+        values = coarsened(model.feasible, model.feasible.project(values), step.max_start_regions)
+        return admissible(self._work, values)
 
 
 @cache

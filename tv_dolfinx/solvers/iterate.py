@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -82,7 +81,6 @@ class Iterate(ABC):
         objective: J.
         scale: The size of J's terms, which is J unless the misfit is negative.
         problem: The cut problem; see `optimality.certificate`.
-        proven: A lower bound like that of `bound`, but from a cut at another control.
 
     A `Prover` adds these:
         slack: A cut with capacities ``1 + slack`` that finds no set proves convergence.
@@ -109,7 +107,7 @@ class Iterate(ABC):
             self.tv = feasible.graph.total_variation(self.values)
         self.objective = point.misfit + run.alpha * self.tv
         self.scale = abs(point.misfit) + run.alpha * self.tv
-        self.tolerance, self.proven = run.tolerance(self.scale), -math.inf
+        self.tolerance = run.tolerance(self.scale)
 
     @property
     def is_balanced(self) -> bool:
@@ -130,20 +128,6 @@ class Iterate(ABC):
         """A number that min J is not below; if J is not convex, J less its stationarity."""
 
 
-class Minimiser(NamedTuple):
-    """About where J is least if the state is linearised at an iterate.
-
-    Attributes:
-        values: The control at each node.
-        step: The way there from the iterate, with more digits than the values can hold.
-        multipliers: Those of the linear constraints there, over alpha.
-    """
-
-    values: Floats
-    step: Floats
-    multipliers: Floats
-
-
 class Prover(ABC):
     """Prepares the proof at each iterate of a run, and checks what the proof assumes."""
 
@@ -152,10 +136,6 @@ class Prover(ABC):
         self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
         """The iterate after an update. The arguments are those of `Iterate`."""
-
-    def bound_at(self, iterate: Iterate, minimiser: Minimiser) -> float:
-        """As `Iterate.bound`, but from a cut at the minimiser of its linearised problem."""
-        return -math.inf
 
     def last_certificate(self, last: Iterate) -> Certificate:
         """A better certificate than one cut gives, at the price of several."""

@@ -47,9 +47,6 @@ class Misfit(Protocol):
     def hessian_of_terms(self, state: Floats, numbers: Iterable[int]) -> BlockOperator:
         """The Hessian of the sum of some of its terms."""
 
-    def curvatures(self, state: Floats, direction: Floats) -> list[float]:
-        """This rank's share of each term's second derivative along a direction."""
-
     def hessian_factors(self, state: Floats) -> tuple[Any, Any]:
         """See `Term.hessian_factors`."""
 

@@ -89,7 +89,7 @@ class Monitor:
 
     def certify(self, iterate: Iterate, certificate: Certificate) -> None:
         """Raise the lower bound by what a cut at the iterate has proven."""
-        lower = max(iterate.bound(certificate), iterate.proven)
+        lower = iterate.bound(certificate)
         gap = iterate.objective - lower
         if gap < 0.9 * self._least_gap:
             self._idle = 0

@@ -69,9 +69,10 @@ class Result:
             For those two it is the measure that the manual defines under "quasi-newton".
         converged: Whether ``stationarity`` meets the tolerance, or J is zero to rounding.
         reason: Why the run ended: ``"tolerance"`` (for a nonlinear map ``"stationary"``) or
-            ``"zero objective"`` if it converged,
-            otherwise ``"max_it"``, ``"callback"``, ``"interrupted"`` or ``"stalled"``. With
-            ``values`` the ordinary end is ``"no better move"``, which proves no minimum.
+            ``"zero objective"`` if it converged. Otherwise it is
+            ``"max_it"``, ``"callback"``, ``"interrupted"``, ``"stalled"``, or
+            ``"infeasible"`` if the answer misses a constraint. With ``values`` the ordinary end is
+            ``"no better move"``, which proves no minimum.
         iterations: The number of updates.
         regions: The number of connected sets on which the control is constant.
         history: One `Iteration` for the start and one for each update.

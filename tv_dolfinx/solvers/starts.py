@@ -6,9 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats, max_by, sum_by
 from ..optimality.feasible_set import FeasibleSet
-from ..optimality.feasible_start import feasible_start
 from ..optimality.pieces import Pieces
-from ..optimality.tolerances import FEASIBLE
 from ..subproblems.denoising import nearest
 from .workspace import Workspace
 
@@ -40,12 +38,12 @@ def admissible(work: Workspace, values: Floats) -> Floats:
     """A start within the bounds, moved as little in the L2 norm as will meet the constraints."""
     feasible, controls, volumes = work.model.feasible, work.node_controls, work.node_volumes
     values, linear = feasible.project(values), feasible.linear
-    if (linear.violations(values) <= FEASIBLE / 100).all():
+    if linear.holds(values):
         return values
     count = int(controls.max()) + 1
     masses = volumes / (sum_by(controls, volumes, count)[controls] * linear.units(controls) ** 2)
     masses[volumes == 0] = 1.0
-    exact = nearest(feasible, values, masses)
+    exact = nearest(feasible, values, masses).values
     # The nearest function may have a value for each cell, so cells that move alike move as one.
     spacing = max_by(controls, np.abs(exact - values), count)[controls] / _MOVE_LEVELS
     moves = np.round((exact - values) / np.where(spacing > 0, spacing, 1.0))
@@ -53,20 +51,18 @@ def admissible(work: Workspace, values: Floats) -> Floats:
     pieces = Pieces(feasible, *feasible.graph.pieces(moves))
     pieces = pieces.within(feasible.graph.pieces(values)[0])
     grouped = nearest(pieces.feasible, pieces.restricted(values), pieces.summed(masses))
-    for found in (pieces.expanded(grouped), exact):
-        if (linear.violations(found) <= FEASIBLE / 100).all():
-            return found
-    return feasible_start(feasible, exact)
+    found = pieces.expanded(grouped.values)
+    return found if linear.holds(found) else exact
 
 
-def coarsened(feasible: FeasibleSet, values: Floats, limit: int) -> Floats:
+def coarsened(feasible: FeasibleSet, values: Floats, limit: float) -> Floats:
     """A start, rounded to fewer levels until it has at most ``limit`` regions.
 
     Rounding cannot remove those that the bounds make, so known cells do not count, and nor do the
     regions at a bound while they are few enough.
     """
     rounded, low, spread = values, values.min(), np.ptp(values)
-    if spread == 0:
+    if spread == 0 or np.isinf(limit):
         return values
     for levels in (256, 64, 16, 8, 4, 2, 1):
         if _has_few_regions(feasible, rounded, limit):
@@ -78,7 +74,7 @@ def coarsened(feasible: FeasibleSet, values: Floats, limit: int) -> Floats:
     return feasible.project(np.full(len(values), values.mean()))
 
 
-def _has_few_regions(feasible: FeasibleSet, values: Floats, limit: int) -> bool:
+def _has_few_regions(feasible: FeasibleSet, values: Floats, limit: float) -> bool:
     regions = feasible.partition(values)
     lower, upper = feasible.limits(regions.labels, regions.count)
     free = np.count_nonzero(feasible.free(regions))

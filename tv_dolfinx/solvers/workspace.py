@@ -69,6 +69,14 @@ class Workspace(Member):
         point.values = values
         return point
 
+    def try_evaluate(self, values: Floats, near: Point) -> tuple[Point | None, str]:
+        """As `evaluate`; or no point, and the reason why the control has no finite misfit."""
+        try:
+            point = self.evaluate(values, near)
+        except SolverError as error:
+            return None, str(error)
+        return (point, "") if np.isfinite(point.misfit) else (None, "The misfit is not finite.")
+
     @collective(cells=np.float64)
     def _evaluate(self, control: Floats, near: Point | None) -> Point:
         start = None if near is None else near.linearisation
@@ -171,11 +179,7 @@ class Point(Member):
 
     def neighbour(self, step: Floats) -> Point | None:
         """The point after a step within the bounds, unless it has no state or no finite misfit."""
-        try:
-            point = self.work.evaluate(self.work.model.feasible.project(self.values + step), self)
-        except SolverError:
-            return None
-        return point if np.isfinite(point.misfit) else None
+        return self.work.try_evaluate(self.work.model.feasible.project(self.values + step), self)[0]
 
     @collective()
     def slope(self) -> float:

@@ -14,6 +14,7 @@ from ..core.arrays import Floats, Ints, Mask, one_by, sum_by
 from ..core.jit import kernel
 from ..errors import MisfitError
 from ..graph.push_relabel import PushRelabel
+from ..graph.weighted import Graph
 from ..optimality.certificate import CutProblem
 from ..optimality.feasible_set import FeasibleSet, Partition
 
@@ -89,10 +90,9 @@ def regularised(hessian: Floats, sizes: Floats, components: Ints | None = None) 
     raise not_convex()
 
 
-def not_convex() -> MisfitError:
+def not_convex(sign: str = "its Hessian has a negative direction") -> MisfitError:
     return MisfitError(
-        "misfit is not convex: its Hessian has a negative direction. "
-        "The gap can be proven only for a convex misfit."
+        f"misfit is not convex: {sign}. The gap can be proven only for a convex misfit."
     )
 
 
@@ -131,10 +131,18 @@ def _sum_blocks(matrix: Floats, labels: Ints, count: int) -> Floats:
 
 def pull_at(feasible: FeasibleSet, slope: Floats, values: Floats) -> Floats:
     """The negative gradient of the objective, with the edges that have no jump left out."""
-    graph, pull = feasible.graph, -slope
-    edges = graph.crossing(values)
-    graph.drain(pull, edges, graph.weights[edges] * np.sign(graph.jumps(values, edges)))
-    return pull
+    return signed_pull(feasible.graph, slope, values, np.zeros(len(values)))[1]
+
+
+def signed_pull(
+    graph: Graph, slope: Floats, values: Floats, sides: Floats
+) -> tuple[Floats, Floats]:
+    """The sign of each jump, which ``sides`` gives where there is none, and the pull then."""
+    edges, pull = np.arange(graph.num_edges), -slope
+    signs = np.sign(graph.jumps(values, edges))
+    signs = np.where(signs == 0, np.sign(graph.jumps(sides, edges)), signs)
+    graph.drain(pull, edges, graph.weights * signs)
+    return signs, pull
 
 
 def _direction(
@@ -176,12 +184,9 @@ def _descend(
     level_sets, _ = feasible.graph.pieces(values)
     labels, count = feasible.graph.pieces(3 * level_sets + rising)
     coarse = feasible.quotient(labels, count)
-    graph, edges = coarse.graph, np.arange(coarse.graph.num_edges)
+    graph = coarse.graph
     levels, moves = one_by(labels, values, count), one_by(labels, rising, count)
-    signs = np.sign(graph.jumps(levels, edges))
-    signs = np.where(signs == 0, np.sign(graph.jumps(moves, edges)), signs)
-    pull = -sum_by(labels, slope, count)
-    graph.drain(pull, edges, graph.weights * signs)
+    signs, pull = signed_pull(graph, sum_by(labels, slope, count), levels, moves)
 
     held = ((levels <= coarse.lower) | (levels >= coarse.upper)) & (moves == 0)
     free = np.flatnonzero(~held)

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from ..core.arrays import Floats, sum_by
+from ..core.arrays import Floats, Ints, sum_by
+from ..errors import SolverError
 from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
@@ -86,13 +87,41 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
     return Minimum(best.values, best.multipliers)
 
 
-def nearest(feasible: FeasibleSet, values: Floats, masses: Floats) -> Floats:
-    """The admissible function that is nearest in a weighted L2 norm, as far as it is found."""
+def nearest(feasible: FeasibleSet, values: Floats, masses: Floats) -> Minimum:
+    """The admissible function that is nearest in a weighted L2 norm, if one is found."""
     no_edges = Graph(len(values), np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
     loose = FeasibleSet(no_edges, feasible.lower, feasible.upper, linear=feasible.linear)
     zeros, ones = np.zeros(len(values)), np.ones(len(values))
     model = QuadraticModel(loose, values, zeros, None, masses, ones, zeros)
-    return denoise(model, np.zeros(len(feasible.linear))).values
+    return denoise(model, np.zeros(len(feasible.linear)))
+
+
+def contradiction(feasible: FeasibleSet) -> Ints:
+    """The rows of constraints that contradict each other or the bounds; none if all can be met.
+
+    The multipliers of `nearest` then grow without limit. In the end their combination of the rows
+    is violated, and pulls only against bounds, which proves the contradiction (Farkas's lemma).
+
+    Raises:
+        SolverError: If it finds neither an admissible function nor that proof.
+    """
+    linear, zeros = feasible.linear, np.zeros(feasible.graph.num_nodes)
+    units = linear.units(feasible.pieces(zeros)[0])
+    values, multipliers, _ = nearest(feasible, feasible.project(zeros), units**-2)
+    if linear.holds(values):
+        return np.empty(0, dtype=np.int64)
+    sizes = np.abs(multipliers) * (
+        np.linalg.norm(linear.matrix * units, axis=1) + np.finfo(float).tiny
+    )
+    pull, rounding = (
+        multipliers @ linear.matrix,
+        1e-4 * (np.abs(multipliers) @ np.abs(linear.matrix)),
+    )
+    held = np.where(pull > 0, values <= feasible.lower, values >= feasible.upper)
+    if (held | (np.abs(pull) <= rounding)).all() and linear.slackness(multipliers, values) < 0:
+        unreachable = ~linear.matrix.any(axis=1) & (multipliers != 0)
+        return np.flatnonzero(unreachable | (sizes > 1e-4 * sizes.max()))
+    raise SolverError("No control that meets the constraints was found, though there may be one.")
 
 
 def _positive(model: QuadraticModel) -> Floats:

@@ -33,12 +33,14 @@ class Hessian(Protocol):
 
     def diagonal(self) -> Floats | None:
         """The diagonal, or None if it would cost a product for each entry."""
+        return None
 
     def dense(self) -> DenseHessian | None:
         """The matrix, or None if it would take too much time or memory."""
+        return None
 
 
-class DenseHessian:
+class DenseHessian(Hessian):
     """``soft + stiff.T @ stiff``.
 
     ``stiff`` has a few rows for terms such as a very precise measurement. In a sum with them, the
@@ -63,7 +65,7 @@ class DenseHessian:
         return self
 
 
-class ProductHessian:
+class ProductHessian(Hessian):
     """A Hessian that is known only by a function which multiplies with it."""
 
     def __init__(self, product: Callable[[Floats], Floats], size: int) -> None:
@@ -79,12 +81,6 @@ class ProductHessian:
 
     def dot(self, step: Floats) -> Floats:
         return self._product(step)
-
-    def diagonal(self) -> None:
-        return None
-
-    def dense(self) -> None:
-        return None
 
 
 class LowRankHessian(ProductHessian):
@@ -111,7 +107,7 @@ class LowRankHessian(ProductHessian):
     def dot(self, step: Floats) -> Floats:
         return (self._added @ step) @ self._added - (self._removed @ step) @ self._removed
 
-    def dense(self) -> DenseHessian | None:  # type: ignore[override]
+    def dense(self) -> DenseHessian | None:
         if self.size > self._dense_limit:
             return None
         return DenseHessian(self._added.T @ self._added - self._removed.T @ self._removed)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import scipy.sparse
 from ..core.arrays import Floats, Ints, Mask
 from ..core.jit import kernel, num_threads
 from ..core.threads import run_ranges
-from .hessians import DenseHessian, stiff_terms
+from .hessians import DenseHessian, Hessian, stiff_terms
 
 # BLAS multiplies dense matrices faster than a loop does sparse ones with this share of entries.
 _DENSE_SHARE = 0.15
@@ -20,7 +19,7 @@ _WORTH_THREADS = 1e6  # Entries.
 
 
 @dataclass
-class JacobianHessian:
+class JacobianHessian(Hessian):
     """A `Hessian` with ``J = whitening @ matrix``, the derivative of residuals over their noise.
 
     Attributes:
@@ -65,10 +64,6 @@ class JacobianHessian:
         return np.asarray(self.matrix.T @ load)
 
     def diagonal(self) -> Floats:
-        return self._diagonal
-
-    @cached_property
-    def _diagonal(self) -> Floats:
         rows = self._whitened(self.matrix)
         if scipy.sparse.issparse(rows):
             return np.asarray(np.bincount(rows.indices, rows.data**2, rows.shape[1]), dtype=float)

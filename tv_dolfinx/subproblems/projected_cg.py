@@ -16,7 +16,7 @@ from ..core.jit import kernel
 from ..graph.push_relabel import PushRelabel
 from ..optimality.certificate import CutProblem
 from ..optimality.pieces import Pieces
-from ..optimality.tolerances import FEASIBLE
+from .active_set import signed_pull
 from .conjugate_gradients import ConjugateGradients
 from .denoising import nearest
 from .quadratic import Minimum, QuadraticModel
@@ -63,12 +63,10 @@ class _Face:
 
     def __init__(self, model: QuadraticModel, sides: Ints, multipliers: Floats) -> None:
         self._model, self._multipliers = model, multipliers
-        feasible, values, graph = model.feasible, model.origin, model.feasible.graph
-        edges = np.arange(graph.num_edges)
-        signs = np.sign(graph.jumps(values, edges))
-        self._signs = np.where(signs == 0, np.sign(graph.jumps(sides.astype(float), edges)), signs)
-        self._pull = -model.gradient
-        graph.drain(self._pull, edges, graph.weights * self._signs)
+        feasible, values = model.feasible, model.origin
+        self._signs, self._pull = signed_pull(
+            feasible.graph, model.gradient, values, sides.astype(float)
+        )
         pull = self._pull - multipliers @ feasible.linear.matrix
         floored = (values <= feasible.lower) & (pull <= 0)
         capped = (values >= feasible.upper) & (pull >= 0)
@@ -108,7 +106,7 @@ class _Face:
             target = values + 0.4**trial * step
             _pool(graph.tails[order], graph.heads[order], self._signs[order], masses, target)
             target = self._projected(target)
-            if (model.feasible.linear.violations(target) <= FEASIBLE / 200).all():
+            if model.feasible.linear.holds(target):
                 there = model.moved(target)
                 gain = model.saved_tv(Minimum(target, self._multipliers))
                 gain -= float((model.gradient + there.gradient) @ (target - values)) / 2
@@ -131,7 +129,7 @@ class _Face:
         upper = np.where(self._multipliers < 0, small.linear.lower, small.linear.upper)
         small.linear = replace(small.linear, lower=lower, upper=upper)
         masses = np.maximum(pieces.summed(self._masses), self._masses.min())
-        return pieces.expanded(nearest(small, start, masses))
+        return pieces.expanded(nearest(small, start, masses).values)
 
 
 @kernel

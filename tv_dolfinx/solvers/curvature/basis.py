@@ -135,8 +135,12 @@ class Basis(Member):
         with self.work.phase("gram"):
             state = self.origin.states[0] if self._base is None else self._base
             if len(self._states):
-                state = state + self._states.combine(coefficients[: len(self._states)])
+                state = state + self.change_of_state(coefficients)
         return Point(self.work, self.origin, state)
+
+    def change_of_state(self, coefficients: Floats) -> Floats:
+        """This rank's part of what a combination adds to the state."""
+        return self._states.combine(coefficients[: len(self._states)])
 
     @collective()
     def gradient(self, point: Point) -> Floats:
@@ -149,7 +153,7 @@ class Basis(Member):
         """Gauss-Newton's Hessian by the coefficients, over alpha, with any stiff terms apart."""
         if split := self._split(point, STIFF):
             return DenseHessian(split[0] / alpha, split[1] / np.sqrt(alpha))
-        gram = self._gram if len(self._gram) == len(self._states) else self._gram_at(point)
+        gram = self._gram if len(self._gram) == len(self._states) else self.gram_at(point)
         return DenseHessian((gram + gram.T) / (2 * alpha))
 
     def _split(self, point: Point, contrast: float) -> tuple[Floats, Floats] | None:
@@ -161,7 +165,8 @@ class Basis(Member):
         return self._soft_and_stiff(point, controls, contrast)
 
     @collective()
-    def _gram_at(self, point: Point) -> Floats:
+    def gram_at(self, point: Point) -> Floats:
+        """The products of the states in the misfit's Hessian at a point."""
         with self.work.phase("gram"):
             return self._states.gram(self.work, point.hessian)
 

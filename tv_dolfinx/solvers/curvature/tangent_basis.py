@@ -9,7 +9,7 @@ from ...core.linearisation import Indicators, Linearisation, batches
 from ...optimality.pieces import Pieces
 from ...parallel.sharing import total
 from ...parallel.team import collective
-from ...subproblems.hessians import DenseHessian
+from ...subproblems.hessians import DenseHessian, Hessian
 from ..model import BlockOperator
 from ..workspace import Point
 from .basis import Basis
@@ -18,7 +18,7 @@ from .basis import Basis
 _RTOL = 1e-4
 
 
-class TangentBasis(Basis):
+class TangentBasis(Basis, Hessian):
     """A basis of the map as it is linearised at a point, which serves as a `Hessian` by node.
 
     `on` solves for the states that it lacks. `dot` takes only steps that are constant on the pieces
@@ -47,12 +47,6 @@ class TangentBasis(Basis):
         assert self._labels is not None
         count = len(self._states)
         return self._gradient_change(one_by(self._labels, step, count + 1)[:count]) / self._alpha
-
-    def diagonal(self) -> None:
-        return None
-
-    def dense(self) -> None:
-        return None
 
     def rest_of_hessian(self, pieces: Pieces) -> Floats:
         """What the true Hessian adds to Gauss-Newton's, over alpha. The map must know that."""

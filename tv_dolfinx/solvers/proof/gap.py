@@ -7,10 +7,10 @@ import numpy as np
 from ...core.arrays import Floats
 from ...optimality.certificate import Certificate, allowed_slack
 from ...optimality.feasible_set import Partition
-from ...optimality.tolerances import LOOSE_RATIO, MISFIT_ROUNDING, SMALL_SHIFT, ZERO_MISFIT
+from ...optimality.tolerances import LOOSE_RATIO, MISFIT_ROUNDING, ZERO_MISFIT
 from ...parallel.sharing import total
 from ...parallel.team import collective
-from ..iterate import Iterate, Minimiser, Prover, Run, Update
+from ..iterate import Iterate, Prover, Run, Update
 from ..workspace import Point, Tangent
 from . import misfit_checks
 from .shifts import ConstantShifts
@@ -83,18 +83,6 @@ class GapProver(Prover):
         iterate = GapIterate(self._run, number, update, regions, cut_regions)
         iterate.prepare(self._constants)
         return iterate
-
-    def bound_at(self, iterate: Iterate, minimiser: Minimiser) -> float:
-        model, point = iterate.point.work.model, iterate.point.linearised(minimiser.step)
-        small = abs(point.misfit - iterate.point.misfit) <= SMALL_SHIFT * iterate.objective
-        if not (model.misfit.sum_of_squares and (model.misfit.quadratic or small)):
-            return -np.inf
-        point.misfit = max(point.misfit, 0.0)  # A sum of squares is negative only by rounding.
-        point.values, regions = minimiser.values, model.feasible.partition(minimiser.values)
-        update = Update(point, minimiser.multipliers)
-        there = GapIterate(self._run, iterate.number, update, regions, regions)
-        there.prepare(self._constants)
-        return there.bound(there.problem.cut(self._run.engine, 1 + there.slack)[1])
 
     def conclude(self, last: Iterate, certificate: Certificate) -> None:
         if certificate.ratio > LOOSE_RATIO and last.point.work.model.forward.affine:

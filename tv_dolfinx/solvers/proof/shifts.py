@@ -13,12 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, sum_by
-from ...core.linearisation import Indicators
 from ...optimality.tolerances import SMALL_SHIFT, SUM_ROUNDING, UNSEEN_STATE, UNSEEN_SUM_ROUNDING
 from ...parallel.sharing import total
-from ...parallel.team import Member, collective
+from ...parallel.team import collective
 from ..curvature import gauss_newton
-from ..curvature.state_store import StateStore
+from ..curvature.basis import Basis
+from ..curvature.tangent_basis import tangent_basis
 from ..iterate import Iterate
 from ..workspace import Point, Tangent
 
@@ -44,7 +44,7 @@ class ConstantShifts:
             unseen, terms = diagonal <= 0, np.abs(sums)
             shift = np.where(floating & ~unseen, -sums / np.where(unseen, 1.0, diagonal), 0.0)
         else:
-            gram = self._states.gram(point)
+            gram = self._states.gram_at(point)
             unseen = gram.diagonal() <= 0
             sizes = sum_by(labels, np.abs(point.tangent.gradient), count)
             doubtful = floating & (np.abs(sums) <= UNSEEN_SUM_ROUNDING * sizes)
@@ -62,14 +62,17 @@ class ConstantShifts:
             return point.tangent, point.slope(), rounding
         if model.separable:
             increase, change, slope = _shift_cells(point, shift[labels])
+        elif count == 1 and model.misfit.quadratic:  # One adjoint solve serves every shift.
+            increase, _, slope = _shift(point, self._states, shift, False)
+            change = shift[0] * self._unit_change
         else:
-            increase, change, slope = self._states.shift(point, shift)
+            increase, change, slope = _shift(point, self._states, shift, True)
         misfit, gradient, error = point.tangent
         return Tangent(misfit + increase, gradient + change, error), slope, rounding
 
     @cached_property
-    def _states(self) -> _States:
-        return _solve(self._first, self._labels, self._count)
+    def _states(self) -> Basis:
+        return self._basis_of(self._labels)
 
     @cached_property
     def _half_energies(self) -> Floats:
@@ -79,39 +82,22 @@ class ConstantShifts:
         places = np.empty(len(labels), dtype=np.int64)
         places[order] = np.arange(len(labels)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         halves = np.where(2 * places < sizes[labels], labels, -1)
-        return _solve(self._first, halves, self._count).gram(self._first).diagonal()
+        return self._basis_of(halves).gram_at(self._first).diagonal()
+
+    @cached_property
+    def _unit_change(self) -> Floats:
+        """What a unit shift of a single component adds to the gradient of a quadratic misfit."""
+        return _shift(self._first, self._states, np.ones(1), True)[1]
+
+    def _basis_of(self, labels: Ints) -> Basis:
+        basis = tangent_basis(self._first, 1.0)
+        basis.extend(labels, self._count)
+        return basis
 
 
-class _States(Member):
-    """K times the indicators of some sets."""
-
-    def __init__(self, point: Point, sets: Indicators) -> None:
-        super().__init__(point.team)
-        self._store = StateStore()
-        self._unit_change: Floats | None = None
-        with point.work.phase("pde"):
-            for batch in sets.batches(point.work.batch_size):
-                self._store.append(*point.linearisation.apply(batch))
-
-    @collective()
-    def gram(self, point: Point) -> Floats:
-        with point.work.phase("gram"):
-            return self._store.gram(point.work, point.hessian)
-
-    @collective()
-    def shift(self, point: Point, shift: Floats) -> tuple[float, Floats, float]:
-        """See `_expand`."""
-        step = self._store.combine(shift)
-        if len(shift) > 1 or not point.work.model.misfit.quadratic:
-            return _expand(point, step)
-        if self._unit_change is None:  # One adjoint solve serves every shift.
-            self._unit_change = _expand(point, self._store.combine(np.ones(1)))[1]
-        return _expand(point, step, shift[0] * self._unit_change)
-
-
-@collective(cells=np.int32)
-def _solve(point: Point, labels: Ints, count: int) -> _States:
-    return _States(point, Indicators(labels, count))
+@collective()
+def _shift(point: Point, basis: Basis, shift: Floats, solve: bool) -> tuple[float, Floats, float]:
+    return _expand(point, basis.change_of_state(shift), solve)
 
 
 @collective(cells=np.float64)
@@ -119,15 +105,13 @@ def _shift_cells(point: Point, shift: Floats) -> tuple[float, Floats, float]:
     return _expand(point, shift)
 
 
-def _expand(
-    point: Point, step: Floats, change: Floats | None = None
-) -> tuple[float, Floats, float]:
+def _expand(point: Point, step: Floats, solve: bool = True) -> tuple[float, Floats, float]:
     """What a step of the state adds to the misfit and to its gradient, and the new slope."""
     image = point.hessian(step[None])[0]
     increase = (point.load + image / 2) @ step
     slope = (point.load + image) @ (point.control_effect + step)
     increase, slope = total(point.comm, [increase, slope])
-    return increase, point.pull_back(image) if change is None else change, slope
+    return increase, point.pull_back(image) if solve else np.empty(0), slope
 
 
 def _least_shift(gram: Floats, sums: Floats, free: Mask) -> Floats:

@@ -1,4 +1,4 @@
-"""One file for each method's step, and the parts that they share."""
+"""The steps of the methods, and the parts that they share."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ from ..choice import default_step
 from ..model import Model
 from .atoms import DinkelbachStep, OneCutStep
 from .cut_pursuit import CutPursuit
-from .least_squares import LeastSquaresStep
 from .levenberg_marquardt import LevenbergMarquardt
-from .matrix_free import MatrixFreeStep
+from .proximal_newton import LeastSquaresStep, MatrixFreeStep, SeparableStep
 from .quasi_newton import QuasiNewton
-from .separable import SeparableStep
 from .step import Step
 
 #: The steps by the names that users give as ``method``.

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Floats
-from ...errors import MisfitError
 from ...optimality.tolerances import CONVEXITY, MISFIT_ROUNDING, SMALL_SHIFT
 from ...parallel.team import collective
+from ...subproblems.active_set import not_convex
 from ...subproblems.pursuit import Descent
 from ...subproblems.quadratic import Minimum, QuadraticModel
 from ..curvature.basis import Basis
@@ -45,25 +45,28 @@ class Damping:
 
 
 class LineSearch:
-    """Armijo's backtracking, which also notices a misfit that is not convex or not smooth."""
+    """Armijo's backtracking, which also notices a misfit that is not convex or not smooth.
+
+    Attributes:
+        length: The length of the last step, which is 0 if no step has helped.
+    """
 
     def __init__(self) -> None:
-        self._shortened = 0
+        self._shortened, self.length = 0, 1.0
 
-    def towards(self, iterate: Iterate, target: Floats) -> tuple[Point, float]:
-        """Go from an iterate towards its model's minimiser: where that ends, and the length."""
+    def towards(self, iterate: Iterate, target: Floats) -> Point:
+        """Go from an iterate towards its model's minimiser."""
         work, origin = iterate.point.work, iterate.point
         feasible = work.model.feasible
         if work.model.misfit.quadratic:
-            return work.evaluate(feasible.project(target)), 1.0
-        _, point, length = self.search(
+            return work.evaluate(feasible.project(target))
+        return self.search(
             lambda values: work.evaluate(feasible.project(values)),
             lambda values: iterate.run.alpha * feasible.graph.total_variation(values),
             (origin.values, origin),
             origin.tangent.gradient,
             target,
-        )
-        return point, length
+        )[1]
 
     def search(
         self,
@@ -72,11 +75,11 @@ class LineSearch:
         origin: tuple[Floats, Point],
         gradient: Floats,
         target: Floats,
-    ) -> tuple[Floats, Point, float]:
+    ) -> tuple[Floats, Point]:
         """Go back from ``target`` towards ``origin`` until misfit plus penalty has fallen enough.
 
         Returns:
-            The new unknowns, their point, and the step length, which is 0 if no step helps.
+            The new unknowns, and their point.
 
         Raises:
             MisfitError: If the misfit falls below its tangent, or has a kink that stops the step.
@@ -91,13 +94,11 @@ class LineSearch:
             below_tangent = first.misfit + length * slope - trial.misfit
             below_tangent -= CONVEXITY * (objective + abs(length * slope))
             if below_tangent > 0 and below_tangent > MISFIT_ROUNDING * sum(first.misfit_sizes()):
-                raise MisfitError(
-                    "misfit is not convex: it falls below its tangent. "
-                    "The gap can be proven only for a convex misfit."
-                )
+                raise not_convex("it falls below its tangent")
             enough = objective * (1 + RESOLUTION) + 1e-4 * length * predicted
             if trial.misfit + penalty(unknowns) <= enough:
-                return unknowns, trial, length
+                self.length = length
+                return unknowns, trial
             if np.isfinite(trial.misfit) and not examined:
                 examined = True
                 self._shortened += 1
@@ -105,7 +106,8 @@ class LineSearch:
                     _require_smooth(first, trial)
             length *= 0.4 if trial.misfit < 1e3 * objective else 0.1
             unknowns = start + length * direction
-        return start, first, 0.0
+        self.length = 0.0
+        return start, first
 
 
 @collective()
@@ -147,10 +149,10 @@ def minimise_in_basis(
         target = minimise(model)
         step = target.values - coefficients
         size = alpha * float(step @ model.product(step))
-        coefficients, point, length = line.search(
+        coefficients, point = line.search(
             basis.combine, penalty, (coefficients, point), gradient, target.values
         )
-        objective = point.misfit + penalty(coefficients)
+        objective, length = point.misfit + penalty(coefficients), line.length
         no_longer_shrinking = size > last_size / 4 or size < 1e-22 * objective
         if length == 0 or (length == 1 and size <= RESOLUTION * objective and no_longer_shrinking):
             break

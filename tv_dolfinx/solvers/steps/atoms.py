@@ -18,12 +18,9 @@ from ...subproblems.quadratic import Minimum, QuadraticModel
 from ..curvature.basis import Basis
 from ..iterate import Iterate, Run, Update
 from ..model import Model
-from ..starts import coarsened
 from ..workspace import Point, Workspace
 from .acceptance import LineSearch, minimise_in_basis
 from .step import Step
-
-_MAX_START_REGIONS = 100
 
 
 class AtomStep(Step):
@@ -33,6 +30,8 @@ class AtomStep(Step):
     non-negative weights. An atom is plus or minus the indicator of a set. The basis consists of
     those indicators, constants first.
     """
+
+    max_start_regions = 100
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
@@ -46,9 +45,6 @@ class AtomStep(Step):
         if model.is_constrained or model.is_discrete:
             return "constraints or values"
         return "bounds" if model.feasible.bounded else ""
-
-    def simplify(self, values: Floats) -> Floats:
-        return coarsened(self.feasible, values, _MAX_START_REGIONS)
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._line = LineSearch()

@@ -24,7 +24,6 @@ from ...subproblems.splitting import split_sparingly, worthwhile_sides
 from .. import choice
 from ..curvature.basis import Basis
 from ..iterate import Iterate, Run, Update
-from ..starts import coarsened
 from ..workspace import Point, Workspace
 from .acceptance import LineSearch, minimise_in_basis, refined
 from .quasi_newton import QuasiNewton
@@ -46,6 +45,8 @@ class CutPursuit(Step):
         max_regions: With more it hands the run over. A start may have up to `choice.MAX_REGIONS`.
     """
 
+    max_start_regions = choice.MAX_START_REGIONS
+
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self.max_regions, self._basis = choice.MAX_REGIONS, Basis(work)
@@ -53,9 +54,6 @@ class CutPursuit(Step):
         self._rtol: float | None = None  # The relative error of the states.
         # With inexact states: the last step, the gradient before it, and its predicted curvature.
         self._last_step: tuple[Floats, Floats, float] | None = None
-
-    def simplify(self, values: Floats) -> Floats:
-        return coarsened(self.feasible, values, choice.MAX_START_REGIONS)
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._line, self._renewals = LineSearch(), _RENEWALS
@@ -80,7 +78,7 @@ class CutPursuit(Step):
         if not pieces.count:
             raise Stuck("stalled")
         if pieces.count > min(self.max_regions, self._basis.room):
-            self.release()
+            self._basis.clear()
             raise HandOver(self._successor)
         only_rounding_is_left = iterate.limited_by_rounding and not cut.splits.any()
         if self._rtol and self._hessian_misled(point):
@@ -88,14 +86,10 @@ class CutPursuit(Step):
         elif not self._rtol and self._renewals and only_rounding_is_left:
             # A state that was found by subtraction carries the rounding of far larger ones.
             self._renewals -= 1
-            self.release()
+            self._basis.clear()
             point = self._evaluate(pieces, pieces.restricted(iterate.values))
         origin, accuracy = Update(point, iterate.multipliers), Accuracy(iterate.slack)
         return self._descend(iterate.run, origin, pieces, accuracy, iterate.objective)
-
-    def release(self) -> None:
-        """Free the stored states."""
-        self._basis.clear()
 
     def _evaluate(self, pieces: Pieces, values: Floats) -> Point:
         """The point of a value for each piece."""
@@ -140,4 +134,4 @@ class CutPursuit(Step):
     def _tighten(self) -> None:
         """Ask for more accurate states; in the end, for exact ones."""
         self._rtol = 0.03 * self._rtol if self._rtol and self._rtol > 1e-7 else 0.0
-        self.release()
+        self._basis.clear()

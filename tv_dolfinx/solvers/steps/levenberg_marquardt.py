@@ -21,11 +21,10 @@ from ...subproblems.quadratic import Accuracy, Minimum
 from .. import choice
 from ..curvature import gauss_newton
 from ..curvature.secants import Secants
-from ..iterate import Iterate, Minimiser, Run, Update
-from ..starts import coarsened
+from ..iterate import Iterate, Run, Update
 from ..workspace import Point, Workspace
 from .acceptance import RESOLUTION, Damping, refined
-from .newton_model import LEAST_GAIN, NewtonModel
+from .newton_model import NewtonModel
 from .quasi_newton import QuasiNewton
 from .step import HandOver, Step, no_step
 
@@ -34,6 +33,8 @@ _MAX_TRIALS, _MAX_CORRECTIONS = 40, 5
 _GOOD = 0.8
 # A correction is tried only if it promises this share of that reduction.
 _WORTH_CORRECTING = 0.1
+# A model is good for one step only, so its minimum need not be exact: see `Accuracy`.
+_LEAST_GAIN = 0.03
 
 
 class _Trial(NamedTuple):
@@ -50,20 +51,15 @@ class LevenbergMarquardt(Step):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
         self._successor = QuasiNewton(work)
-        self._last_reduction = 0.0  # So a restart from an answer can be certified at once.
-
-    def simplify(self, values: Floats) -> Floats:
-        self._last_reduction = np.inf
-        if self.work.model.control_slice is not None:
-            return values
-        return coarsened(self.feasible, values, choice.MAX_NONLINEAR_START_REGIONS)
+        if work.model.control_slice is None:
+            self.max_start_regions = choice.MAX_NONLINEAR_START_REGIONS
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._damping, self._secants = Damping(), Secants()
+        self._last_reduction = np.inf
         self._use_newton = False  # As opposed to Gauss-Newton's model.
         self._reflection = 1.0  # See `NewtonModel.minimise`.
         self._budget = 0.0  # See `NewtonModel.complete`.
-        self._ready: NewtonModel | None = None  # The model that `minimiser` has built.
         self._units = np.zeros(self.work.node_controls.max() + 1)
         return super().start(run, start)
 
@@ -71,26 +67,20 @@ class LevenbergMarquardt(Step):
         """J has become too flat to choose between the models, so pay for the true Hessian."""
         self._use_newton, self._budget = True, 4.0
 
-    def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
-        settled = self._last_reduction <= max(iterate.tolerance, RESOLUTION * iterate.objective)
-        if not (settled and self.work.model.misfit.sum_of_squares):
-            return None
-        with self.minimising(iterate.run):
-            self._ready = self._model(iterate, cut, np.zeros(len(iterate.values)), exactly=True)
-            return None if self._ready is None else self._ready.minimiser()
-
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
         run, weights = iterate.run, self._weights(iterate)
+        # Once J has settled, the proof is near, and needs the model's exact minimum.
+        exactly = self._last_reduction <= max(iterate.tolerance, RESOLUTION * iterate.objective)
         with self.minimising(run):
-            model = self._ready or self._model(iterate, cut, self._damping.value * weights)
-            self._ready = None
-            if model is None:
+            pursuit = choice.linearised(iterate, cut, exactly)
+            if pursuit is None:
                 raise HandOver(self._successor)
+            accuracy = Accuracy(iterate.slack, 0.0 if exactly else _LEAST_GAIN)
+            model = NewtonModel(iterate, pursuit, self._damping.value * weights, accuracy)
+            model.complete(self._secants, self._budget)
             minimum, trial = self._search(model, model.pieces.summed(weights))
         if trial is None:
             return no_step(iterate, minimum.multipliers)
-        if not self.work.model.forward.affine:
-            return Update(trial.point, trial.minimum.multipliers)
         descent = Descent(model.pieces, model.model, trial.minimum)
         return refined(run, trial.point, descent, iterate.objective)
 
@@ -187,15 +177,3 @@ class LevenbergMarquardt(Step):
             norms = sum_by(controls[: len(volumes)], gradient**2 / volumes, len(units))
             units[units == 0] = norms[units == 0]
         return np.where(units > 0, units, units.max() or 1.0)[controls] * self.work.node_volumes
-
-    def _model(
-        self, iterate: Iterate, cut: Moves, damping: Floats, exactly: bool = False
-    ) -> NewtonModel | None:
-        """A model over the pieces of the cut, or of several; None if there is no room for one."""
-        pursuit = choice.linearised(iterate, cut, exactly)
-        if pursuit is None:
-            return None
-        accuracy = Accuracy(iterate.slack, 0.0 if exactly else LEAST_GAIN)
-        model = NewtonModel(iterate, pursuit, damping, accuracy)
-        model.complete(self._secants, self._budget)
-        return model

@@ -15,16 +15,13 @@ import scipy.linalg
 from ...core.arrays import Floats
 from ...subproblems.front_end import minimise
 from ...subproblems.hessians import DenseHessian
-from ...subproblems.pursuit import Descent, Pursuit, pursue
+from ...subproblems.pursuit import Pursuit, pursue
 from ...subproblems.quadratic import Accuracy, Minimum, QuadraticModel
 from ..curvature import gauss_newton
 from ..curvature.secants import Secants
 from ..curvature.tangent_basis import TangentBasis, tangent_basis
-from ..iterate import Iterate, Minimiser
+from ..iterate import Iterate
 from ..workspace import Point
-
-#: The model is good for one step only, so its minimum need not be exact: see `Accuracy`.
-LEAST_GAIN = 0.03
 
 
 class Proposal(NamedTuple):
@@ -134,14 +131,6 @@ class NewtonModel:
         damped = replace(damped, origin=there.values, gradient=gradient)
         better = minimise(damped, there.multipliers, self._accuracy)
         return better, at_trial.decrease(better)
-
-    def minimiser(self) -> Minimiser:
-        """The minimiser of Gauss-Newton's model, without any damping."""
-        exactly = Accuracy(self.iterate.slack)
-        minimum = minimise(self.model.moved(self._guess.values), self._guess.multipliers, exactly)
-        descent, slope = Descent(self.pieces, self.model, minimum), self.model.moved(minimum.values)
-        digits, multipliers = descent.refinement(slope.gradient)
-        return Minimiser(descent.values, descent.values - self.iterate.values + digits, multipliers)
 
     def _reflected(self, reflection: float | None) -> QuadraticModel:
         if reflection is None or self._rest is None:

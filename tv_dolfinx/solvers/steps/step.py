@@ -9,11 +9,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...core.arrays import Floats
-from ...errors import SolverError
 from ...optimality.certificate import Certificate, Moves
 from ...optimality.feasible_set import FeasibleSet, Partition
 from ...subproblems.quadratic import Minimum
-from ..iterate import Iterate, Minimiser, Run, Update
+from ..iterate import Iterate, Run, Update
 from ..model import Model
 from ..workspace import Point, Workspace
 
@@ -45,9 +44,10 @@ class Step(ABC):
         work: Evaluates the misfit.
         failure: Why the last control that `try_evaluate` rejected had no misfit.
         patience: The iterations without any measurable progress after which a run has stalled.
+        max_start_regions: A user's start with more regions is rounded to fewer levels.
     """
 
-    patience = 12
+    patience, max_start_regions = 12, np.inf
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.failure = work, ""
@@ -61,10 +61,6 @@ class Step(ABC):
     def objection(cls, model: Model) -> str:
         """What keeps the method from a problem, as in "cannot take bounds"; or nothing."""
         return ""
-
-    def simplify(self, values: Floats) -> Floats:
-        """An admissible start near to the user's, with no more regions than are worth having."""
-        return values
 
     def start(self, run: Run, start: Minimum) -> Update:
         """The first iterate of a run from an admissible start."""
@@ -87,10 +83,6 @@ class Step(ABC):
         """The sets to move, and what the search for them has proven."""
         return iterate.problem.cut(iterate.run.engine, 1 + iterate.slack)
 
-    def minimiser(self, iterate: Iterate, cut: Moves) -> Minimiser | None:
-        """The minimiser of the linearised problem, if a cut there may prove convergence."""
-        return None
-
     def merit(self, iterate: Iterate) -> float:
         """The function that the method descends on. The run stalls if that stops falling."""
         return iterate.objective
@@ -109,14 +101,8 @@ class Step(ABC):
 
     def try_evaluate(self, values: Floats, near: Point) -> Point | None:
         """As `Workspace.evaluate`, but None if the control has no state or no finite misfit."""
-        try:
-            point = self.work.evaluate(values, near)
-        except SolverError as error:
-            self.failure = str(error)
-            return None
-        if not np.isfinite(point.misfit):
-            self.failure = "The misfit is not finite."
-            return None
+        point, failure = self.work.try_evaluate(values, near)
+        self.failure = failure or self.failure
         return point
 
 
