@@ -20,7 +20,7 @@ def _replace(name: str, value: object) -> None:
 def _factorise_by_petsc(**options: Any) -> None:
     from tv_dolfinx.linalg.linear_solver import default_options
 
-    _replace("linalg.planar.LEAST_ROWS", np.inf)
+    _replace("linalg.frontal.planar.LEAST_ROWS", np.inf)
     _replace("linalg.linear_solver.default_options", lambda *args: default_options(*args) | options)
 
 
@@ -70,7 +70,7 @@ def one_cut() -> None:
 
 def every_step() -> None:
     """All time steps in place of the Chebyshev series."""
-    _replace("forward.theta_scheme.ThetaScheme.shortcut", lambda *arguments: None)
+    _replace("forward.time.theta_scheme.ThetaScheme.shortcut", lambda *arguments: None)
 
 
 SWITCHES: dict[str, Callable[[], None]] = {

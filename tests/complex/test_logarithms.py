@@ -7,7 +7,7 @@ import scipy.optimize
 from cases import WORLD, function, solve
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe.backend import BACKEND
+from tv_dolfinx.fe.backend.implementation import BACKEND
 from tv_dolfinx.interface.facade import inside
 
 RNG = np.random.default_rng(0)

@@ -11,7 +11,7 @@ import pyvista
 from cases import WORLD, serially, solve
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe import files
+from tv_dolfinx.fe.output import files
 
 pytestmark = pytest.mark.versions
 

@@ -8,7 +8,7 @@ from cases import crossed, everywhere, function, solve
 from ufl import dx, grad, inner
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe.backend import BACKEND
+from tv_dolfinx.fe.backend.implementation import BACKEND
 from tv_dolfinx.forms.squares import square_weights
 
 pytestmark = pytest.mark.versions

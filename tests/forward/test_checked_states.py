@@ -7,7 +7,7 @@ import ufl
 from cases import WORLD, compat, constant, everywhere, fem, function, owned
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe.fields import field_labels
+from tv_dolfinx.fe.backend.fields import field_labels
 
 
 def two_fields(kind, msh):

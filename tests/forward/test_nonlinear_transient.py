@@ -10,7 +10,7 @@ from cases import WORLD, constant, everywhere, function, serially, solve
 from ufl import dot, dx, exp, grad
 
 import tv_dolfinx as tv
-from tv_dolfinx.forward.operator import Operator
+from tv_dolfinx.forward.equations.operator import Operator
 
 DT, STEPS = 0.05, 6
 POINTS = np.array([[0.3, 0.1], [-0.5, 0.4], [0.1, -0.6]])

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from reference import TOLERANCE, VALUES
 
 import tv_dolfinx as tv
-from tv_dolfinx.forward.operator import Operator
+from tv_dolfinx.forward.equations.operator import Operator
 
 
 @pytest.mark.parametrize("build", KINDS)

@@ -8,7 +8,7 @@ from cases import WORLD, constant, serially, solve
 from ufl import dx
 
 import tv_dolfinx as tv
-from tv_dolfinx.forward.polynomials import ShortSeries
+from tv_dolfinx.forward.time.polynomials import ShortSeries
 
 
 def marched(rates, amounts, steps):

@@ -10,10 +10,10 @@ from cases import WORLD, constant, function, owned
 from petsc4py import PETSc
 
 import tv_dolfinx as tv
-from tv_dolfinx.linalg import planar
-from tv_dolfinx.linalg.frontal import Factors
+from tv_dolfinx.linalg.frontal import planar
+from tv_dolfinx.linalg.frontal.factors import Factors
 from tv_dolfinx.linalg.ksp import KSPSolver
-from tv_dolfinx.linalg.ksp_options import Settings
+from tv_dolfinx.linalg.ksp_options import KSPSettings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 
 N = 40
@@ -35,7 +35,7 @@ def chain(wind):
 
 
 def solver_for(matrix, options):
-    solver = LinearSolver(WORLD, None, Settings("checked_", options), 2)
+    solver = LinearSolver(WORLD, None, KSPSettings("checked_", options), 2)
     solver.factorise(scipy.sparse.csr_matrix(matrix[MINE]))
     return solver
 
@@ -81,7 +81,7 @@ def test_our_own_factors_on_strong_advection(monkeypatch, diffusion):
     a = constant(s.msh, diffusion) * s.a + (s.w.dx(0) + 0.4 * s.w.dx(1)) * s.v * ufl.dx
     free = ~dense.boundary_data(s.V, s.bcs)[0]
     matrix = scipy.sparse.csr_matrix(dense.matrix(a)[np.ix_(free, free)])
-    solver = LinearSolver(cases.MPI.COMM_SELF, None, Settings("advection_"), 2)
+    solver = LinearSolver(cases.MPI.COMM_SELF, None, KSPSettings("advection_"), 2)
     solver.factorise(matrix)
     loads = np.eye(matrix.shape[0])[::13]
     assert backward_error(matrix, loads, solver.solve(loads)) < 1e-12

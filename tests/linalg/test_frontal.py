@@ -11,9 +11,9 @@ import scipy.sparse.linalg
 from reference import NONLINEAR, TOLERANCE, VALUES
 
 import tv_dolfinx as tv
-from tv_dolfinx.linalg import planar
-from tv_dolfinx.linalg.frontal import Elimination, Factors
-from tv_dolfinx.linalg.ksp_options import Settings
+from tv_dolfinx.linalg.frontal import planar
+from tv_dolfinx.linalg.frontal.factors import Elimination, Factors
+from tv_dolfinx.linalg.ksp_options import KSPSettings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 
 
@@ -91,7 +91,7 @@ def test_any_operator_is_solved_or_left_to_mumps(built, build):
 def test_a_zero_pivot_is_left_to_mumps(built):
     block = sp.csr_matrix([[1.0, 1.0, 1.0], [1.0, 1.0, 2.0], [1.0, 2.0, 1.0]])
     matrix = sp.block_diag([block] * 4).tocsr()
-    solver = LinearSolver(cases.MPI.COMM_SELF, None, Settings("zero_pivot_"), 2)
+    solver = LinearSolver(cases.MPI.COMM_SELF, None, KSPSettings("zero_pivot_"), 2)
     solver.factorise(matrix)
     loads = np.arange(24.0).reshape(2, 12)
     np.testing.assert_allclose(solver.solve(loads) @ matrix, loads, atol=1e-13)

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import tv_dolfinx as tv
 from tv_dolfinx.interface.facade import inside
 from tv_dolfinx.linalg.ksp import KSPSolver
-from tv_dolfinx.linalg.ksp_options import Settings
+from tv_dolfinx.linalg.ksp_options import KSPSettings
 from tv_dolfinx.linalg.linear_solver import LinearSolver
 from tv_dolfinx.linalg.nullspace import NullSpace
 
@@ -59,7 +59,7 @@ def two_fields(kind):
 
 
 def solver_for(matrix, options):
-    solver = LinearSolver(WORLD, None, Settings("test_", options), 2)
+    solver = LinearSolver(WORLD, None, KSPSettings("test_", options), 2)
     stored = np.nonzero((np.abs(matrix) + np.eye(2 * N))[MINE])  # Assembly stores the diagonal.
     solver.factorise(scipy.sparse.csr_matrix((matrix[MINE][stored], stored), (len(MINE), 2 * N)))
     return solver
@@ -153,7 +153,7 @@ def test_a_null_space_keeps_bodies_of_different_scales_apart():
     matrix = scipy.sparse.csr_matrix(np.kron(np.diag([1e-9, 1e3]), free)[MINE])
     mixed = np.kron([[1.0, 0.7], [0.3, -1.0]], np.ones(N))
     space = NullSpace(WORLD, mixed[:, MINE], lambda block: block)
-    solver = LinearSolver(WORLD, None, Settings("test_"), 2)
+    solver = LinearSolver(WORLD, None, KSPSettings("test_"), 2)
     solver.factorise(space.pin(matrix))
     space.find_left(solver)
     load = np.random.default_rng(0).uniform(size=N)

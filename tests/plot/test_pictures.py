@@ -17,7 +17,7 @@ from drawings import drawn
 from matplotlib.figure import Figure
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe import grids
+from tv_dolfinx.fe.output import grids
 from tv_dolfinx.plot import output
 
 

@@ -10,11 +10,11 @@ from cases import WORLD, function, solve
 from reference import TOLERANCE, VALUES
 
 import tv_dolfinx as tv
-from tv_dolfinx.fe.backend import BACKEND
-from tv_dolfinx.forward.contract import BuiltInMap, StateMap
-from tv_dolfinx.forward.equation import Equation, Solution, TangentEquation
-from tv_dolfinx.forward.stationary import Stationary
-from tv_dolfinx.forward.time_stepping import Scheme, TimeStepping
+from tv_dolfinx.fe.backend.implementation import BACKEND
+from tv_dolfinx.forward.equations.equation import Equation, Solution, TangentEquation
+from tv_dolfinx.forward.equations.stationary import Stationary
+from tv_dolfinx.forward.state_map import BuiltInMap, StateMap
+from tv_dolfinx.forward.time.stepping import Scheme, TimeStepping
 from tv_dolfinx.graph.recursive import minimise_separable
 from tv_dolfinx.linalg.matrix import Matrix
 from tv_dolfinx.misfits.losses import Loss

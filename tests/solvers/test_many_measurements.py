@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tv_dolfinx as tv
-from tv_dolfinx.forward.element_matrices import ElementMatrices
+from tv_dolfinx.forward.equations.element_matrices import ElementMatrices
 from tv_dolfinx.subproblems.jacobian import JacobianHessian
 
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..interface.agreement import agreed, require_agreed
 from ..interface.facade import inside
 from ..interface.read_once import screen_of, symbols
 from ..parallel.sharing import shared_errors
+from ..solvers.alpha import LCurve
 from ..solvers.fcgcg import FCGCG
 from ..solvers.model import Problem
 from ..solvers.result import Alpha, Result, describe
@@ -26,19 +26,6 @@ from .critical_alpha import constant_limit
 
 # How far below the critical alpha the discrepancy principle searches.
 _DEPTH = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class LCurve:
-    """The trade-off between misfit and TV along a path of alphas.
-
-    Attributes:
-        results: One for each alpha, from the largest alpha to the smallest.
-        corner: The one at which the curve of log TV against log misfit bends most.
-    """
-
-    results: tuple[Result, ...]
-    corner: Result
 
 
 def critical_alpha(problem: Problem) -> Alpha:

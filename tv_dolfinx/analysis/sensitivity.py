@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ..core.arrays import Floats
-from ..core.linearisation import Linearisation
+from ..core.map import Linearisation
 from ..errors import InputError
 from ..handles import Function
 from ..interface.facade import inside

@@ -17,9 +17,10 @@ from ..interface import validation
 from ..interface.agreement import agreed
 from ..parallel.sharing import shared_errors
 from ..parallel.team import on_root
-from . import compat, facets
+from . import compat
 from .api import control_space
-from .backend import BACKEND
+from .backend import facets
+from .backend.implementation import BACKEND
 
 _TOLERANCE = 1e-9
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from ..errors import InputError
 from ..forms import dual_graph
 from ..forms.backend import require_control_space
-from ..forward import identity, linear, nonlinear, nonlinear_transient, transient
+from ..forward import identity
+from ..forward.pdes import linear, linear_transient, nonlinear, nonlinear_transient
 from ..handles import Function, Mesh, Space
 from ..interface.agreement import agreed
 from ..interface.attributes import Guarded
 from ..problem import definition
-from . import compat, midpoints
-from .backend import BACKEND
+from . import compat
+from .backend import midpoints
+from .backend.implementation import BACKEND
 
 
 def control_space(msh: Mesh) -> Space:
@@ -65,8 +67,8 @@ class LinearPDE(linear.LinearPDE):
     _backend = BACKEND
 
 
-class TransientPDE(transient.TransientPDE):
-    __doc__ = transient.TransientPDE.__doc__
+class TransientPDE(linear_transient.TransientPDE):
+    __doc__ = linear_transient.TransientPDE.__doc__
     _backend = BACKEND
     _storage = staticmethod(compat.storage)
 

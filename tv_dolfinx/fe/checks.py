@@ -7,12 +7,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..forward.protocols import ForwardMap, NonlinearForwardMap
+from ..forward.stack import state_maps
 from ..forward.user import UserMap
 from ..forward.user_nonlinear import DerivativeTest, UserNonlinearMap
+from ..forward.user_protocols import ForwardMap, NonlinearForwardMap
 from ..optimality.tolerances import USER_MAP_ERROR
-from ..problem.stack import state_maps
-from .backend import BACKEND
+from .backend.implementation import BACKEND
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from ..graph.weighted import Graph
 from ..handles import Function, MeshTags
 from ..parallel.sharing import Layout, total
 from ..parallel.team import on_root
-from . import compat, facets
-from .backend import BACKEND
+from . import compat
+from .backend import facets
+from .backend.implementation import BACKEND
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..core.arrays import Floats
-from ..core.linearisation import Adjoint, Directions, Linearisation, Map
+from ..core.map import Adjoint, Directions, Linearisation, Map
 from ..forms.backend import Backend
 from ..handles import Function
-from .contract import AffineBuiltInMap, Output, StateMap
+from .state_map import AffineBuiltInMap, Output, StateMap
 
 
 class IdentityLinearisation(Linearisation):

@@ -10,8 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.linearisation import Adjoint, Directions, Indicators, Linearisation, Map
+from ..core.map import Adjoint, Directions, Indicators, Linearisation, Map
 from ..linalg.matrix import Matrix
+from .equations.stationary import StationaryLinearisation
 from .identity import IdentityLinearisation
 from .sensor_adjoints import (
     DirectSensors,
@@ -21,7 +22,6 @@ from .sensor_adjoints import (
     SensorAdjoints,
     SensorCostates,
 )
-from .stationary import StationaryLinearisation
 
 _BATCH = 64  # So many whole states are held at a time.
 

@@ -18,12 +18,12 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats, Ints
-from ..core.linearisation import Adjoint, Directions, Linearisation
+from ..core.map import Adjoint, Directions, Linearisation
 from ..linalg.matrix import Matrix, sparse_product
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import Layout, total
-from .equation import control_gradient, control_loads
-from .stationary import StationaryLinearisation
+from .equations.equation import control_gradient, control_loads
+from .equations.stationary import StationaryLinearisation
 
 #: With fewer experiments, a matrix for each is as cheap as the products of their fields.
 MANY_EXPERIMENTS = 4

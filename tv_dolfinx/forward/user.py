@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.linearisation import Adjoint, Directions, Linearisation, Map
+from ..core.map import Adjoint, Directions, Linearisation, Map
 from ..errors import InputError, SolverError
 from ..forms.backend import Backend
 from ..linalg.entries import largest
 from ..optimality.tolerances import USER_MAP_ERROR
 from ..parallel.sharing import anywhere, shared_errors, total
 from . import inner_solves
-from .contract import CountsSolves, Output, StateMap
-from .protocols import ForwardMap
+from .state_map import CountsSolves, Output, StateMap
 from .user_arrays import UserArrays
+from .user_protocols import ForwardMap
 
 
 class UserMap(StateMap, Map):

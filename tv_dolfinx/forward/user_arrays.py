@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats
-from .contract import StateMap
+from .state_map import StateMap
 
 
 class UserArrays:

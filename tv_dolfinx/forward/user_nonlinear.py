@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.linearisation import Adjoint, Directions, Linearisation, Map, Vectors
+from ..core.map import Adjoint, Directions, Linearisation, Map, Vectors
 from ..errors import InputError, SolverError
 from ..forms.backend import Backend
 from ..linalg.entries import largest
 from ..optimality.tolerances import USER_DERIVATIVE_ERROR, USER_MAP_ERROR
 from ..parallel.sharing import shared_errors, total
-from .contract import CountsSolves, Output, StateMap, failed_start
-from .protocols import NonlinearForwardMap
+from .state_map import CountsSolves, Output, StateMap, failed_start
 from .user_arrays import UserArrays
+from .user_protocols import NonlinearForwardMap
 
 
 class UserNonlinearMap(StateMap, Map):

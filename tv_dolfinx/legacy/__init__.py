@@ -18,10 +18,11 @@ except ImportError as error:
     ) from error
 
 from ..forms import dual_graph
-from ..forward import identity, linear, nonlinear
+from ..forward import identity
+from ..forward.pdes import linear, nonlinear
 from ..problem import definition
+from ..problem.black_box.functionals import Objective
 from ..problem.constraints import Constraint
-from ..problem.functional import Objective
 from ..solvers.fcgcg import FCGCG
 from .backend import BACKEND
 

@@ -17,7 +17,7 @@ from ..errors import InputError, SolverError
 from ..handles import Mat, Mesh, Options, Vec
 from ..parallel.sharing import anywhere, shared_errors
 from .entries import Rows
-from .ksp_options import Settings, options_set
+from .ksp_options import KSPSettings, options_set
 from .lifetime import PetscObjects
 from .scalars import Scalars, scalars_for
 
@@ -55,7 +55,7 @@ class KSPSolver:
         matrix: The last one taken.
     """
 
-    def __init__(self, comm: MPI.Comm, mesh: Mesh, settings: Settings) -> None:
+    def __init__(self, comm: MPI.Comm, mesh: Mesh, settings: KSPSettings) -> None:
         self._petsc_objects = PetscObjects(self, comm, mesh)
         if settings.customised:
             # Two SuperLU_DIST factorisations on one communicator corrupt the heap in PETSc 3.18.

@@ -14,7 +14,7 @@ from .scalars import IS_COMPLEX
 
 
 @dataclass(frozen=True)
-class Settings:
+class KSPSettings:
     """What the user asked of a KSP; see `LinearPDE`. The near-null vectors are orthonormal."""
 
     prefix: str

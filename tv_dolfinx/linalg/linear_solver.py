@@ -20,11 +20,11 @@ from ..handles import Mesh
 from ..optimality.tolerances import BACKWARD_ERROR, STATE_TAIL
 from ..parallel.sharing import anywhere
 from .entries import Entries, Rows, largest, transposed_rows
+from .frontal.planar import PlanarSolver
 from .ksp import KSPSolver
-from .ksp_options import Settings, default_options
+from .ksp_options import KSPSettings, default_options
 from .matrix import Matrix
 from .multigrid import BlockMultigrid
-from .planar import PlanarSolver
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at.
 _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
@@ -63,7 +63,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, comm: MPI.Comm, mesh: Mesh, settings: Settings, dimension: int, block_size: int = 1
+        self, comm: MPI.Comm, mesh: Mesh, settings: KSPSettings, dimension: int, block_size: int = 1
     ) -> None:
         self._comm, self._mesh, self._settings = comm, mesh, settings
         self._dimension, self._block_size = dimension, block_size

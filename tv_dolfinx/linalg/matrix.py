@@ -17,8 +17,8 @@ from ..core.jit import kernel
 from ..core.threads import run_ranges
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, require_finite, total
-from .simd import WIDTH, subtract
-from .simd import copy as copy_row
+from .frontal.simd import WIDTH, subtract
+from .frontal.simd import copy as copy_row
 
 _WORTH_THREADS = 1e6  # Multiplications.
 _UNDERFLOW = 1e-303  # A residual below this has too few digits to be judged.

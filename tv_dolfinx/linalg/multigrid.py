@@ -19,9 +19,9 @@ from ..handles import KSP, Mat
 from ..parallel.machine import spare_threads
 from ..parallel.sharing import Layout, total
 from .entries import Rows, read_rows
+from .frontal.simd import WIDTH
 from .matrix import Matrix
 from .scalars import IS_COMPLEX
-from .simd import WIDTH
 
 #: Below this many rows PETSc is quick enough not to be worth compiling the kernels.
 LEAST_ROWS = 8_000
@@ -42,7 +42,7 @@ class BlockMultigrid:
         self._comm, pc = comm, ksp.getPC()
         cycle: Cycle = _Coarsest(comm, read_rows(_operator(ksp, 0)))
         for level in range(1, pc.getMGLevels()):
-            cycle = self._finest = _Level(
+            cycle = self._finest = _Grid(
                 comm, _operator(ksp, level), pc.getMGInterpolation(level), cycle
             )
         self._vectors = np.empty((4, self._finest.operator.num_rows, WIDTH))
@@ -95,7 +95,7 @@ class BlockMultigrid:
         return np.asarray(total(self._comm, np.sum(parts, axis=0)))
 
 
-class _Level:
+class _Grid:
     """The V-cycle from a level down, smoothed by Jacobi on the sums of the rows' magnitudes."""
 
     def __init__(self, comm: MPI.Comm, operator: Mat, interpolation: Mat, coarser: Cycle) -> None:

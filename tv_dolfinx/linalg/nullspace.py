@@ -12,7 +12,7 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..parallel.sharing import Layout, anywhere, total
 from .entries import Entries, Rows, with_diagonal
-from .protocol import Solver
+from .solver_protocol import Solver
 
 
 class NullSpace:

@@ -15,7 +15,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..parallel.sharing import Layout, shared_errors, total
 from .entries import Rows
-from .ksp_options import Settings
+from .ksp_options import KSPSettings
 from .linear_solver import LinearSolver
 
 # The most matrix entries in all copies together, which bounds the memory of their factors.
@@ -36,7 +36,7 @@ class ReplicatedSolver:
 
     def __init__(self, comm: MPI.Comm, prefix: str, dimension: int) -> None:
         self._comm = comm
-        self._serial = LinearSolver(MPI.COMM_SELF, None, Settings(prefix), dimension)
+        self._serial = LinearSolver(MPI.COMM_SELF, None, KSPSettings(prefix), dimension)
         self.ksp = self._serial.ksp
 
     def factorise(self, rows: Rows) -> None:

@@ -15,10 +15,10 @@ from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
 from .claims import check_loss, check_transform
-from .contract import Parts, Term
 from .losses import Loss, ModulusLoss, ReweightedLoss
 from .readings import Readings, whitening
 from .sensing import Combination, factorised, instruments, spans
+from .term import Parts, Term
 from .transforms import Slopes
 
 
@@ -49,7 +49,7 @@ class SampleTerm(Term):
         check_loss(loss, of_moduli=readings.width == 2)
         check_transform(readings.transform)
         self.convex = loss.convex and readings.transform.linear
-        self.sum_of_squares = loss.never_negative
+        self.never_negative = loss.never_negative
         self.quadratic = loss.quadratic and readings.transform.linear
         self._loss = loss if loss.convex else ReweightedLoss(loss)
         if readings.width == 2 and not loss.quadratic:
@@ -203,7 +203,7 @@ class MeasuredTerm(Term):
             combination.comm, self.functions, sizes, matrix, readings, loss
         )
         self.quadratic, self.convex = self.of_samples.quadratic, self.of_samples.convex
-        self.sum_of_squares = self.of_samples.sum_of_squares
+        self.never_negative = self.of_samples.never_negative
         self._instruments = instruments(combination.sources)
         self.checksums = [own.checksums for own in self._instruments if own.checksums is not None]
         self._assembled: list[int] = []

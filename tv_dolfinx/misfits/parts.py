@@ -14,7 +14,7 @@ from ..forms.backend import Backend
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.numbering import Numbering
-from .contract import Parts, Term
+from .term import Parts, Term
 
 
 class Place(NamedTuple):
@@ -61,7 +61,7 @@ class PartsTerm(Term):
         self._term, self._places = term, places
         self.functions = [place.whole for place in places]
         self.quadratic, self.local = term.quadratic, term.local
-        self.sum_of_squares, self.convex = term.sum_of_squares, term.convex
+        self.never_negative, self.convex = term.never_negative, term.convex
         self._narrow: list[Matrix] = []
         self._copied = any(place.copied for place in places)
         if self._copied:
@@ -74,7 +74,7 @@ class PartsTerm(Term):
 
     def refresh(self) -> int:
         revision = self._term.refresh()
-        self.sum_of_squares = self._term.sum_of_squares
+        self.never_negative = self._term.never_negative
         if self._term.sensor_matrices is not None and not self._copied:
             self._follow_sensors()
         return revision

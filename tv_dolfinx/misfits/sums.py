@@ -19,7 +19,7 @@ from ..interface.attributes import Guarded
 from ..interface.facade import Facade
 from ..parallel.sharing import shared_errors
 from ..solvers.model import BlockOperator
-from .contract import Parts, Term
+from .term import Parts, Term
 
 _FACTOR = "The factor of a misfit"
 
@@ -84,7 +84,7 @@ class ScaledTerm(Term):
     def __init__(self, comm: MPI.Comm, term: Term, factors: list[Expression | float]) -> None:
         self._comm, self._term, self._factors = comm, term, factors
         self.functions, self.quadratic = term.functions, term.quadratic
-        self.local, self.sum_of_squares = term.local, term.sum_of_squares
+        self.local, self.never_negative = term.local, term.never_negative
         self._factor = self._read_factor()
         self._revision, self._seen = 0, object()
 
@@ -97,7 +97,7 @@ class ScaledTerm(Term):
     def refresh(self) -> int:
         self._factor = self._read_factor()
         seen = self._factor, self._term.refresh()
-        self.sum_of_squares = self._term.sum_of_squares
+        self.never_negative = self._term.never_negative
         self.num_residuals = self._term.num_residuals
         if seen != self._seen:
             self._revision, self._seen = self._revision + 1, seen
@@ -132,8 +132,8 @@ class TotalMisfit:
         self.num_terms = len(terms)
 
     @property
-    def sum_of_squares(self) -> bool:
-        return all(term.sum_of_squares for term, _ in self._terms)
+    def never_negative(self) -> bool:
+        return all(term.never_negative for term, _ in self._terms)
 
     @property
     def num_residuals(self) -> int | None:

@@ -26,7 +26,7 @@ from .output import PathLike, chart, fields, require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..analysis.alpha_searches import LCurve
+    from ..solvers.alpha import LCurve
     from ..solvers.result import Result
     from .contents import Contents, Functions
 
@@ -278,7 +278,7 @@ def _comm(functions: Any) -> MPI.Comm:
         return comm
     if _is_legacy(functions) or isinstance(functions, float):  # A tape may have such a control.
         return MPI.COMM_SELF
-    from ..fe.backend import BACKEND
+    from ..fe.backend.implementation import BACKEND
 
     return BACKEND.comm(BACKEND.space(functions, "function"))
 

@@ -11,17 +11,17 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..errors import InputError
-from ..fe import grids
-from ..fe.backend import BACKEND
-from ..fe.complex_parts import WORDS, is_complex
-from ..fe.files import mixed_parts
-from ..fe.grids import Grid
+from ..fe.backend.implementation import BACKEND
+from ..fe.output import grids
+from ..fe.output.complex_parts import WORDS, is_complex
+from ..fe.output.files import mixed_parts
+from ..fe.output.grids import Grid
 from ..handles import Function, Mesh
 from ..interface import validation
 from ..parallel.sharing import shared_errors
 from . import parts
 from .panels import Panel, Scale, View
-from .parts import Part
+from .parts import FieldPart
 from .style import Style, opacities
 
 #: A function, or nested lists of them.
@@ -112,18 +112,18 @@ class Contents:
         groups = [group for make in self._makers for group in make()]
         return [[self._style.stretched(panel) for panel in group] for group in groups]
 
-    def _scalar_controls(self, other: Any, keyword: str = "truth") -> list[Part]:
+    def _scalar_controls(self, other: Any, keyword: str = "truth") -> list[FieldPart]:
         found = parts.split(self._controls, other, keyword)
         return [component for part in found for component in parts.components(part)]
 
-    def _body_of(self, part: Part) -> Grid | None:
+    def _body_of(self, part: FieldPart) -> Grid | None:
         """The body, if a part on another mesh could lie in it."""
         msh, body = part.mesh, self._body
         apart = self._has_body and msh is not body and msh.geometry.dim == body.geometry.dim > 1
         return grids.body(body) if apart else None
 
     def _add(
-        self, part: Part, role: str, note: str = "", sensitivity: Function | None = None
+        self, part: FieldPart, role: str, note: str = "", sensitivity: Function | None = None
     ) -> None:
         values = np.ravel(part.function.value) if part.is_constant else grids.numbers(part.function)
         if not part.is_constant and is_complex(part.function):
@@ -159,7 +159,7 @@ class Contents:
         self._makers.append(partial(self._groups, part, role, note, fields, self._body_of(part)))
 
     def _groups(
-        self, part: Part, role: str, note: str, fields: list[Any], body: Grid | None
+        self, part: FieldPart, role: str, note: str, fields: list[Any], body: Grid | None
     ) -> Iterator[list[Panel]]:
         """The panels of a part and of what it should be, for each scalar that is drawn of them."""
         body, gdim = _if_around(body, fields[0]), part.mesh.geometry.dim

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.arrays import Floats
 
 if TYPE_CHECKING:
-    from ..fe.grids import Grid
+    from ..fe.output.grids import Grid
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ import numpy as np
 from ..core.arrays import Floats
 from ..errors import InputError
 from ..fe import compat
-from ..fe.backend import BACKEND
-from ..fe.files import mixed_parts
+from ..fe.backend.implementation import BACKEND
+from ..fe.output.files import mixed_parts
 from ..handles import Function, Mesh
 from ..interface import validation
 
 
 @dataclass(frozen=True)
-class Part:
+class FieldPart:
     """A function that is not mixed.
 
     Attributes:
@@ -58,7 +58,7 @@ def functions(item: Any, what: str) -> list[Function]:
     return [function for entry in item for function in functions(entry, what)]
 
 
-def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part]:
+def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[FieldPart]:
     """The parts of ``item``, each with its share of ``other``, which came as ``keyword``."""
     if isinstance(item, list | tuple):
         if other is None or (len(item) == 1 and not _is_list(other)):
@@ -66,7 +66,7 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part
         yield from _split_each(item, other, keyword, place, numbered=len(item) > 1)
         return
     if isinstance(item, compat.fem.Constant):
-        yield Part(item, place, "")
+        yield FieldPart(item, place, "")
         return
     name, what = "" if re.fullmatch(r"f(_\d+)*", item.name) else item.name, keyword + place
     readings = None
@@ -80,7 +80,7 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part
     if not pieces:
         if _is_list(other):
             raise InputError(f"{what} must be one function, not a list.")
-        yield Part(item, place, name, other, readings)
+        yield FieldPart(item, place, name, other, readings)
         return
     if readings is not None:
         other = np.split(readings, np.cumsum([_width(piece) for piece in pieces])[:-1], axis=1)
@@ -90,7 +90,7 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Part
         yield replace(part, name=name)
 
 
-def components(part: Part) -> Iterator[Part]:
+def components(part: FieldPart) -> Iterator[FieldPart]:
     """A part itself if it is scalar, otherwise its components."""
     if part.is_constant or not part.function.ufl_shape:
         yield part
@@ -99,12 +99,12 @@ def components(part: Part) -> Iterator[Part]:
         function, other = (
             f if f is None else f.sub(i).collapse() for f in (part.function, part.other)
         )
-        yield Part(function, f"{part.place}[{i}]", part.name, other)
+        yield FieldPart(function, f"{part.place}[{i}]", part.name, other)
 
 
 def _split_each(
     items: Any, others: Any, keyword: str, place: str, numbered: bool
-) -> Iterator[Part]:
+) -> Iterator[FieldPart]:
     if not isinstance(others, list | tuple) or len(others) != len(items):
         raise InputError(
             f"{keyword}{place} must be a list of {len(items)}, one for each function or part that "

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyvista
 
-#: The attributes of a `fe.grids.Grid`, or what `panels.Panel.scene` gives.
+#: The attributes of a `fe.output.grids.Grid`, or what `panels.Panel.scene` gives.
 Arrays = dict[str, Any]
 
 _PIXELS = 900

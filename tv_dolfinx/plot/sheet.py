@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..fe.grids import Grid
+    from ..fe.output.grids import Grid
 
 _WIDE = 0.6  # Panels of a lower aspect get more width, and fewer share a row.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 0.2, 0.4, 0.8  # Inches around a panel.

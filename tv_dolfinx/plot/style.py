@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats
-from ..fe.complex_parts import PARTS
-from ..fe.grids import Grid
+from ..fe.output.complex_parts import PARTS
+from ..fe.output.grids import Grid
 from ..interface import validation
 from .panels import Panel, View
 

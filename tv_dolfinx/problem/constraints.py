@@ -18,7 +18,7 @@ from ..interface.agreement import errors_shared_by
 from ..interface.attributes import Guarded
 from ..interface.facade import Facade, inside
 from ..interface.read_once import noted, symbols
-from ..misfits.functional import form_term
+from ..misfits.form_term import form_term
 from ..misfits.parts import on_wholes, place_of
 from ..misfits.sensing import Combination, instruments
 from ..optimality.linear_constraints import LinearConstraints

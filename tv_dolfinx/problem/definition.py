@@ -13,6 +13,7 @@ from ..core.arrays import Floats
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
+from ..forward.stack import Forwards, state_maps
 from ..handles import Expression
 from ..interface import validation
 from ..interface.agreement import Compared, require_agreed
@@ -22,15 +23,14 @@ from ..misfits.sums import BuiltInMisfit, Misfits, flatten
 from ..parallel.sharing import anywhere, shared_errors
 from ..solvers.model import Problem
 from ..solvers.result import Alpha
+from .black_box.functional_model import FunctionalModel
+from .black_box.functionals import Objective, read_functional
 from .bounds import Sampler
 from .constraints import Constraint
 from .control_cost import Terms
-from .functional import Objective, read_functional
-from .functional_model import FunctionalModel
+from .form_model import FormModel
 from .independence import ArgumentCheck
-from .model import FormModel
 from .penalty import Penalty
-from .stack import Forwards, state_maps
 
 Bound: TypeAlias = "Expression | Floats | float | None"
 Pair: TypeAlias = "tuple[Bound, Bound]"

@@ -19,9 +19,9 @@ from ..errors import InputError, SolverError
 from ..forms import blocks
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums, checksum
-from ..forward.clock import UPDATE_ADVICE
-from ..forward.contract import Fingerprint, StateMap
-from ..forward.trials import Trials, Unknown
+from ..forward.state_map import Fingerprint, StateMap
+from ..forward.time.clock import UPDATE_ADVICE
+from ..forward.time.trials import Trials, Unknown
 from ..forward.user import UserMap
 from ..forward.user_nonlinear import UserNonlinearMap
 from ..handles import Function
@@ -29,8 +29,8 @@ from ..interface.read_once import Argument, ingredients
 from ..interface.validation import is_ufl
 from ..optimality.tolerances import USER_MAP_ERROR
 from ..parallel.sharing import anywhere, shared_errors, total
-from .functional import Objective
-from .taped_results import computed_from_controls
+from .black_box.functionals import Objective
+from .black_box.taped_results import computed_from_controls
 
 _TAPED = "a state or a number that the tape computes from the control"
 _CHAINED = (

@@ -77,7 +77,7 @@ def linearised(iterate: Iterate, cut: Moves, exactly: bool) -> Pursuit | None:
 
     costs = gauss_newton.cell_costs(point) if pieces.count > FEW_NONLINEAR_REGIONS else None
     if costs is not None:
-        if not model.misfit.sum_of_squares:  # Conjugate gradients need a convex model.
+        if not model.misfit.never_negative:  # Conjugate gradients need a convex model.
             return None
         least = _LEAST_COST * gauss_newton.largest_rates(point) * work.node_volumes
         products = gauss_newton.by_products(run, point, np.maximum(costs, least))
@@ -99,6 +99,6 @@ def linearised(iterate: Iterate, cut: Moves, exactly: bool) -> Pursuit | None:
         found = split_sparingly(feasible, regions, cut.sides).within(iterate.regions.labels)
         return found if found.count <= most else None
 
-    pays = model.misfit.sum_of_squares and pieces.count <= most and (exactly or not model.sampled)
+    pays = model.misfit.never_negative and pieces.count <= most and (exactly or not model.sampled)
     stored = run.model_at(point, tangent_basis(point, run.alpha))
     return Pursuit(stored, pieces, affordable, MAX_CUTS if pays else 0, np.inf)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..core.arrays import Floats, Ints
-from ..core.linearisation import Linearisation, Map
+from ..core.map import Linearisation, Map
 from ..handles import Function
 from ..interface.facade import Facade
 from ..optimality.feasible_set import FeasibleSet
@@ -31,7 +31,7 @@ class Misfit(Protocol):
     def quadratic(self) -> bool: ...
 
     @property
-    def sum_of_squares(self) -> bool:
+    def never_negative(self) -> bool:
         """Whether F is known to be non-negative for every state, admissible or not."""
 
     @property

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.compilation import clock
-from ..core.linearisation import Adjoint, Linearisation, Vectors
+from ..core.map import Adjoint, Linearisation, Vectors
 from ..errors import SolverError
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total

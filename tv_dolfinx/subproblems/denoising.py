@@ -30,7 +30,7 @@ _EXACT, _ROUNDING = 1e-14, 1e-12
 _PROXIMAL = 1e-4
 
 
-class _Trial(NamedTuple):
+class _DualPoint(NamedTuple):
     """The answer for some multipliers, the dual function there, and its relative slope."""
 
     multipliers: Floats
@@ -58,14 +58,14 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
     most = linear.matrix**2 @ ((feasible.lower < feasible.upper) / mass)
     most[most == 0] = 1.0
 
-    def trial(multipliers: Floats) -> _Trial:
+    def trial(multipliers: Floats) -> _DualPoint:
         values = answer(load - multipliers @ linear.matrix)
         dual = (mass * values / 2 - load) @ values + feasible.graph.total_variation(values)
         sums = linear.matrix @ values
         targets = np.clip(sums + most * multipliers, linear.lower, linear.upper)
         terms = np.abs(linear.matrix) @ np.abs(values) + np.abs(targets)
         error = (np.abs(sums - targets) / np.where(terms > 0, terms, 1.0)).max()
-        return _Trial(
+        return _DualPoint(
             multipliers, values, float(dual) - linear.slackness(multipliers, values), error
         )
 
@@ -143,7 +143,7 @@ def _curvature(feasible: FeasibleSet, mass: Floats, values: Floats) -> Floats:
     return np.asarray(rows / sum_by(regions.labels, mass, regions.count)[free] @ rows.T)
 
 
-def _newton_step(linear: LinearConstraints, curvature: Floats, at: _Trial) -> Floats:
+def _newton_step(linear: LinearConstraints, curvature: Floats, at: _DualPoint) -> Floats:
     """The multipliers that maximise the dual function's quadratic model.
 
     They follow from the sums that the model then has: the admissible ones that are nearest, in the

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Floats, Ints, Mask, best_by, one_by
-from ...core.linearisation import Indicators, Linearisation
+from ...core.map import Indicators, Linearisation
 from ...graph.weighted import Graph
 from ...parallel.sharing import anywhere, total
 from ...parallel.team import Member, collective

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.linearisation import batches
+from ...core.map import batches
 from ...parallel.products import dot_products
 from ...parallel.sharing import total
 from ..model import BlockOperator

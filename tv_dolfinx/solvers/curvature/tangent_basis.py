@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Floats, Ints, one_by
-from ...core.linearisation import Indicators, Linearisation, batches
+from ...core.map import Indicators, Linearisation, batches
 from ...optimality.pieces import Pieces
 from ...parallel.sharing import total
 from ...parallel.team import collective

@@ -31,7 +31,7 @@ class GapIterate(Iterate):
         # A quadratic that is nowhere negative, even beyond the bounds, allows a better bound.
         misfit = model.misfit
         everywhere = model.forward.affine and not model.feasible.bounded
-        self._quadratic = misfit.quadratic and (misfit.sum_of_squares or everywhere)
+        self._quadratic = misfit.quadratic and (misfit.never_negative or everywhere)
         above = point.misfit - self.least_objective
         self.slack = allowed_slack(self.tolerance, above, alpha * self.tv, self._quadratic)
 
@@ -59,7 +59,7 @@ class GapIterate(Iterate):
     def _least_misfit(self) -> float:
         # A linearised state need not be a state, so a linear misfit can be negative there.
         model, gradient = self.point.work.model, self.point.tangent.gradient
-        if model.forward.affine or model.misfit.sum_of_squares:
+        if model.forward.affine or model.misfit.never_negative:
             return 0.0
         corner = model.feasible.project(np.where(gradient > 0, -np.inf, np.inf))
         moving = gradient != 0

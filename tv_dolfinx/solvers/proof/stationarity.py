@@ -54,7 +54,7 @@ class FunctionalIterate(Iterate):
     @property
     def is_least_squares(self) -> bool:
         misfit = self.point.work.model.misfit
-        return misfit.quadratic and misfit.sum_of_squares
+        return misfit.quadratic and misfit.never_negative
 
     def bound(self, certificate: Certificate) -> float:
         share = 1 / max(certificate.ratio, 1.0)

@@ -84,7 +84,7 @@ class NewtonModel:
         if rest is None:
             self.estimated = True
             rest = secants.estimate(pieces, problem.volumes, alpha * dense.soft) / alpha
-        if not (problem.misfit.sum_of_squares or problem.forward.affine):
+        if not (problem.misfit.never_negative or problem.forward.affine):
             # Gauss-Newton's model keeps only the convex part of a misfit.
             sizes = np.abs(dense.soft.diagonal())
             concave = _negative_part(dense.soft, sizes)

@@ -1,0 +1,1 @@
+"""The `Backend` of DOLFINx: dofs, facets and assembly."""

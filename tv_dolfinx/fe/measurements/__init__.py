@@ -1,0 +1,1 @@
+"""Measurements of states, and their misfits."""

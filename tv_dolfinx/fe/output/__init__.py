@@ -1,0 +1,1 @@
+"""Functions and results as grids and files."""

@@ -1,0 +1,1 @@
+"""One discrete equation: its operator, its solution and its tangent."""

@@ -1,0 +1,1 @@
+"""The forward maps that users build from the forms of a PDE."""

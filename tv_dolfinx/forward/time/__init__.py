@@ -1,0 +1,1 @@
+"""Schemes in time, their data, and what they keep for the adjoint."""

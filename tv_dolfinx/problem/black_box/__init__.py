@@ -1,0 +1,1 @@
+"""Functionals of which only values and gradients are known: plain functions and tapes."""
