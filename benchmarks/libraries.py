@@ -39,20 +39,6 @@ def gamg() -> None:
     _replace("linalg.multigrid.LEAST_ROWS", np.inf)
 
 
-def blas() -> None:
-    """NumPy's BLAS, on the same threads, in place of the kernel for the dot products of states."""
-
-    def by_blas(left: np.ndarray, right: np.ndarray, first: int, last: int) -> np.ndarray:
-        return left[:, first:last] @ right[:, first:last].T
-
-    _replace("parallel.products.partial_products", by_blas)
-
-
-def matmul() -> None:
-    """A plain ``left @ right.T`` on one thread, in place of all of `parallel.products`."""
-    _replace("parallel.products._WORTHWHILE", np.inf)
-
-
 def each_experiment() -> None:
     """A matrix for each experiment in place of the products of fields in each cell."""
     _replace("forward.sensor_adjoints.MANY_EXPERIMENTS", np.inf)
@@ -79,8 +65,6 @@ SWITCHES: dict[str, Callable[[], None]] = {
         mumps,
         cholmod,
         gamg,
-        blas,
-        matmul,
         each_experiment,
         cholesky,
         one_cut,

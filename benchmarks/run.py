@@ -120,10 +120,6 @@ RUNS: Runs = {
 RIVAL_LIBRARIES = [
     ("alpha 1e-6 125k", "mumps"),
     ("alpha 1e-6 125k", "cholmod"),
-    ("alpha 1e-6 125k", "blas"),
-    ("alpha 1e-6 125k", "matmul"),
-    ("darcy 125k", "blas"),
-    ("darcy 125k", "matmul"),
     ("castle box 36 gamg", "gamg"),
     ("heat 400 steps", "every_step"),
     ("darcy 125k", "one_cut"),

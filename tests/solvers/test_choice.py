@@ -1,4 +1,4 @@
-"""Which steps each kind of problem gets, so that none drops to a slower method unnoticed."""
+"""Which step and which Hessian each kind of problem gets, so that none slows down unnoticed."""
 
 import cases
 import nonlinear_cases
@@ -8,7 +8,13 @@ import ufl
 from cases import WORLD, function, solve
 
 import tv_dolfinx as tv
+from tv_dolfinx.interface.facade import inside
+from tv_dolfinx.problem.definition import replaced
+from tv_dolfinx.solvers import choice
+from tv_dolfinx.solvers.curvature.basis import Basis
 from tv_dolfinx.solvers.steps.step import Step
+from tv_dolfinx.subproblems import front_end
+from tv_dolfinx.subproblems.jacobian import JacobianHessian
 
 
 def poisson(**options):
@@ -26,14 +32,30 @@ def scan():
     return tv.TVProblem(tv.Identity(u), misfit, alpha=0.1)
 
 
-def with_cost():
-    s = cases.poisson(cases.crossed(13))
+def with_cost(size=13):
+    s = cases.poisson(cases.crossed(size))
     s.misfit += 0.5e-4 * s.u**2 * ufl.dx
     return cases.problem_of(s)
 
 
 def semilinear():
     return nonlinear_cases.problem_of(nonlinear_cases.semilinear(cases.crossed(6)))
+
+
+def few_cells_with_cost():
+    return with_cost(4)
+
+
+def semilinear_with_cost():
+    s = nonlinear_cases.semilinear(cases.crossed(4))
+    s.misfit += 0.5e-4 * s.u**2 * ufl.dx
+    return nonlinear_cases.problem_of(s)
+
+
+def semilinear_with_sensors():
+    s = nonlinear_cases.semilinear(cases.crossed(6))
+    s.misfit = tv.PointMisfit(s.y, [[0.1, 0.2], [-0.5, 0.3], [0.4, -0.6]], [0.3, 0.1, 0.0])
+    return nonlinear_cases.problem_of(s)
 
 
 def functional():
@@ -46,14 +68,23 @@ def functional():
     return tv.TVProblem(tv.Objective(squares, control=u), alpha=0.3)
 
 
+LM, STATES, JACOBIAN = "LevenbergMarquardt", "stored states", "Jacobian"
 CHOICES = [
-    (poisson, {}, {"CutPursuit"}),
-    (poisson, {"memory": 3_000}, {"CutPursuit", "QuasiNewton"}),
-    (denoising, {}, {"SeparableStep"}),
-    (scan, {}, {"LeastSquaresStep"}),
-    (with_cost, {}, {"MatrixFreeStep"}),
-    (semilinear, {}, {"LevenbergMarquardt"}),
-    (functional, {}, {"QuasiNewton"}),
+    (poisson, {}, {"CutPursuit", STATES, "DenseHessian"}),
+    (
+        poisson,
+        {"MAX_REGIONS": 3},
+        {"CutPursuit", "QuasiNewton", STATES, "DenseHessian", "LowRankHessian"},
+    ),
+    (denoising, {}, {"SeparableStep", "NoneType"}),
+    (scan, {}, {"LeastSquaresStep", JACOBIAN, "DenseHessian"}),
+    (scan, {"DENSE_JACOBIAN": 0}, {"LeastSquaresStep", JACOBIAN, "JacobianHessian"}),
+    (with_cost, {}, {"MatrixFreeStep", "ProductHessian"}),
+    (few_cells_with_cost, {}, {"CutPursuit", STATES, "DenseHessian"}),
+    (semilinear, {}, {LM, STATES, "DenseHessian"}),
+    (semilinear_with_sensors, {}, {LM, STATES, JACOBIAN, "DenseHessian"}),
+    (semilinear_with_cost, {"FEW_NONLINEAR_REGIONS": 0}, {LM, "ProductHessian"}),
+    (functional, {}, {"QuasiNewton", "LowRankHessian"}),
 ]
 
 
@@ -63,19 +94,40 @@ def subclasses(kind):
 
 @pytest.fixture
 def used(monkeypatch):
-    """The names of the steps that have been asked for an iterate."""
+    """The steps that were asked for an iterate, the sources of Hessians, and their last forms."""
     names = set()
 
-    def recorded(advance):
-        return lambda step, *rest: names.add(type(step).__name__) or advance(step, *rest)
+    def record(owner, method, name):
+        original = getattr(owner, method)
+        monkeypatch.setattr(owner, method, lambda *a: names.add(name(a[0])) or original(*a))
 
     for kind in subclasses(Step):
         if "advance" in vars(kind):
-            monkeypatch.setattr(kind, "advance", recorded(kind.advance))
+            record(kind, "advance", lambda step: type(step).__name__)
+    record(front_end, "_minimise", lambda model: type(model.hessian).__name__)
+    record(Basis, "cover", lambda basis: STATES)
+    record(JacobianHessian, "on", lambda hessian: JACOBIAN)
     return names
 
 
-@pytest.mark.parametrize(("build", "options", "expected"), CHOICES)
-def test_the_steps_of_each_kind_of_problem(used, build, options, expected):
-    assert solve(build(), rtol=1e-5, **options).converged
-    assert WORLD.bcast(used) == expected
+@pytest.mark.parametrize(("build", "thresholds", "expected"), CHOICES)
+def test_the_choice_for_each_kind_of_problem(used, monkeypatch, build, thresholds, expected):
+    """A constraint does not change it. One that is slack does not change the run at all."""
+    for name, value in thresholds.items():
+        monkeypatch.setattr(choice, name, value)
+    problem = build()
+    u = inside(problem).control
+    start = u.x.array.copy()
+
+    def run(*limits):
+        constraints = [tv.Constraint(u * ufl.dx, upper=limit) for limit in limits]
+        used.clear()
+        u.x.array[:] = start
+        result = solve(replaced(problem, constraints=constraints), rtol=1e-5)
+        assert result.converged and WORLD.bcast(used) == expected
+        return result
+
+    plain, mass = run(), cases.integral(u * ufl.dx)
+    slack, tight = run(1e3), run(mass - 0.02 * abs(mass))
+    assert (slack.iterations, slack.objective) == (plain.iterations, pytest.approx(plain.objective))
+    assert slack.multipliers == (0.0,) and tight.multipliers[0] > 0

@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Mask, sum_by
+from ..core.arrays import Floats, Ints, Mask, max_by, one_by, sum_by
 from .tolerances import FEASIBLE
+
+# In the terms of a constraint, each value counts as at least this share of its control's largest.
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,13 @@ class LinearConstraints:
     matrix: Floats
     lower: Floats
     upper: Floats
+    #: For each node, a number for its control.
+    controls: Ints
 
     @classmethod
     def none(cls, size: int) -> LinearConstraints:
         """No constraints on so many nodes."""
-        return cls(np.empty((0, size)), np.empty(0), np.empty(0))
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0), np.zeros(size, np.int32))
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -34,12 +39,16 @@ class LinearConstraints:
         """The chosen constraints alone."""
         if rows.all():
             return self
-        return LinearConstraints(self.matrix[rows], self.lower[rows], self.upper[rows])
+        return replace(
+            self, matrix=self.matrix[rows], lower=self.lower[rows], upper=self.upper[rows]
+        )
 
     def quotient(self, labels: Ints, count: int) -> LinearConstraints:
         """The same constraints on the functions that are constant on each label."""
-        sums = [sum_by(labels, row, count) for row in self.matrix]
-        return replace(self, matrix=np.reshape(sums, (len(self), count)))
+        if not self:
+            return self.none(count)
+        sums = np.array([sum_by(labels, row, count) for row in self.matrix])
+        return replace(self, matrix=sums, controls=one_by(labels, self.controls, count))
 
     def units(self, groups: Ints) -> Floats:
         """For each node, a change of its whole group that moves the sums about as others' do.
@@ -63,11 +72,18 @@ class LinearConstraints:
         """By how much values of ``matrix @ values`` are above, or if negative below, the limits."""
         return np.asarray(sums - np.clip(sums, self.lower, self.upper))
 
-    def violations(self, values: Floats, origin: Floats | float = 0.0) -> Floats:
-        """The size of each excess, as a share of its terms here and where a step has started."""
+    def terms(self, values: Floats) -> Floats:
+        """The size of each constraint's terms. A value near zero has its control's rounding."""
+        if not self:
+            return np.empty(0)
+        peaks = max_by(self.controls, np.abs(values), int(self.controls.max()) + 1)[self.controls]
+        return np.asarray(np.abs(self.matrix) @ np.maximum(np.abs(values), _LEAST_SHARE * peaks))
+
+    def violations(self, values: Floats) -> Floats:
+        """The size of each excess, as a share of the terms of its constraint."""
         sums = self.matrix @ values
         excess = self.excess(sums)
-        terms = np.abs(self.matrix) @ (np.abs(values) + np.abs(origin)) + np.abs(sums - excess)
+        terms = self.terms(values) + np.abs(sums - excess)
         return np.asarray(np.abs(excess) / np.where(terms > 0, terms, 1.0))
 
     def holds(self, values: Floats) -> bool:
@@ -76,13 +92,13 @@ class LinearConstraints:
 
     def at_limits(self, values: Floats) -> Mask:
         """Which constraints have no slack."""
-        sums, rounding = self.matrix @ values, FEASIBLE * (np.abs(self.matrix) @ np.abs(values))
+        sums, rounding = self.matrix @ values, FEASIBLE * self.terms(values)
         return np.asarray((sums <= self.lower + rounding) | (sums >= self.upper - rounding))
 
     def drift(self, multipliers: Floats, old: Floats, new: Floats) -> float:
         """The multipliers times those changes of the sums that are only rounding."""
         changes = self.matrix @ (new - old)
-        is_rounding = np.abs(changes) <= FEASIBLE / 10 * (np.abs(self.matrix) @ np.abs(old))
+        is_rounding = np.abs(changes) <= FEASIBLE / 10 * self.terms(old)
         return float(multipliers @ (changes * is_rounding))
 
     def signed(self, multipliers: Floats) -> Floats:

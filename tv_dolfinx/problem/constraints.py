@@ -115,13 +115,18 @@ class ConstraintRows:
             self._matrix = self._layout.gather(np.ascontiguousarray(rows.T)).T
         return self._revision
 
-    def on_nodes(self, size: int) -> LinearConstraints | None:
-        """On the root: the constraints for a graph whose last node may be the ground."""
+    def on_nodes(self, size: int, controls: Ints) -> LinearConstraints | None:
+        """On the root: the constraints for a graph whose last node may be the ground.
+
+        ``controls`` has a number for the control of each other node.
+        """
         if not self.shapes:
             return None
         matrix = np.pad(self._matrix, ((0, 0), (0, size - self._matrix.shape[1])))
         lower, upper = self._read[:, -2:].T.copy()
-        return LinearConstraints(np.ascontiguousarray(matrix), lower, upper)
+        return LinearConstraints(
+            np.ascontiguousarray(matrix), lower, upper, np.pad(controls, (0, size - len(controls)))
+        )
 
     def by_constraint(self, numbers: Floats) -> tuple[Any, ...]:
         """A number for each row, as a number or an array for each constraint."""

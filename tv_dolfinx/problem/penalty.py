@@ -159,7 +159,7 @@ class Penalty:
             facets = first.facets
         else:
             facets = _union(size, [self._jumps(k) for k in range(len(self._costs))])
-        linear = self.constraints.on_nodes(size)
+        linear = self.constraints.on_nodes(size, self.control_numbers())
         if ground is None:
             return FeasibleSet(facets, lower, upper, linear=linear)
         graph = facets

@@ -21,7 +21,7 @@ from ..optimality.feasible_set import FeasibleSet
 from ..optimality.linear_constraints import LinearConstraints
 from .quadratic import Minimum, QuadraticModel
 
-_MAX_STEPS = 80
+_MAX_STEPS, _MAX_TRIALS = 100, 12
 # A damping of one gives a step that surely raises the dual function.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-10
 # How near each sum has to come to its target, against its terms; and what may be rounding.
@@ -63,7 +63,7 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
         dual = (mass * values / 2 - load) @ values + feasible.graph.total_variation(values)
         sums = linear.matrix @ values
         targets = np.clip(sums + most * multipliers, linear.lower, linear.upper)
-        terms = np.abs(linear.matrix) @ np.abs(values) + np.abs(targets)
+        terms = linear.terms(values) + np.abs(targets)
         error = (np.abs(sums - targets) / np.where(terms > 0, terms, 1.0)).max()
         return _DualPoint(
             multipliers, values, float(dual) - linear.slackness(multipliers, values), error
@@ -74,12 +74,15 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
         if best.error <= _EXACT:
             break
         curvature = _curvature(feasible, mass, best.values) + np.diag(damping * len(most) * most)
-        other = trial(_newton_step(linear, curvature, best))
-        rounding = 1e-13 * (np.abs(load) @ np.abs(best.values))
-        if other.dual > best.dual + rounding or (
-            other.dual > best.dual - rounding and other.error < best.error / 2
-        ):
-            best, damping = other, max(damping / 10, _LEAST_DAMPING)
+        step = _newton_step(linear, curvature, best) - best.multipliers
+        rounding = 1e-13 * (np.abs(load) @ np.abs(best.values) + mass @ best.values**2)
+        for length in 0.2 ** np.arange(_MAX_TRIALS if best.error > _ROUNDING else 1):
+            other = trial(best.multipliers + length * step)
+            rise = other.dual - best.dual
+            if better := rise > rounding or (rise > -rounding and other.error < best.error / 2):
+                break
+        if better:
+            best, damping = other, max(damping / (10 if length == 1 else 1), _LEAST_DAMPING)
         elif best.error <= _ROUNDING or damping > 1:
             break
         else:
@@ -106,21 +109,19 @@ def contradiction(feasible: FeasibleSet) -> Ints:
         SolverError: If it finds neither an admissible function nor that proof.
     """
     linear, zeros = feasible.linear, np.zeros(feasible.graph.num_nodes)
-    units = linear.units(feasible.pieces(zeros)[0])
+    units = linear.units(linear.controls)
     values, multipliers, _ = nearest(feasible, feasible.project(zeros), units**-2)
     if linear.holds(values):
         return np.empty(0, dtype=np.int64)
-    sizes = np.abs(multipliers) * (
-        np.linalg.norm(linear.matrix * units, axis=1) + np.finfo(float).tiny
-    )
-    pull, rounding = (
-        multipliers @ linear.matrix,
-        1e-4 * (np.abs(multipliers) @ np.abs(linear.matrix)),
-    )
+    norms = np.linalg.norm(linear.matrix * units, axis=1)
+    if (unreachable := (norms == 0) & (multipliers != 0)).any():
+        return np.flatnonzero(unreachable)[:1]
+    sizes = np.abs(multipliers) * norms
+    ray = np.where(sizes > 1e-5 * sizes.max(), multipliers, 0.0)
+    pull, rounding = ray @ linear.matrix, 1e-4 * (np.abs(ray) @ np.abs(linear.matrix))
     held = np.where(pull > 0, values <= feasible.lower, values >= feasible.upper)
-    if (held | (np.abs(pull) <= rounding)).all() and linear.slackness(multipliers, values) < 0:
-        unreachable = ~linear.matrix.any(axis=1) & (multipliers != 0)
-        return np.flatnonzero(unreachable | (sizes > 1e-4 * sizes.max()))
+    if (held | (np.abs(pull) <= rounding)).all() and linear.slackness(ray, values) < 0:
+        return np.flatnonzero(ray)
     raise SolverError("No control that meets the constraints was found, though there may be one.")
 
 
@@ -160,7 +161,10 @@ def _newton_step(linear: LinearConstraints, curvature: Floats, at: _DualPoint) -
     if ranged.any():
         unit = max(np.abs(wanted).max(), np.abs(changes).max()) or 1.0
         limits = lower[ranged] / unit, upper[ranged] / unit
-        found = scipy.optimize.lsq_linear(inverse[:, ranged], wanted / unit, limits, "bvls", 1e-15)
+        with np.errstate(all="ignore"):  # A step that it spoils is rejected.
+            found = scipy.optimize.lsq_linear(
+                inverse[:, ranged], wanted / unit, limits, "bvls", 1e-15
+            )
         inside[ranged] = found.active_mask == 0
         changes[ranged] = np.where(found.active_mask > 0, upper[ranged], lower[ranged])
     # The multipliers of the sums at a limit are found as a small change, which keeps their digits.

@@ -109,6 +109,12 @@ class DenseProblem:
                 step += gather.T @ scipy.linalg.cho_solve(factor, gather @ (pull - slope))
                 change = root * (inverse @ (root * (ties @ step)))
                 step, multipliers = step - images @ change, multipliers + change
+        if self._num_stiff:  # The rest of the step would only add its rounding to the stiff rows.
+            rows = ties[: self._num_stiff, self._count :]
+            inverse = _inverse_norms(rows)
+            step[self._count :] = (
+                inverse * np.linalg.lstsq(rows * inverse, step[: self._num_stiff], rcond=1e-13)[0]
+            )
         fixed = len(self._model.origin) + self._count - size
         return np.pad(step[self._count :], (0, fixed)), multipliers[self._num_stiff :]
 
@@ -131,17 +137,22 @@ def _with_slacks(feasible: FeasibleSet, lower: Floats, upper: Floats) -> Feasibl
     )
 
 
+def _inverse_norms(rows: Floats) -> Floats:
+    """The factors that give each column unit length, whatever the unit of its control."""
+    norms = np.linalg.norm(rows, axis=0)
+    return np.asarray(np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0))
+
+
 def _without_stiff_part(stiff: Floats, gradient: Floats) -> tuple[Floats, Floats]:
     """Write a gradient as ``residuals @ stiff`` plus a small rest, and give both."""
     if not len(stiff):
         return np.empty(0), gradient.copy()
-    norms = np.linalg.norm(stiff, axis=0)
-    inverse = np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
+    inverse = _inverse_norms(stiff)
     residuals = np.linalg.lstsq((stiff * inverse).T, gradient * inverse, rcond=1e-13)[0]
     rest = gradient - residuals @ stiff
     # Far from the data, the subtraction leaves only the rounding of the stiff term.
     if np.abs(rest * inverse).max() <= 1e-13 * np.abs(gradient * inverse).max():
-        rest[norms > 0] = 0.0
+        rest[inverse > 0] = 0.0
     return residuals, rest
 
 

@@ -33,7 +33,7 @@ def minimise(model: QuadraticModel, multipliers: Floats, accuracy: Accuracy) -> 
     while True:
         part = replace(model, feasible=model.feasible.subject_to(linear.select(active)))
         values, found, steps = _minimise(part, multipliers[active], accuracy)
-        broken = linear.violations(values, model.origin) > FEASIBLE / 100
+        broken = linear.violations(values) > FEASIBLE / 20
         if broken[active].any():
             return Minimum(model.origin, multipliers, steps)
         multipliers = np.zeros(len(active))

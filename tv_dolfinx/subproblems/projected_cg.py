@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, one_by
 from ..core.jit import kernel
 from ..graph.push_relabel import PushRelabel
 from ..optimality.certificate import CutProblem
@@ -20,6 +20,7 @@ from .active_set import signed_pull
 from .conjugate_gradients import ConjugateGradients
 from .denoising import nearest
 from .quadratic import Minimum, QuadraticModel
+from .splitting import split
 
 _MAX_ROUNDS, _MAX_TRIALS = 12, 12
 # The iterations of CG in the first round, when many merges will spoil them, and in later ones.
@@ -31,9 +32,13 @@ _LEAST_GAIN = 0.01
 def descend_by_cg(model: QuadraticModel, multipliers: Floats) -> Minimum:
     """Lower a model whose Hessian has a diagonal. Merged neighbours end exactly equal."""
     feasible = model.feasible
-    problem = CutProblem(feasible, feasible.partition(model.origin), -model.gradient, multipliers)
+    regions = feasible.partition(model.origin)
+    problem = CutProblem(feasible, regions, -model.gradient, multipliers)
     sides = problem.cut(PushRelabel(feasible.graph), 1 + 1e-13)[0].sides
-    merges: list[Pieces] = []
+    merges = [split(feasible, regions, sides)]
+    model = model.on(merges[0])
+    sides = one_by(merges[0].labels, sides, len(model.origin))
+    sides[merges[0].count :] = 0
     values, gained, iterations = model.origin, 0.0, _FIRST_CG
     for _ in range(_MAX_ROUNDS):
         face = _Face(model, sides, multipliers)

@@ -29,9 +29,9 @@ from .step import Step, no_step
 # digits. It is then computed from the gradients, as in Hager and Zhang's line search.
 _UNRESOLVED = 1e-10
 _MAX_TRIALS = 12
-# With an exact gradient, a late step that fails teaches the model enough for the next. So many
-# recent ones that did not show that the gradient is noise.
-_MAX_LATE_FAILURES = 6
+# With an exact gradient few of those late steps fail before the cuts find half as much. So many
+# show that it is noise.
+_MAX_LATE_FAILURES = 15
 
 
 class QuasiNewton(Step):
@@ -44,13 +44,16 @@ class QuasiNewton(Step):
         self._memory = LimitedMemory(work)
 
     def start(self, run: Run, start: Minimum) -> Update:
-        self._damping, self._late_failures, self._is_first = Damping(), 0.0, True
+        self._damping, self._late_failures, self._is_first = Damping(), 0, True
+        self._least_gain = np.inf
         return super().start(run, start)
 
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
         if self._is_first:
             self._memory.restart(iterate.point, iterate.scale)
             self._is_first = False
+        if 0 < cut.gain.max() < self._least_gain / 2:
+            self._least_gain, self._late_failures = cut.gain.max(), 0
         alpha, origin = iterate.run.alpha, iterate.point
         pieces = split(self.feasible, iterate.regions, cut.sides)
         tangent = iterate.run.model_at(origin).on(pieces)
@@ -73,13 +76,12 @@ class QuasiNewton(Step):
                 learnt = (accepted or nearly_quadratic) and self._memory.add(origin, point)
                 if accepted:
                     self._damping.reduce(0.1 if actual > 0.25 * predicted else 0.5)
-                    self._late_failures *= 0.9
                     if not learnt:
                         self._memory.soften()
                     if attempt == 0:
                         self.failure = ""
                     return Update(point, minimum.multipliers)
-            if predicted <= _UNRESOLVED * iterate.scale and (attempt or not learnt):
+            if predicted <= _UNRESOLVED * iterate.scale:
                 self._late_failures += 1
                 if self._late_failures > _MAX_LATE_FAILURES:
                     break
