@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
 from .claims import check_loss, check_transform
 from .losses import Loss, ModulusLoss, ReweightedLoss
+from .outliers import robust_squares, without_fill_values
 from .readings import Readings, whitening
 from .sensing import Combination, factorised, instruments, spans
 from .term import Parts, Term
@@ -72,6 +74,8 @@ class SampleTerm(Term):
         transposed = matrix[:, np.concatenate(by_rank[comm.rank])].T.tocsr()
         self._spread = Matrix(transposed, Layout(comm, mine.stop - mine.start))
         self._revision, self._weights = 0, np.empty(0)
+        # In a `linearised` copy: the simulated numbers there, their residuals and their slopes.
+        self._tangent: tuple[Floats, Floats, Slopes] | None = None
         self._root: Any = None  # The matrix that whitens correlated noise,
         self._own_root: Any = None  # and this rank's rows of it.
         self._constant_hessian: Callable[[Parts], Parts] | None = None
@@ -79,6 +83,8 @@ class SampleTerm(Term):
 
     def refresh(self) -> int:
         data, weights = self._readings.read()
+        if self._readings.transform.linear and not self._loss.quadratic:
+            data = without_fill_values(data, weights)
         if not np.array_equal(weights, self._weights):
             if self._readings.covariance is not None:
                 with shared_errors(self._comm):
@@ -87,6 +93,10 @@ class SampleTerm(Term):
             self._revision, self._weights = self._revision + 1, weights
             self._constant_hessian = self._constant_factors = None
             self.num_residuals = self._samples.size if self._is_tall else len(weights)
+        if self._readings.has_noise:
+            # The noise of a complex value is that of its modulus, or of each part of its logarithm.
+            width = self._readings.width if self._readings.transform.linear else 1
+            self.expected_fit = int(np.count_nonzero(weights)) / width / 2
         self._data, self._scales = data[self._mine], np.sqrt(weights[self._mine])
         return self._revision
 
@@ -118,6 +128,8 @@ class SampleTerm(Term):
             return self._constant_factors
         residuals, slopes = self._whitened(parts)
         curvatures, combination = self._loss.weights(residuals), self._matrix
+        if self._tangent is not None and self._readings.width == 1:  # This is Newton's method.
+            curvatures = np.maximum(self._loss.second_derivative(residuals), 1e-6 * curvatures)
         if self._root is None:
             whitening = self._whole(np.sqrt(curvatures) * self._scales * slopes.sizes())
         else:
@@ -129,6 +141,21 @@ class SampleTerm(Term):
         factors = whitening, combination[:, first : first + self._samples.local_size]
         self._constant_factors = factors if self.quadratic else None
         return factors
+
+    def fit(self, parts: Parts) -> float:
+        if self._loss.quadratic:
+            return self.value(parts)
+        residuals = self._whole(self._whitened(parts)[0])[self._weights > 0]
+        moduli = np.linalg.norm(residuals.reshape(-1, self._readings.width), axis=1)
+        return robust_squares(moduli) / 2
+
+    def linearised(self, parts: Parts) -> Term | None:
+        if not self._loss.convex:
+            return None
+        other, simulated = copy.copy(self), self._combine.dot(np.concatenate(parts))
+        tangent = simulated, *self._compared(simulated)
+        vars(other).update(_tangent=tangent, quadratic=self._loss.quadratic)
+        return other
 
     @property
     def _is_tall(self) -> bool:
@@ -165,13 +192,16 @@ class SampleTerm(Term):
 
     def _whitened(self, parts: Parts) -> tuple[Floats, Slopes]:
         """This rank's residuals in units of the noise, and the derivatives of the transform."""
-        simulated = self._combine.dot(np.concatenate(parts))
-        residuals, slopes = self._readings.transform.compare(
-            simulated, self._data, self._scales > 0
-        )
+        residuals, slopes = self._compared(self._combine.dot(np.concatenate(parts)))
         if self._root is None:
             return self._scales * residuals, slopes
         return np.asarray(self._own_root @ self._whole(residuals)), slopes
+
+    def _compared(self, simulated: Floats) -> tuple[Floats, Slopes]:
+        if self._tangent is None:
+            return self._readings.transform.compare(simulated, self._data, self._scales > 0)
+        origin, residuals, slopes = self._tangent
+        return residuals + slopes.dot(simulated - origin), slopes
 
     def _whole(self, mine: Floats) -> Floats:
         return mine if self._comm.size == 1 else np.concatenate(self._comm.allgather(mine), axis=-1)
@@ -216,7 +246,9 @@ class MeasuredTerm(Term):
             sensor_matrices = {key: recipe.assemble() for key, recipe in distinct.items()}
             self.sensor_matrices = [sensor_matrices[id(recipe)] for recipe in self._recipes]
             self._assembled = revisions
-        return sum(revisions) + self.of_samples.refresh()  # Each of them only grows.
+        revision = sum(revisions) + self.of_samples.refresh()  # Each of them only grows.
+        self.expected_fit = self.of_samples.expected_fit
+        return revision
 
     def value(self, parts: Parts) -> float:
         return self.of_samples.value(self._samples(parts))
@@ -236,6 +268,12 @@ class MeasuredTerm(Term):
             return [np.stack([p.transposed_dot(row) for row in block]) for p, block in loads]
 
         return apply
+
+    def fit(self, parts: Parts) -> float:
+        return self.of_samples.fit(self._samples(parts))
+
+    def linearised(self, parts: Parts) -> Term | None:
+        return self.around("of_samples", self.of_samples.linearised(self._samples(parts)))
 
     def _samples(self, parts: Parts) -> Parts:
         return [

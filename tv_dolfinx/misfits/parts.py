@@ -73,7 +73,7 @@ class PartsTerm(Term):
             self.sensor_matrices, self.of_samples = [place.widened(None) for place in places], term
 
     def refresh(self) -> int:
-        revision = self._term.refresh()
+        revision, self.expected_fit = self._term.refresh(), self._term.expected_fit
         self.never_negative = self._term.never_negative
         if self._term.sensor_matrices is not None and not self._copied:
             self._follow_sensors()
@@ -95,6 +95,12 @@ class PartsTerm(Term):
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         apply = self._term.hessian(self._cut(parts))
         return lambda wholes: self._padded(apply(self._cut(wholes)), wholes)
+
+    def fit(self, parts: Parts) -> float:
+        return self._term.fit(self._cut(parts))
+
+    def linearised(self, parts: Parts) -> Term | None:
+        return self.around("_term", self._term.linearised(self._cut(parts)))
 
     def _cut(self, wholes: Parts) -> Parts:
         return list(map(Place.cut, self._places, wholes))

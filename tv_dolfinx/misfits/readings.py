@@ -31,6 +31,7 @@ class Readings:
         covariance: That of the flattened values, as an array or a sparse matrix, or None.
         width: How many real numbers each value is: two if the measurement is complex.
         transform: What is compared of them.
+        has_noise: Whether the size of their noise was given, by ``std`` or ``covariance``.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Readings:
         covariance: Any, width: int, transform: Transform,
     ) -> None:  # fmt: skip
         self._comm, self._shape, self.width, self.transform = comm, shape, width, transform
+        self.has_noise = std is not None or covariance is not None
         self._name = "weights" if std is None else "std"
         with shared_errors(comm):
             data, mask = validation.masked_array(values, "values", width == 2)

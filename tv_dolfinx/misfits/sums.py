@@ -99,6 +99,8 @@ class ScaledTerm(Term):
         seen = self._factor, self._term.refresh()
         self.never_negative = self._term.never_negative
         self.num_residuals = self._term.num_residuals
+        expected = self._term.expected_fit
+        self.expected_fit = None if expected is None else self._factor * expected
         if seen != self._seen:
             self._revision, self._seen = self._revision + 1, seen
         return self._revision
@@ -112,6 +114,12 @@ class ScaledTerm(Term):
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]:
         apply = self._term.hessian(parts)
         return lambda blocks: [self._factor * image for image in apply(blocks)]
+
+    def fit(self, parts: Parts) -> float:
+        return self._factor * self._term.fit(parts)
+
+    def linearised(self, parts: Parts) -> Term | None:
+        return self.around("_term", self._term.linearised(parts))
 
     def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
         whitening, combination = self._term.hessian_factors(parts)
@@ -139,6 +147,21 @@ class TotalMisfit:
     def num_residuals(self) -> int | None:
         counts = [term.num_residuals for term, _ in self._terms]
         return None if None in counts else sum(filter(None, counts))
+
+    @property
+    def expected_fit(self) -> float | None:
+        """See `Term.expected_fit`. It is None unless every term has one."""
+        fits = [term.expected_fit for term, _ in self._terms]
+        return None if None in fits else sum(filter(None, fits))
+
+    def fit(self, state: Floats) -> float:
+        return sum(term.fit([state[s] for s in where]) for term, where in self._terms)
+
+    def linearised(self, state: Floats) -> TotalMisfit | None:
+        terms = [term.linearised([state[s] for s in where]) for term, where in self._terms]
+        convex = [term for term in terms if term is not None]
+        slices = [where for _, where in self._terms]
+        return TotalMisfit(convex, slices) if len(convex) == len(terms) else None
 
     def refresh(self) -> list[int]:
         return [term.refresh() for term, _ in self._terms]

@@ -5,6 +5,7 @@ A new kind of misfit is a `Term`, and a `BuiltInMisfit` that builds it from the 
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -39,6 +40,8 @@ class Term(ABC):
     of_samples: Term
     #: If it has `hessian_factors`: the number of their rows.
     num_residuals: int | None = None
+    #: For measurements whose noise is given: the mean of `fit` if they have just that noise.
+    expected_fit: float | None = None
     #: The data that it takes for constant, apart from those in a form.
     checksums: Sequence[Checksums] = ()
 
@@ -54,6 +57,22 @@ class Term(ABC):
 
     @abstractmethod
     def hessian(self, parts: Parts) -> Callable[[Parts], Parts]: ...
+
+    def fit(self, parts: Parts) -> float:
+        """Half the squared norm of the residual, as far as outliers do not spoil it."""
+        return self.value(parts)
+
+    def linearised(self, parts: Parts) -> Term | None:
+        """The term with any transform replaced by its tangent there; None if it is not convex."""
+        return self if self.convex else None
+
+    def around(self, name: str, inner: Term | None) -> Term | None:
+        """A copy of a term that wraps another, with ``inner`` as its attribute of that name."""
+        if inner is None:
+            return None
+        outer = copy.copy(self)
+        vars(outer).update({name: inner, "quadratic": inner.quadratic})
+        return outer
 
     def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
         """W and C such that ``(W @ C).T @ (W @ C)`` is the Hessian, with `Loss.weights` in it.

@@ -38,6 +38,16 @@ class Misfit(Protocol):
     def num_residuals(self) -> int | None:
         """The rows of `hessian_factors`; None unless all terms are measurements."""
 
+    @property
+    def expected_fit(self) -> float | None:
+        """The mean of `fit` if the data have just their noise; None unless all have one given."""
+
+    def fit(self, state: Floats) -> float:
+        """Half the squared norm of the residual, as far as outliers do not spoil it."""
+
+    def linearised(self, state: Floats) -> Misfit | None:
+        """F with its transforms replaced by their tangents there; None if that is not convex."""
+
     def value(self, state: Floats) -> float: ...
 
     def gradient(self, state: Floats) -> Floats: ...

@@ -21,13 +21,18 @@ class _Value:
     """The misfit of a state that is the functional's value already."""
 
     quadratic = never_negative = False
-    num_residuals, num_terms = None, 1
+    num_residuals, expected_fit, num_terms = None, None, 1
 
     def __init__(self, functional: Functional) -> None:
         self._comm = functional.comm
 
     def value(self, state: Floats) -> float:
         return float(total(self._comm, state.sum()))
+
+    fit = value
+
+    def linearised(self, state: Floats) -> None:
+        return None
 
     def gradient(self, state: Floats) -> Floats:
         return np.ones_like(state)
