@@ -158,7 +158,7 @@ class Backend(Protocol):
 
 
 def scalar_type() -> np.dtype[Any]:
-    """That of PETSc, which has to be in double precision."""
+    """PETSc's scalar type, which has to be in double precision."""
     from petsc4py import PETSc
 
     dtype = np.dtype(PETSc.ScalarType)

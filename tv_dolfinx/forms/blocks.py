@@ -24,7 +24,7 @@ class BlockFunction(tuple[Function, ...]):
     """Functions that are one unknown. To users it is a tuple."""
 
     def like(self, functions: Iterable[Function]) -> BlockFunction:
-        """The same kind of whole, of other parts."""
+        """A block function of this type, made of other parts."""
         other = type(self)(functions)
         vars(other).update(vars(self))
         return other

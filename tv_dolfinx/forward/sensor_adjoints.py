@@ -49,7 +49,9 @@ class Group(NamedTuple):
 
 
 class SensorAdjoints(ABC):
-    """Those of one derivative. Building it is collective, as are the methods, but solves nothing.
+    """The adjoint states of the sensors, for one derivative of the forward map.
+
+    The constructor solves nothing. It is collective, as are the methods.
 
     Attributes:
         count: How many there are.

@@ -95,7 +95,7 @@ class StateMap(ABC):
         return self
 
     def counters(self) -> Sequence[CountsSolves]:
-        """Those who solve for it. They may solve for other maps too."""
+        """The objects that count this map's solves. They may solve for other maps too."""
         return ()
 
     def linearise_all(self, control: Floats) -> Linearisation:
@@ -178,7 +178,7 @@ class BuiltInMap(Facade[_Map]):
         return self.state
 
     def _linearise(self, control: npt.ArrayLike) -> Linearisation:
-        """That of ``state`` alone, for the present data and a user's array."""
+        """The linearisation of ``state`` alone, for the present data and a user's array."""
         inner = self._inner
         inner.refresh()
         checked = inner.checked(control, inner.control, "control")

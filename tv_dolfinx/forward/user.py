@@ -57,7 +57,7 @@ class UserMap(StateMap, Map):
         return dot, self._norm(defect) / (self._norm(image) or 1.0), image
 
     def taylor_remainders(self) -> Floats:
-        """Those of half the squared state, for halved steps. Call `errors` first."""
+        """Taylor remainders of half the squared state, for halved steps. Call `errors` first."""
         random = np.random.default_rng(self.comm.rank + 1)
         origin, direction = self.scale * random.uniform(0.0, 1.0, (2, self._sizes[0]))
         state = self._apply(origin)

@@ -188,7 +188,10 @@ def _list_outline(given: Any, compared: Compared) -> Any:
 
 
 def _ufl_outline(given: Any, compared: Compared) -> Any:
-    """It does not depend on the order of operands, which follows each rank's count of objects."""
+    """An outline of a UFL object, which ranks can compare.
+
+    The order of operands is left out, since it follows each rank's count of objects.
+    """
     if hasattr(given, "function_space") and not hasattr(given, "value"):
         return f"a function in {given.ufl_element()}"
     if not is_form(given):

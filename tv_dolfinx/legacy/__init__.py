@@ -1,4 +1,4 @@
-"""The same solvers for legacy FEniCS 2019 (``dolfin``). DOLFINx is not needed.
+"""The package's solvers for legacy FEniCS 2019 (``dolfin``). DOLFINx is not needed.
 
 ``from tv_dolfinx import legacy as tv`` offers the names below, with the arguments of their DOLFINx
 twins. Weights, submeshes and meshes of quadrilaterals or hexahedra are left to DOLFINx.

@@ -40,7 +40,7 @@ def to_petsc(rows: Rows, across: Layout, down: Layout, block_size: int = 1) -> M
 
 
 def transposed_rows(matrix: Matrix) -> Rows:
-    """This rank's rows of the transpose of a square matrix. Collective."""
+    """The owned rows of the transpose of a square matrix. Collective."""
     rows, layout = matrix.global_rows(), matrix.columns
     if layout.comm.size == 1:
         return rows.T.tocsr()

@@ -25,7 +25,7 @@ _UNDERFLOW = 1e-303  # A residual below this has too few digits to be judged.
 
 
 class Matrix:
-    """This rank's rows of a matrix. Collective, as are the methods.
+    """The rows of a matrix that this rank owns. Collective, as are the methods.
 
     Args:
         rows: The rows, with global column indices. Their arrays are shared, not copied.
@@ -68,7 +68,7 @@ class Matrix:
         return other
 
     def global_rows(self) -> scipy.sparse.csr_matrix:
-        """This rank's rows, with global column indices. They share its arrays."""
+        """The owned rows, with global column indices. They share this matrix's arrays."""
         indices = self._rows.indices
         if self._comm.size > 1:
             own = self.columns.starts[self._comm.rank] + np.arange(self._owned)
@@ -130,7 +130,7 @@ class Matrix:
         return digest.digest()
 
     def summed(self, labels: Ints, count: int) -> Matrix:
-        """This rank's share of the sum of the rows of each label. Not collective."""
+        """The local share of the sum of the rows of each label. Not collective."""
         rows, other = np.flatnonzero((labels >= 0) & (labels < count)), copy.copy(self)
         shape = count, self.num_rows
         sums = scipy.sparse.csr_matrix((np.ones(len(rows)), (labels[rows], rows)), shape=shape)

@@ -71,7 +71,7 @@ def storage(item: Expression) -> Floats:
 
 
 def space_of(function: Function) -> Space | None:
-    """That of a function, or of a constant that has been made a control."""
+    """The space of a function, or of a constant that has been made a control."""
     if isinstance(function, compat.fem.Constant):
         return vars(function).get(_SPACE)
     return function.function_space if isinstance(function, compat.fem.Function) else None

@@ -69,7 +69,7 @@ class _Sorter:
         self._has_argument: dict[int, bool] = {}
 
     def terms(self, node: Expression, conjugated: bool) -> _Terms:
-        """Those of a node, or of its conjugate."""
+        """The terms of a node, or of its conjugate."""
         if (id(node), conjugated) not in self._known:
             self._known[id(node), conjugated] = self._sort(node, conjugated)
         return self._known[id(node), conjugated]

@@ -29,7 +29,7 @@ class AffineTangent(TangentEquation):
 
 
 class AffineEquation(LinearEquation):
-    """Its owner may replace the attributes when the user's data change.
+    """An equation that is affine in the control. Its owner replaces the data when they change.
 
     Attributes:
         matrices: A and B.

@@ -27,7 +27,7 @@ _AGREES = 1e-10  # With the derivative as it is otherwise assembled, against its
 
 
 class ElementMatrices:
-    """Those of the derivative of a bilinear form ``a`` by the control. Collective throughout.
+    """The element matrices of the derivative of a bilinear form ``a`` by the control. Collective.
 
     Nothing is compiled until `is_available` is asked. ``residual`` is ``a`` applied to the state.
     """

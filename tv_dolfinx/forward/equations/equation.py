@@ -44,7 +44,7 @@ class TangentEquation(ABC):
 
     @abstractmethod
     def rounding(self, costate: Floats, state: Floats) -> float:
-        """This rank's rounding error in ``costate @ R``, estimated from the arrays' sizes."""
+        """The local rounding error in ``costate @ R``, estimated from the arrays' sizes."""
 
     def products(self, states: Floats, costates: Floats) -> Floats:
         """``B.T @ costate`` for each pair, where B is that of an experiment with that state.
@@ -54,7 +54,7 @@ class TangentEquation(ABC):
         raise NotImplementedError
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
-        """This rank's share of the second derivative of ``-costate @ R`` by the regions' values.
+        """The local share of the second derivative of ``-costate @ R`` by the regions' values.
 
         Row k of ``changes`` is dy for the indicator of region k.
         """

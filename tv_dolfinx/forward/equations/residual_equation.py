@@ -164,7 +164,7 @@ class NonlinearInState(Equation):
         self._forms, self._guess = forms, guess
 
     def refresh(self) -> None:
-        """It keeps nothing that depends on the data."""
+        """Do nothing, since nothing is kept that depends on the data."""
 
     def solve(self, control: Floats, near: Solution | None = None) -> Solution:
         residual, _, jacobian, dirichlet, _ = self._forms

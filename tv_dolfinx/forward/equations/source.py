@@ -43,7 +43,7 @@ class Source:
 
     @property
     def terms(self) -> Terms:
-        """Its derivative by the control."""
+        """The derivative of the source by the control."""
         return [] if self.matrix is None else [(1.0, self.matrix)]
 
     def refresh(self) -> None:

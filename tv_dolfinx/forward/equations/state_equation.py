@@ -49,7 +49,7 @@ class Jacobian(Operator):
 
     @cached_property
     def fields(self) -> Fields:
-        """Those of the state. Collective."""
+        """The fields of the state. Collective."""
         return Fields(self.comm, self._backend.fields(self._space))
 
     def hold(self, residual: Residual, state: Floats, control: Floats) -> None:

@@ -88,7 +88,10 @@ class LinearMap(LinearFormsMap):
 
 
 class _LinearExperiments(Experiments):
-    """Their signatures are those of B alone, so their loads are compared anew for each control."""
+    """Experiments of a linear PDE, whose loads are compared anew for each control.
+
+    Their signatures cover only B, the matrix of the control.
+    """
 
     def spanning_loads(self, control: Floats) -> tuple[Floats, Floats]:
         loads = np.array([equation.load(control) for equation in self.equations])

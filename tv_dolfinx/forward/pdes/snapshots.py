@@ -39,7 +39,7 @@ class Solve(NamedTuple):
 
 
 class TimeDependentMap(StateMap):
-    """Its outputs are the final state and the snapshots.
+    """A map whose outputs are the final state and the snapshots.
 
     A subclass first calls `set_steps`, and at last `start`.
 
@@ -98,7 +98,7 @@ class TimeDependentMap(StateMap):
             yield "update", self.fingerprints
 
     def fingerprints(self) -> object:
-        """Those of all data at all times, which take no assembly."""
+        """The fingerprints of all data at all times, which take no assembly."""
         with self.clock.running():
             return [self._untimed_fingerprints() for _ in self.ticks()]
 
@@ -135,7 +135,7 @@ class TimeDependentMap(StateMap):
         self.last_solve = Solve(control.copy(), frozenset(steps), self._refreshes, fingerprint)
 
     def _untimed_fingerprints(self) -> object:
-        """Those of the data as they stand, without moving the clock."""
+        """The fingerprints of the data as they stand, without moving the clock."""
         return [read() for _, read in super().data()]
 
     def _solve_fingerprint(self) -> object:

@@ -20,7 +20,10 @@ from .stepping import Scheme
 
 
 class ResidualScheme(Scheme):
-    """Its owner sets ``initial``, the states before the first step with the newest first."""
+    """A scheme whose step is the user's residual.
+
+    Its owner sets ``initial``, the states before the first step with the newest first.
+    """
 
     affine = False
     initial: list[Floats]

@@ -88,7 +88,7 @@ class ThetaScheme(Scheme):
 
     @property
     def tangents(self) -> list[AffineTangent]:
-        """Those of all steps, from 0 on. They do not depend on the states."""
+        """The tangent equations of all steps, from 0 on. They do not depend on the states."""
         return [self._initial.matrices, *self._tangents]
 
     def equation(self, step: int, previous: Sequence[Floats]) -> AffineEquation:
