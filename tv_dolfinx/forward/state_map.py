@@ -186,7 +186,7 @@ class BuiltInMap(Facade[_Map]):
 
 
 class AffineBuiltInMap(BuiltInMap[_Map]):
-    """One that follows the protocol `ForwardMap`, so that users can wrap it."""
+    """A map that follows the protocol `ForwardMap`, so that users can wrap it."""
 
     def apply(self, control: Floats) -> Floats:
         """See `ForwardMap.apply`. Collective."""
@@ -200,7 +200,7 @@ class AffineBuiltInMap(BuiltInMap[_Map]):
 
 
 class NonlinearBuiltInMap(BuiltInMap[_Map]):
-    """One that follows the protocol `NonlinearForwardMap`, so that users can wrap it."""
+    """A map that follows the protocol `NonlinearForwardMap`, so that users can wrap it."""
 
     def apply(self, control: Floats) -> Floats:
         """See `NonlinearForwardMap.apply`. Collective."""

@@ -64,7 +64,7 @@ class FactorisedMap(StateMap, Generic[_Operator]):
 
 
 class LinearFormsMap(FactorisedMap[FormOperator]):
-    """One that is given by bilinear forms, and by sources that are affine in the control."""
+    """A map that is given by bilinear forms, and by sources that are affine in the control."""
 
     _sources: dict[str, Source | None]
     nonlinear_twin = "NonlinearPDE"

@@ -15,7 +15,7 @@ March = Callable[[int, Sequence[Floats]], Iterator[tuple[list[Floats], TangentEq
 
 
 class History(ABC):
-    """The solutions of the first ``count`` steps, for one control. The methods are collective."""
+    """The tangents of the first ``count`` steps, for one control. The methods are collective."""
 
     def __init__(self, march: March, count: int) -> None:
         self._march, self._count = march, count
