@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats
+from ..forms.backend import Backend
 from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
@@ -19,6 +20,7 @@ from .claims import check_loss, check_transform
 from .losses import Loss, ModulusLoss, ReweightedLoss
 from .outliers import robust_squares, without_fill_values
 from .readings import Readings, whitening
+from .residuals import Comparison, compare
 from .sensing import Combination, factorised, instruments, spans
 from .term import Parts, Term
 from .transforms import Slopes
@@ -226,7 +228,7 @@ class MeasuredTerm(Term):
         self, combination: Combination, readings: Readings, loss: Loss, local: bool = False
     ) -> None:
         combination.require_agreed()
-        self.readings, self.local = readings, local
+        self._combination, self.readings, self.local = combination, readings, local
         self.functions, self._recipes, matrix = factorised(combination.in_reals())
         sizes = [recipe.matrix.shape[0] for recipe in self._recipes]
         self.of_samples = SampleTerm(
@@ -274,6 +276,10 @@ class MeasuredTerm(Term):
 
     def linearised(self, parts: Parts) -> Term | None:
         return self.around("of_samples", self.of_samples.linearised(self._samples(parts)))
+
+    def comparison(self, backend: Backend) -> Comparison:
+        """The data beside what the present values of the functions simulate."""
+        return compare(self.readings, self._combination.sample(backend))
 
     def _samples(self, parts: Parts) -> Parts:
         return [

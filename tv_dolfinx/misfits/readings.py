@@ -26,6 +26,7 @@ class Readings:
     """The data of a misfit. Collective, as are the methods.
 
     Attributes:
+        comm: The ranks.
         values: The user's array, which may be replaced or changed.
         weights: One for each value: zero if it is left out, and negative or NaN if invalid.
         covariance: That of the flattened values, as an array or a sparse matrix, or None.
@@ -38,7 +39,7 @@ class Readings:
         self, comm: MPI.Comm, shape: tuple[int, ...], values: Any, weights: Any, std: Any,
         covariance: Any, width: int, transform: Transform,
     ) -> None:  # fmt: skip
-        self._comm, self._shape, self.width, self.transform = comm, shape, width, transform
+        self.comm, self._shape, self.width, self.transform = comm, shape, width, transform
         self.has_noise = std is not None or covariance is not None
         self._name = "weights" if std is None else "std"
         with shared_errors(comm):
@@ -56,7 +57,7 @@ class Readings:
 
     def given(self) -> tuple[Floats, Mask]:
         """The present values and their mask, in the user's shape."""
-        with shared_errors(self._comm):
+        with shared_errors(self.comm):
             data, mask = validation.masked_array(self.values, "values", self.width == 2)
             self._fitted(data, "values")
         return data, mask
@@ -69,7 +70,7 @@ class Readings:
         data, mask = self.given()
         weights = np.where(mask.reshape(self._shape), 0.0, self.weights)
         data = np.where(weights == 0, 0.0, data.reshape(self._shape))
-        with shared_errors(self._comm):
+        with shared_errors(self.comm):
             sign = "positive" if self._name == "std" else "non-negative"
             self._require_none(weights < 0, f"{self._name} must be {sign}", "is not")
             self._require_none(np.isnan(weights), f"{self._name} must be finite", NOT_FINITE)
@@ -77,9 +78,9 @@ class Readings:
             outside = (weights > 0) & ~self.transform.admits(data)
             rule = f"With this transform, values must be {self.transform.domain}"
             self._require_none(outside, rule, "is not. Mask it to leave it out")
-        require_same(self._comm, self.weights, "weights and std")
-        require_same(self._comm, data, "values")
-        require_same(self._comm, weights, "The mask of values")
+        require_same(self.comm, self.weights, "weights and std")
+        require_same(self.comm, data, "values")
+        require_same(self.comm, weights, "The mask of values")
         flat = as_pairs(data.ravel()) if self.width == 2 else data.ravel()
         return flat, np.repeat(weights.ravel(), self.width)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
 from ...errors import InputError
@@ -13,6 +14,7 @@ from ...misfits.losses import Loss, SquaredLoss
 from ...misfits.measured import MeasuredTerm
 from ...misfits.readings import Readings
 from ...misfits.sums import BuiltInMisfit
+from ..backend.implementation import BACKEND
 from .measurement import Measurement
 from .noise import WIDTH, read_noise
 
@@ -80,3 +82,19 @@ class MeasurementMisfit(BuiltInMisfit[MeasuredTerm]):
 
     def _pass_on(self, name: str, value: object) -> None:
         self._inner.readings.values = value
+
+    def residuals(self) -> np.ma.MaskedArray[Any, Any]:
+        """Simulated less measured values, over their noise, for the present states. Collective.
+
+        With ``transform="log"`` the logarithms are subtracted. With ``weights`` the differences are
+        multiplied by their roots, and with a ``covariance`` by the inverse of its lower Cholesky
+        factor. The loss plays no part, so an outlier has its full residual.
+
+        Returns:
+            A masked array in the shape of ``values``, the same on every rank, and masked where a
+            value is left out. It is complex on a complex build.
+
+        Raises:
+            InputError: If a simulated value is not finite, or has no logarithm.
+        """
+        return self._inner.comparison(BACKEND).residuals

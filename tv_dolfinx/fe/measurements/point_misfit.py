@@ -117,6 +117,13 @@ class PointMisfit(BuiltInMisfit[MeasuredTerm]):
     def _pass_on(self, name: str, value: object) -> None:
         self._inner.readings.values = value
 
+    def residuals(self) -> np.ma.MaskedArray[Any, Any]:
+        """The present state at the sensors less ``values``, over their noise. Collective.
+
+        See `MeasurementMisfit.residuals`.
+        """
+        return self._inner.comparison(BACKEND).residuals
+
     def sample(self, function: Function) -> Floats:
         """A function in the state's space at the sensors, shaped like ``values``. Collective.
 
