@@ -9,6 +9,7 @@ folder. Each returns the file's path on all ranks, or None if it wrote none.
 from __future__ import annotations
 
 import importlib.util
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,18 +20,30 @@ import numpy.typing as npt
 
 from ..errors import InputError, InstallationError
 from ..handles import Function, Mesh
-from ..interface.agreement import agreed
+from ..interface.agreement import agreed, ranks_of
 from ..solvers.result import describe
 from .output import PathLike, chart, fields, require
+from .style import Style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..misfits.sums import Misfits
     from ..solvers.alpha import LCurve
     from ..solvers.result import Result
     from .contents import Contents, Functions
 
-__all__ = ["anisotropy", "control", "grid", "history", "jumps", "l_curve", "solution", "state"]
+__all__ = [
+    "anisotropy",
+    "control",
+    "fit",
+    "grid",
+    "history",
+    "jumps",
+    "l_curve",
+    "solution",
+    "state",
+]
 
 
 @agreed
@@ -44,8 +57,12 @@ def control(
     figure: Figure | None = None,
     fade: Functions | None = None,
     stretch: float = 1.0,
+    window: npt.ArrayLike | None = None,
+    log: bool = False,
+    label: str | None = None,
+    level: float | None = None,
 ) -> Path | None:
-    """Draw the controls of a result, or any DG0 functions; a vector by its components.
+    """Draw the controls of a result, or any DG0 functions; a vector by components and arrows.
 
     Args:
         result: A result, a function, or a list of functions.
@@ -58,8 +75,14 @@ def control(
         figure: An empty Matplotlib figure to draw in.
         fade: What `sensitivity` returns. Cells that the data see little are drawn faintly.
         stretch: The factor by which the upright axis is drawn longer, for a thin section.
+        window: The lower and the upper corner of the box to show, such as ``[[x0, y0], [x1, y1]]``.
+            The colour scale spans what is in it. An infinite side ends where the mesh does.
+        log: Whether the colour scale is logarithmic. The values that are drawn must be positive.
+        label: The text at the colour bar, such as the quantity and its unit.
+        level: Draw only the cells above this value. In 3D that shows a body inside the domain.
     """
-    contents = _contents(result, "control", sensors, body, stretch=stretch)
+    style = Style(stretch=stretch, window=window, log=log, label=label, level=level)
+    contents = _contents(result, "control", style, sensors, body)
     contents.add_controls(truth, fade)
     return fields(contents.comm, path, "control", contents.panels, figure)
 
@@ -74,6 +97,10 @@ def state(
     figure: Figure | None = None,
     part: str = "real",
     stretch: float = 1.0,
+    window: npt.ArrayLike | None = None,
+    log: bool = False,
+    label: str | None = None,
+    level: float | None = None,
 ) -> Path | None:
     """Draw the states of a result, or any functions, part by part: at most the first eight.
 
@@ -87,8 +114,13 @@ def state(
         figure: An empty Matplotlib figure to draw in.
         part: What is drawn of complex values: ``"real"``, ``"imag"`` or ``"abs"``.
         stretch: As for `control`.
+        window: As for `control`.
+        log: As for `control`.
+        label: As for `control`.
+        level: As for `control`.
     """
-    contents = _contents(result, "state", sensors, part=part, stretch=stretch)
+    style = Style(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
+    contents = _contents(result, "state", style, sensors)
     contents.add_states(data)
     return fields(contents.comm, path, "state", contents.panels, figure)
 
@@ -100,9 +132,17 @@ def jumps(
     *,
     figure: Figure | None = None,
     stretch: float = 1.0,
+    window: npt.ArrayLike | None = None,
+    log: bool = False,
+    label: str | None = None,
+    level: float | None = None,
 ) -> Path | None:
-    """Draw the jump sets of a result's controls, or of any DG0 functions, coloured by the jump."""
-    contents = _contents(result, "control", stretch=stretch)
+    """Draw the jump sets of a result's controls, or of any DG0 functions, coloured by the jump.
+
+    The keywords are as for `control`. Here ``log``, ``label`` and ``level`` are about the jumps.
+    """
+    style = Style(stretch=stretch, window=window, log=log, label=label, level=level)
+    contents = _contents(result, "control", style)
     if not contents.add_jumps():
         raise InputError(
             "The jump set of an interval mesh is not drawn, and a constant has none; "
@@ -123,15 +163,43 @@ def solution(
     fade: Functions | None = None,
     part: str = "real",
     stretch: float = 1.0,
+    window: npt.ArrayLike | None = None,
+    log: bool = False,
+    label: str | None = None,
+    level: float | None = None,
 ) -> Path | None:
-    """Draw the controls, their jump sets and the states, if any. See `control` and `state`."""
+    """Draw the controls, their jump sets and the states, if any. See `control` and `state`.
+
+    The ``window`` is for all panels, and ``log``, ``label`` and ``level`` for the controls alone.
+    """
     _require_result(result, "state")
-    contents = _contents(result, "control", sensors, part=part, stretch=stretch)
+    style = Style(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
+    contents = _contents(result, "control", style, sensors)
     contents.add_controls(truth, fade)
     contents.add_jumps()
     if _states(result) is not None or data is not None:
         contents.add_states(data)
     return fields(contents.comm, path, "solution", contents.panels, figure)
+
+
+@agreed
+def fit(misfit: Misfits, path: PathLike = None, *, figure: Figure | None = None) -> Path | None:
+    """Draw simulated against measured values, and the residuals with their mean square.
+
+    The present states are compared, as by `MeasurementMisfit.residuals`. Outliers that would
+    squash the picture are marked at its edge.
+
+    Args:
+        misfit: A `PointMisfit` or a `MeasurementMisfit`, or a sum or list with some in it. Up to
+            four get a row each, and more are drawn together. Forms and factors are left out.
+        path: A name in any format of Matplotlib.
+        figure: An empty Matplotlib figure to draw in.
+    """
+    _require_dolfinx(misfit)
+    from . import fits
+
+    rows = fits.rows(misfit)
+    return chart(ranks_of(misfit), path, "fit", partial(fits.draw, rows), figure, fits.size(rows))
 
 
 def grid(function: Function) -> Any:
@@ -238,16 +306,15 @@ def _outward(hull: Any) -> Any:
 
 
 def _contents(
-    result: Any, role: str, sensors: Any = None, body: Mesh | None = None, **style: Any
+    result: Any, role: str, style: Style, sensors: Any = None, body: Mesh | None = None
 ) -> Contents:
     _require_dolfinx(getattr(result, "control", result))
     from .contents import Contents
-    from .style import Style
 
     if hasattr(result, "control"):
-        return Contents(result.control, _states(result), sensors, body, Style(**style))
+        return Contents(result.control, _states(result), sensors, body, style)
     controls, states = (result, None) if role == "control" else (None, result)
-    return Contents(controls, states, sensors, body, Style(**style))
+    return Contents(controls, states, sensors, body, style)
 
 
 def _require_result(result: Any, attribute: str) -> None:

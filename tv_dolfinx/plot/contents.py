@@ -20,6 +20,8 @@ from ..handles import Function, Mesh
 from ..interface import validation
 from ..parallel.sharing import shared_errors
 from . import parts
+from .arrows import with_arrows
+from .framing import framed
 from .panels import Panel, Scale, View
 from .parts import FieldPart
 from .style import Style, opacities
@@ -48,7 +50,11 @@ def whole_field(function: Function) -> Grid | None:
 
 
 class Contents:
-    """The fields of one picture. Collective, apart from `panels`."""
+    """The fields of one picture. Collective, apart from `panels`.
+
+    The kind of field that is added first is the subject, to which the style's ``log``, ``label``
+    and ``level`` apply. The other kinds have other units.
+    """
 
     def __init__(
         self, controls: Any, states: Any, sensors: Any, body: Mesh | None, style: Style
@@ -56,20 +62,20 @@ class Contents:
         self._controls, self._states = controls, states
         given = [item for item in (controls, states) if item is not None] or [None]
         found = [parts.functions(item, "The function to plot") for item in given]
-        comms = [
-            BACKEND.space(function, "function").mesh.comm for group in found for function in group
-        ]
+        spaces = [BACKEND.space(function, "function") for group in found for function in group]
+        comms = [space.mesh.comm for space in spaces]
         self.comm = max(comms, key=lambda comm: comm.size)  # A mesh of times may be on one rank.
         # The sensors are in the mesh of the states, and a control on another mesh may be too.
         meshes = [BACKEND.space(function, "function").mesh for function in found[-1]]
         with shared_errors(self.comm):
-            self._style = style.checked()
+            self._style = style.checked({space.mesh.geometry.dim for space in spaces})
             if body is not None and not hasattr(body, "topology"):
                 raise InputError(f"body must be a mesh, not {type(body).__name__}.")
             self._body = max(meshes, key=lambda msh: msh.topology.dim) if body is None else body
             self._has_body = body is not None or states is not None
             self._sensors = None if sensors is None else _points(sensors, self._body.geometry.dim)
         self._makers: list[Callable[[], Iterator[list[Panel]]]] = []
+        self._subject = ""
 
     def add_controls(self, truth: Any, fade: Any = None) -> None:
         """Add each component of each control."""
@@ -85,7 +91,8 @@ class Contents:
         drawn = [part for part in cellwise or drawn if part.mesh.topology.dim > 1]
         for part in drawn:
             found = grids.jumps(part.function), grids.body(part.mesh), self._body_of(part)
-            self._makers.append(partial(_jump_panel, f"jump{part.place}", *found))
+            panel = self._panel(part, "jump")
+            self._makers.append(partial(_jump_panel, panel, *found))
         return bool(drawn)
 
     def add_states(self, data: Any) -> None:
@@ -110,7 +117,19 @@ class Contents:
     def panels(self) -> list[list[Panel]]:
         """On the root: groups of panels that share a scale."""
         groups = [group for make in self._makers for group in make()]
-        return [[self._style.stretched(panel) for panel in group] for group in groups]
+        return [with_arrows(list(map(self._style.stretched, group))) for group in framed(groups)]
+
+    def _panel(self, part: FieldPart, role: str) -> Panel:
+        """A panel for a part, with its style but nothing to show yet."""
+        self._subject = self._subject or role
+        return Panel(
+            "field",
+            role + part.place,
+            scale=Scale(_COLOURS[role], 0.0, 0.0),
+            vector="" if part.vector is None else role + part.vector.place,
+            family=f"{role}{part.inner} in {part.function.ufl_element()}",
+            **self._style.of_panel(part.mesh.geometry.dim, role == self._subject),
+        )
 
     def _scalar_controls(self, other: Any, keyword: str = "truth") -> list[FieldPart]:
         found = parts.split(self._controls, other, keyword)
@@ -125,6 +144,7 @@ class Contents:
     def _add(
         self, part: FieldPart, role: str, note: str = "", sensitivity: Function | None = None
     ) -> None:
+        self._subject = self._subject or role
         values = np.ravel(part.function.value) if part.is_constant else grids.numbers(part.function)
         if not part.is_constant and is_complex(part.function):
             note = f", {WORDS[self._style.part]}{note}"
@@ -141,6 +161,11 @@ class Contents:
                 raise InputError(f"{what} is on a mesh in {theirs}D, but the {role} in {ours}D.")
         fields = [grids.field(f) for f in (part.function, part.other) if f is not None]
         fields = [grid and replace(grid, values=numbers(grid.values)) for grid in fields]
+        if part.vector is not None:
+            wholes = [
+                grids.field(f) for f in (part.vector.function, part.vector.other) if f is not None
+            ]
+            fields = list(map(_with_vectors, fields, wholes))
         if part.readings is not None:
             part = replace(
                 part, readings=np.where(np.isnan(part.readings), np.nan, numbers(part.readings))
@@ -177,14 +202,15 @@ class Contents:
                     known &= np.isfinite(readings)
                     readings = readings[known]
                 sensors = sensors[known] if known.any() else None
-            panel = Panel("curve", titles[0], shown[0], sensors=sensors, readings=readings)
+            panel = self._panel(part, role)
+            panel = replace(panel, title=titles[0], grid=shown[0], family=panel.family + label)
+            panel = replace(panel, sensors=sensors, readings=readings)
             if gdim == 1:
-                yield [replace(panel, other=(titles[1], shown[1]) if shown[1:] else None)]
+                other = (titles[1], shown[1]) if shown[1:] else None
+                yield [replace(panel, kind="curve", scale=None, other=other)]
                 continue
-            values = [grid.values for grid in shown] + ([] if readings is None else [readings])
-            scale = Scale.spanning(_COLOURS[role], values)
             view = View.around([grid.points for grid in (*shown, body) if grid is not None])
-            panel = replace(panel, kind="field", scale=scale, view=view, body=body)
+            panel = replace(panel, view=view, body=body)
             yield [*(replace(panel, title=titles[1], grid=grid) for grid in shown[1:]), panel]
 
 
@@ -197,11 +223,18 @@ def _scalars(shape: tuple[int, ...], gdim: int) -> list[tuple[str, Callable[...,
     return [(f", component {i}", partial(np.take, indices=i, axis=1)) for i in range(shape[0])]
 
 
-def _jump_panel(title: str, jumps: Any, outline: Any, body: Grid | None) -> Iterator[list[Panel]]:
+def _with_vectors(grid: Grid | None, whole: Grid | None) -> Grid | None:
+    """The grid of a component, with the mean of the whole vector on each cell."""
+    if grid is None or whole is None:
+        return None
+    vectors = whole.values if whole.on_cells else whole.values[whole.cells[:, 1:]].mean(axis=1)
+    return replace(grid, vectors=np.pad(vectors.real, ((0, 0), (0, 3 - vectors.shape[1]))))
+
+
+def _jump_panel(panel: Panel, jumps: Any, outline: Any, body: Grid | None) -> Iterator[list[Panel]]:
     body = _if_around(body, outline)
     view = View.around([(body or outline).points])
-    scale = Scale.spanning(_COLOURS["jump"], [jumps.values, np.zeros(1)])
-    yield [Panel("field", title, jumps, scale, view, body, outline)]
+    yield [replace(panel, grid=jumps, view=view, body=body, outline=outline, from_zero=True)]
 
 
 def _if_around(body: Grid | None, grid: Grid) -> Grid | None:

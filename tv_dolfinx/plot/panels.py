@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -22,18 +22,27 @@ class Scale:
     colours: str
     low: float
     high: float
+    log: bool = False
 
     @classmethod
-    def spanning(cls, colours: str, arrays: list[Floats]) -> Scale:
+    def spanning(cls, colours: str, arrays: list[Floats], log: bool = False) -> Scale:
         """The scale of all finite values. Those that differ by rounding alone count as one."""
         values = np.concatenate(arrays)
         values = values[np.isfinite(values)]
-        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-        return cls(colours, high if high - low <= 1e-13 * max(-low, high) else low, high)
+        values = values if len(values) else np.array([float(log)])
+        low, high = float(values.min()), float(values.max())
+        return cls(colours, high if high - low <= 1e-13 * max(-low, high) else low, high, log)
+
+    @property
+    def length(self) -> float:
+        """The distance between the ends, in decades if the scale is logarithmic."""
+        return math.log10(self.high) - math.log10(self.low) if self.log else self.high - self.low
 
     @property
     def limits(self) -> tuple[float, float]:
         """The values at the ends of the bar. A constant is in the middle."""
+        if self.log and self.low == self.high:
+            return self.low / 2, self.high * 2
         margin = 0.0 if self.low < self.high else abs(self.high) or 1.0
         return self.low - margin, self.high + margin
 
@@ -42,6 +51,8 @@ class Scale:
         spread = self.high - self.low
         if not spread:
             return np.array([self.high]), "%.6g"
+        if self.log and self.high >= 5 * self.low:
+            return self._logarithmic_ticks(), "%g"
         decade = 10.0 ** math.floor(math.log10(spread))
         digits = max(3, 3 + math.floor(math.log10(max(-self.low, self.high) / decade)))
         found = np.empty(0)
@@ -54,6 +65,16 @@ class Scale:
             if len(found) <= (6 if longest < 4 else 5 if longest < 7 else 4 if longest < 10 else 2):
                 break
         return found, f"%.{digits + (step < decade / 3)}g"
+
+    def _logarithmic_ticks(self) -> Floats:
+        exponents = np.arange(math.floor(math.log10(self.low)), math.log10(self.high) + 1e-9)
+        choices = [np.outer(10.0**exponents, steps).ravel() for steps in ([1, 2, 5], [1, 3])]
+        choices += [10.0 ** exponents[exponents % k == 0] for k in range(1, len(exponents) + 1)]
+        for ticks in choices:
+            ticks = ticks[(ticks >= self.low * (1 - 1e-9)) & (ticks <= self.high * (1 + 1e-9))]
+            if len(ticks) <= 6:
+                break
+        return ticks
 
 
 @dataclass(frozen=True)
@@ -85,6 +106,15 @@ class View:
             up /= np.linalg.norm(up)
         return cls(np.array([right, up, np.cross(right, up)]), corners, bool(len(thin)))
 
+    def through(self, window: Floats) -> View:
+        """The view of a box, which ends where this one does on its infinite sides."""
+        given = np.isfinite(window) & (np.abs(self.basis[:2]).sum(axis=0) > 0)
+        return replace(self, corners=np.sort(np.where(given, window, self.corners), axis=0))
+
+    def factors(self, stretch: float) -> Floats:
+        """The factor of each coordinate that stretches the upright axis."""
+        return np.where(np.arange(3) == np.abs(self.basis[1]).argmax(), stretch, 1.0)
+
     @property
     def extent(self) -> Floats:
         """The rows (left, right) and (bottom, top) of the picture, with room for thick lines."""
@@ -106,11 +136,19 @@ class Panel:
 
     Attributes:
         body: The mesh that a field lies on or in, drawn in grey.
-        outline: The mesh whose jump set the field is.
+        outline: The whole mesh, if the field is its jump set or its part above a level.
         other: A second curve, with its label.
         sensors: Points, with three coordinates.
         readings: The values at those points.
         stretch: By which the upright coordinates of all these have been multiplied.
+        window: The two corners of the box to show. They may be infinite.
+        level: The value above which the field is drawn.
+        log: Whether the scale of the values is logarithmic.
+        label: The text at that scale.
+        from_zero: Whether a linear scale starts at zero.
+        vector: A key that the components of one vector have in common, or nothing.
+        family: A key that the fields which may be compared have in common, or nothing.
+        arrows: The tails of arrows, and the steps from there to their heads.
     """
 
     kind: Literal["field", "curve", "numbers"]
@@ -124,6 +162,25 @@ class Panel:
     sensors: Floats | None = None
     readings: Floats | None = None
     stretch: float = 1.0
+    window: Floats | None = None
+    level: float | None = None
+    log: bool = False
+    label: str = ""
+    from_zero: bool = False
+    vector: str = ""
+    family: str = ""
+    arrows: tuple[Floats, Floats] | None = None
+
+    @property
+    def has_cells(self) -> bool:
+        return self.grid is not None and len(self.grid.types) > 0
+
+    @property
+    def heading(self) -> str:
+        """The title, which says so if cells are hidden or there are none."""
+        above = "" if self.level is None else f" above {self.level:g}"
+        empty = self.kind != "numbers" and not self.has_cells
+        return f"{self.title}: none{above}" if empty else self.title + above
 
     def scene(self) -> dict[str, Any]:
         """A field as the plain data that `scene` takes."""
@@ -133,10 +190,11 @@ class Panel:
             **{name: grid and vars(grid) for name, grid in grids.items()},
             **vars(self.view),
             "extent": self.view.extent,
-            "title": self.title,
+            "title": self.heading,
             "colours": self.scale.colours,
             "limits": self.scale.limits,
             "ticks": self.scale.ticks(),
             "sensors": self.sensors,
             "readings": self.readings,
+            **{name: getattr(self, name) for name in ("window", "level", "log", "label", "arrows")},
         }

@@ -27,6 +27,8 @@ class FieldPart:
         name: The name that the user gave the function, or nothing.
         other: The function to draw beside it.
         readings: The values at the sensors, a row for each, with NaN where there is none.
+        inner: Its indices in the mixed function or the vector that it is a part of.
+        vector: If it is a component of a vector in space, the part that holds that vector.
     """
 
     function: Function
@@ -34,6 +36,8 @@ class FieldPart:
     name: str
     other: Function | None = None
     readings: Floats | None = None
+    inner: str = ""
+    vector: FieldPart | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -87,7 +91,7 @@ def split(item: Any, other: Any, keyword: str, place: str = "") -> Iterator[Fiel
     elif not _is_list(other):
         other = [None] * len(pieces) if other is None else mixed_parts(other)
     for part in _split_each(pieces, other, keyword, place, numbered=True):
-        yield replace(part, name=name)
+        yield replace(part, name=name, inner=part.place.removeprefix(place))
 
 
 def components(part: FieldPart) -> Iterator[FieldPart]:
@@ -95,11 +99,14 @@ def components(part: FieldPart) -> Iterator[FieldPart]:
     if part.is_constant or not part.function.ufl_shape:
         yield part
         return
+    gdim = part.mesh.geometry.dim
+    vector = part if gdim > 1 and part.function.ufl_shape == (gdim,) else None
     for i in range(part.function.function_space.num_sub_spaces):
         function, other = (
             f if f is None else f.sub(i).collapse() for f in (part.function, part.other)
         )
-        yield FieldPart(function, f"{part.place}[{i}]", part.name, other)
+        place, inner = f"{part.place}[{i}]", f"{part.inner}[{i}]"
+        yield FieldPart(function, place, part.name, other, inner=inner, vector=vector)
 
 
 def _split_each(

@@ -55,14 +55,13 @@ def window(panels: list[Arrays], columns: int) -> None:
     for place, panel in enumerate(panels):
         plotter.subplot(*divmod(place, columns))
         if _draw(plotter, panel, turnable=True):
-            ticks, pattern = panel["ticks"]
-            # Bars of equal title would be shared between panels, so each gets a blank of its own.
-            style = {"width": 0.7, "position_x": 0.15, "position_y": 0.02, "label_font_size": 14}
-            plotter.add_scalar_bar(" " * (place + 1), fmt=pattern, n_labels=len(ticks), **style)
+            _bar(plotter, panel, place)
+        if panel["arrows"] is not None:
+            plotter.add_arrows(*panel["arrows"], color="white" if panel["flat"] else "black")
         if panel["sensors"] is not None:
             fill = {"color": "red"}
             if panel["readings"] is not None:
-                fill = {"scalars": panel["readings"], **_colours(panel)}
+                fill = _colours(panel, panel["readings"])
             plotter.add_points(
                 panel["sensors"], point_size=9, render_points_as_spheres=True, **fill
             )
@@ -72,8 +71,32 @@ def window(panels: list[Arrays], columns: int) -> None:
     plotter.show()
 
 
-def _colours(panel: Arrays) -> dict[str, Any]:
-    return {"cmap": panel["colours"], "clim": panel["limits"], "show_scalar_bar": False}
+def _bar(plotter: Any, panel: Arrays, place: int) -> None:
+    ticks, pattern = panel["ticks"]
+    mapper = pyvista.DataSetMapper()
+    mapper.lookup_table = pyvista.LookupTable(
+        cmap=panel["colours"], scalar_range=panel["limits"], log_scale=panel["log"]
+    )
+    mapper.scalar_range = panel["limits"]
+    style = {"width": 0.7, "position_x": 0.15, "position_y": 0.02}
+    plotter.add_scalar_bar(
+        # Bars of equal title would be shared between panels, so each gets blanks of its own.
+        panel["label"] + " " * (place + 1),
+        mapper=mapper,
+        fmt=pattern.replace("%g", "%.3g"),
+        n_labels=len(ticks),
+        label_font_size=14,
+        title_font_size=14,
+        **style,
+    )
+
+
+def _colours(panel: Arrays, values: Any) -> dict[str, Any]:
+    """The keywords that colour by some values. PyVista's log_scale is lost beside opacities."""
+    values, limits = np.array(values), panel["limits"]
+    if panel["log"]:
+        values, limits = np.log10(np.maximum(values, limits[0])), np.log10(limits)
+    return {"scalars": values, "cmap": panel["colours"], "clim": limits, "show_scalar_bar": False}
 
 
 def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
@@ -81,32 +104,45 @@ def _draw(plotter: Any, panel: Arrays, turnable: bool) -> bool:
     (low, high), flat = panel["corners"], panel["flat"]
     if panel["body"] is not None:
         body = unstructured(panel["body"])
-        _outline(plotter, body)
+        _outline(plotter, body, panel)
+        body = _in_window(body, panel)
         # Moved back along the line of sight, it looks the same, but hides and tints nothing.
         back = (1e-3 if turnable else 1.1) * np.linalg.norm(high - low) * panel["basis"][2]
         style = {"color": "gainsboro", "lighting": False} if flat else {"color": "silver"}
-        plotter.add_mesh(body.translate(-back), opacity=1.0 if flat else 0.25, **style)
+        if body.n_cells:
+            plotter.add_mesh(body.translate(-back), opacity=1.0 if flat else 0.25, **style)
     mesh = unstructured(panel["grid"]) if len(panel["grid"]["types"]) else None
     whole: Any = mesh if panel["outline"] is None else unstructured(panel["outline"])
     if panel["outline"] is not None:
-        _outline(plotter, whole)
+        _outline(plotter, whole, panel)
+        if panel["window"] is not None and not flat:
+            box = pyvista.Box(panel["corners"].T.ravel()).outline()
+            plotter.add_mesh(box, color="grey", line_width=2, lighting=False)
     if mesh is None:
         return False
-    if _dimension(whole) == 3:  # Remove the half that faces the camera, along the body's diagonal.
+    if panel["level"] is not None and not panel["grid"]["on_cells"]:
+        mesh = mesh.clip_scalar(scalars="values", value=panel["level"], invert=False)
+    mesh = _in_window(mesh, panel)
+    if not mesh.n_cells:
+        return False
+    if _dimension(whole) == 3 and panel["level"] is None:
+        # Remove the half that faces the camera, along the body's diagonal.
         low, high = np.reshape(whole.bounds, (3, 2)).T
+        if panel["window"] is not None:
+            low, high = np.clip([low, high], *panel["window"])
         width, depth, _ = high - low
         half = mesh.clip(normal=(depth, -width, 0.0), origin=(low + high) / 2)
         mesh = half if half.n_cells else mesh
     lit = not flat and _dimension(mesh) > 1  # Otherwise a field has exactly its bar's colours.
     plotter.add_mesh(
         mesh,
-        scalars="values",
+        preference="cell" if panel["grid"]["on_cells"] else "point",
         opacity="opacities" if "opacities" in mesh.cell_data else None,
         lighting=lit,
         ambient=0.55 if lit else 0.0,
         diffuse=0.55 if lit else 1.0,
         line_width=(24 if _dimension(whole) == 1 else 4) / (2 if turnable else 1),
-        **_colours(panel),
+        **_colours(panel, mesh["values"]),
     )
     return True
 
@@ -115,8 +151,22 @@ def _dimension(mesh: Any) -> int:
     return int(mesh.get_cell(0).dimension)
 
 
-def _outline(plotter: Any, mesh: Any) -> None:
+def _in_window(mesh: Any, panel: Arrays) -> Any:
+    """The part of a mesh in the panel's window, with what lies on its sides."""
+    if panel["window"] is None:
+        return mesh
+    margin = 1e-6 * np.ptp(panel["corners"], axis=0).max()
+    for side, axis in np.argwhere(np.isfinite(panel["window"])):
+        normal, origin = np.eye(3)[axis] * (1 if side else -1), panel["corners"][side].copy()
+        origin[axis] = panel["window"][side, axis]
+        if mesh.n_cells:
+            mesh = mesh.clip(normal=normal, origin=origin + margin * normal)
+    return mesh
+
+
+def _outline(plotter: Any, mesh: Any, panel: Arrays) -> None:
     edges = mesh.extract_feature_edges(feature_edges=_dimension(mesh) == 3, manifold_edges=False)
+    edges = _in_window(edges, panel)
     if edges.n_cells:
         plotter.add_mesh(edges, color="grey", line_width=2, lighting=False)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _WIDE = 0.6  # Panels of a lower aspect get more width, and fewer share a row.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 0.2, 0.4, 0.8  # Inches around a panel.
+_LABEL = 0.22  # And below it, for the label of a bar.
 
 
 def rows(groups: list[list[Panel]]) -> list[list[Panel]]:
@@ -37,7 +38,7 @@ def size(filled: list[list[Panel]]) -> tuple[float, float]:
     columns = max(map(len, filled))
     wide = columns == 1 or _aspect([panel for row in filled for panel in row]) <= _WIDE
     width = 4.6 if wide else 3.4
-    height = sum(width * _aspect(row) + _TOP + _BOTTOM for row in filled)
+    height = sum(width * _aspect(row) + _TOP + _bottom(filled) for row in filled)
     return columns * (width + _LEFT + _RIGHT), height
 
 
@@ -52,20 +53,25 @@ def draw(figure: Figure, filled: list[list[Panel]], images: list[Any]) -> None:
         height_ratios=[_aspect(row) for row in filled],
         left=_LEFT / width,
         right=1 - _RIGHT / width,
-        bottom=_BOTTOM / height,
+        bottom=_bottom(filled) / height,
         top=1 - _TOP / height,
         wspace=1 / (width / columns / (_LEFT + _RIGHT) - 1),
-        hspace=1 / max(height / len(filled) / (_TOP + _BOTTOM) - 1, 0.2),
+        hspace=1 / max(height / len(filled) / (_TOP + _bottom(filled)) - 1, 0.2),
     )
     for down, row in enumerate(filled):
         for across, panel in enumerate(row):
-            axes = figure.add_subplot(places[down, across], title=panel.title)
+            axes = figure.add_subplot(places[down, across], title=panel.heading)
             if panel.kind == "field":
                 _field(axes, panel, next(remaining))
             elif panel.kind == "curve":
                 _curve(axes, panel)
             else:
                 _numbers(axes, panel)
+
+
+def _bottom(filled: list[list[Panel]]) -> float:
+    labels = [panel.label for row in filled for panel in row if panel.kind == "field"]
+    return _BOTTOM + _LABEL * max((len(label.splitlines()) for label in labels), default=0)
 
 
 def _aspect(panels: list[Panel]) -> float:
@@ -75,7 +81,7 @@ def _aspect(panels: list[Panel]) -> float:
 
 def _field(axes: Axes, panel: Panel, image: Any) -> None:
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import LogNorm, Normalize
     from matplotlib.transforms import ScaledTranslation
 
     view, scale, figure = panel.view, panel.scale, axes.figure
@@ -87,14 +93,18 @@ def _field(axes: Axes, panel: Panel, image: Any) -> None:
     axes.locator_params(nbins=5)
     if not view.flat:
         axes.set(xticks=[], yticks=[])
-    colours = {"cmap": scale.colours, "norm": Normalize(*scale.limits)}
+    norm = LogNorm(*scale.limits) if scale.log else Normalize(*scale.limits)
+    colours = {"cmap": scale.colours, "norm": norm}
+    if panel.arrows is not None:
+        tails, steps = (true_scale * (view.basis[:2] @ part.T) for part in panel.arrows)
+        in_data: Any = {"angles": "xy", "scale_units": "xy", "scale": 1}
+        axes.quiver(*tails, *steps, fc="white", ec="black", lw=0.4, width=0.007, **in_data)
     if panel.sensors is not None:
         fill = {"c": "white"} if panel.readings is None else {"c": panel.readings, **colours}
         area = np.clip(1500 / len(panel.sensors), 4, 20) * (1 if panel.readings is None else 2.5)
         places = true_scale * (view.basis[:2] @ panel.sensors.T)
         axes.scatter(*places, s=area, ec="black", lw=0.5, **fill)
-    if not len(panel.grid.values):
-        axes.set_title(f"{panel.title}: none")
+    if not panel.has_cells:
         return
     # The bar hangs a fixed distance below the panel, whatever that one's shape.
     below = axes.transAxes + ScaledTranslation(0, -0.42, figure.dpi_scale_trans)
@@ -104,18 +114,32 @@ def _field(axes: Axes, panel: Panel, image: Any) -> None:
     figure.colorbar(ScalarMappable(**colours), cax=bar, orientation="horizontal")
     ticks, pattern = scale.ticks()
     bar.set_xticks(ticks, [pattern % tick for tick in ticks], fontsize=9)
+    bar.tick_params(which="minor", labelbottom=False)
+    bar.set_xlabel(panel.label, fontsize=9, labelpad=2)
 
 
 def _curve(axes: Axes, panel: Panel) -> None:
     assert panel.grid is not None
+    axes.set_yscale("log" if panel.log else "linear")
     axes.plot(*_polyline(panel.grid), lw=2, label=panel.title)
     if panel.other is not None:
-        axes.plot(*_polyline(panel.other[1]), "k--", lw=1.2, label=panel.other[0])
+        axes.plot(*_polyline(panel.other[1]), "k--", lw=1.2, zorder=2.01, label=panel.other[0])
     if panel.sensors is not None and panel.readings is not None:
-        axes.plot(panel.sensors[:, 0], panel.readings, "o", c="C1", ms=4, label="data")
+        axes.plot(panel.sensors[:, 0], panel.readings, "o", c="C1", ms=4, zorder=3, label="data")
     elif panel.sensors is not None:
         x, foot = panel.sensors[:, 0], axes.get_xaxis_transform()
-        axes.plot(x, np.full(len(x), 0.015), "^", c="C1", ms=5, transform=foot, label="sensors")
+        axes.plot(x, np.full(len(x), 0.015), "^C1", ms=5, zorder=3, transform=foot, label="sensors")
+    if panel.grid.opacities is not None:  # A white veil over each cell fades the curves.
+        x = panel.grid.points[panel.grid.cells[:, 1:], 0]
+        veils = np.column_stack([np.ones((len(x), 3)), 1 - panel.grid.opacities])
+        spans = np.column_stack([x.min(axis=1), np.ptp(x, axis=1)]).tolist()
+        foot = axes.get_xaxis_transform()
+        limits = axes.get_ylim()
+        axes.broken_barh(spans, (0, 1), facecolors=veils, lw=0, zorder=2.005, transform=foot)
+        axes.set_ylim(limits)
+    if panel.window is not None:
+        axes.set_xlim(*(end if np.isfinite(end) else None for end in panel.window[:, 0]))
+    axes.set_ylabel(panel.label)
     axes.grid(alpha=0.3)
     if len(axes.lines) > 1:
         axes.legend()
@@ -123,6 +147,8 @@ def _curve(axes: Axes, panel: Panel) -> None:
 
 def _polyline(grid: Grid) -> tuple[Floats, Floats]:
     """The cells from left to right, joined where they touch."""
+    if not len(grid.types):
+        return np.empty(0), np.empty(0)
     ends = grid.cells[:, 1:]
     ends = np.take_along_axis(ends, grid.points[ends, 0].argsort(axis=1), axis=1)
     x = grid.points[ends, 0]

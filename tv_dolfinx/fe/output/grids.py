@@ -39,6 +39,7 @@ class Grid:
 
     Attributes:
         opacities: If given, how much of its colour each cell keeps.
+        vectors: If given, three components for each cell, to be drawn as arrows.
     """
 
     cells: Ints
@@ -47,6 +48,7 @@ class Grid:
     values: Floats
     on_cells: bool
     opacities: Floats | None = None
+    vectors: Floats | None = None
 
     @property
     def dimension(self) -> int:
