@@ -39,7 +39,7 @@ def test_the_kept_states_give_the_hessian_of_states_that_are_solved_anew(name, m
     complete, errors = NewtonModel.complete, []
 
     def compare(model, *others):
-        pieces, kept = model.pieces, model._pursuit.model.hessian
+        pieces, kept = model.pieces, model._problem.pursuit.model.hessian
         found = [kept.rest_of_hessian(pieces), kept.on(pieces.labels, pieces.count).soft]
         fresh = tangent_basis(model.iterate.point, model.iterate.run.alpha)
         rest = fresh._extend_with_rest(pieces.labels, pieces.count)

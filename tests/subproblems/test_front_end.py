@@ -57,7 +57,7 @@ def test_cut_pursuit_with_each_hessian(kind, seed, count):
     )
     first, multipliers = Pieces(feasible, np.arange(SIZE), SIZE), np.zeros(count)
     for _ in range(20 if "CG" in kind else 1):  # It leaves some work to later steps.
-        pursuit = Pursuit(model, first, lambda old, cut: split(feasible, old, cut.sides), 60, 0)
+        pursuit = Pursuit(model, first, lambda old, cut: split(feasible, old, cut.sides), 60)
         descent = pursue(pursuit, multipliers, Accuracy(1e-10))
         model, multipliers = model.moved(descent.values), descent.minimum.multipliers
 

@@ -6,63 +6,59 @@ as no set that can rise or fall lowers the rest of J by more than alpha times wh
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 
 import numpy as np
 
 from ..core.arrays import Floats, max_by, min_by, sum_by
-from ..errors import ConvergenceWarning, InputError, SolverError
+from ..errors import InputError, SolverError
 from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
-from ..interface.facade import inside
-from ..optimality.feasible_set import FeasibleSet
+from ..optimality.feasible_set import FeasibleSet, Partition
+from ..parallel.sharing import require_finite
 from ..solvers.curvature import gauss_newton
-from ..solvers.fcgcg import FCGCG
-from ..solvers.model import Problem
 from ..solvers.result import Result
 from ..solvers.starts import default_level
-from ..solvers.workspace import Workspace
+from ..solvers.workspace import Point, Workspace
 from ..subproblems.denoising import contradiction
+from .trials import Trials, scaled
 
 _MAX_RUNS = 40
 _INSTEAD = "Give alpha_path or l_curve a list of alphas."
 
 
-def constant_limit(problem: Problem) -> tuple[float, float]:
-    """The smallest alpha at which the optimum stops changing, and its misfit. Collective.
+def constant_limit(trials: Trials, rtol: float) -> tuple[float, Result, Point]:
+    """The least alpha at which the optimum stops changing, and that optimum. Collective.
 
-    The first run is at an alpha that is surely larger, so the problem's own plays no part.
+    The first run is at an alpha that is surely larger, so the problem's own plays no part. The
+    optimum is left in the user's functions. The runs go to ``rtol``.
     """
-    model = inside(problem)
+    model, work, given = trials.model, trials.work, trials.problem.alpha
     if model.is_discrete:
         raise InputError(f"A problem with values has no critical alpha. {_INSTEAD}")
     model.refresh()
-    work, given, restore = Workspace(model), model.alpha, model.backup()
-    solver, raised = FCGCG(problem, rtol=1e-11, progress=False), False
-    try:
-        start = model.layout.gather(model.control_values())
-        least_tv, model.alpha = work.team.lead(partial(_least_tv_and_large_alpha, work, start))
-        for _ in range(_MAX_RUNS):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                result = solver.solve()
-            if not (result.converged or result.stationarity <= 1e-4 * abs(result.objective)):
-                raise SolverError(
-                    "The critical alpha cannot be found: "
-                    f"the run at alpha = {model.alpha:.3g} ended as {result.reason!r}."
-                )
-            if result.tv > least_tv * (1 + 1e-10):
-                model.alpha, raised = 10 * model.alpha, True
-                continue
-            values = work.gather(model.values_of(result.control))
-            found = work.team.lead(partial(_critical_at, work, values, result))
-            if raised or not found or not least_tv or model.alpha <= 100 * found:
-                return found, result.misfit
-            model.alpha = 10 * found  # The misfit was too small a part of J to be resolved.
-    finally:
-        model.alpha = given
-        restore()
+    start, raised = model.layout.gather(model.control_values()), False
+    require_finite(work.comm, 0.0 if model.declared_affine else start, "The control")
+    least_tv, alpha = work.team.lead(partial(_least_tv_and_large_alpha, work, start))
+    for _ in range(_MAX_RUNS):
+        result = trials.solve(scaled(given, alpha), rtol)
+        # A run that was cut short goes on, for as long as it gains anything.
+        cut_short = result.reason in ("max_it", "callback")
+        if cut_short and result.objective < (1 - rtol) * result.history[0].objective:
+            continue
+        if not (result.converged or result.stationarity <= 1e-3 * abs(result.objective)):
+            raise SolverError(
+                "The critical alpha cannot be found: "
+                f"the run at alpha = {alpha:.3g} ended as {result.reason!r}."
+            )
+        if result.tv > least_tv * (1 + 1e-10):
+            alpha, raised = 10 * alpha, True
+            continue
+        point = trials.point_of(result)
+        found = work.team.lead(partial(_critical_at, point, result))
+        if raised or not found or not least_tv or alpha <= 100 * found:
+            return found, result, point
+        alpha = 10 * found  # The misfit was too small a part of J to be resolved.
     raise SolverError(f"The critical alpha cannot be found in {_MAX_RUNS} runs.")
 
 
@@ -94,9 +90,9 @@ def _a_constant_is_feasible(feasible: FeasibleSet) -> bool:
     return bool((constants.lower <= constants.upper).all()) and not len(contradiction(constants))
 
 
-def _critical_at(work: Workspace, values: Floats, result: Result) -> float:
-    """The least alpha for which a result that has the least TV, and these values, is optimal."""
-    feasible, point = work.model.feasible, work.evaluate(values)
+def _critical_at(point: Point, result: Result) -> float:
+    """The least alpha for which the point of a result that has the least TV is optimal."""
+    work, feasible, values = point.work, point.work.model.feasible, point.values
     prices = np.concatenate([[], *map(np.ravel, result.multipliers)])
     gradient, (labels, count) = point.tangent.gradient.copy(), feasible.pieces(0 * values)
     scales = sum_by(labels, np.abs(gauss_newton.gradient_without_data(point)), count)
@@ -105,7 +101,13 @@ def _critical_at(work: Workspace, values: Floats, result: Result) -> float:
     # The L1 cost, which unlike its edges in the feasible set does not depend on alpha.
     graph, edges = feasible.graph, slice(feasible.facets.num_edges, None)
     rates = work.model.alpha * sum_by(graph.tails[edges], graph.weights[edges], len(values))
-    return _least_alpha(feasible, rates, values, gradient + prices @ feasible.linear.matrix)
+    gradient += prices @ feasible.linear.matrix
+    if feasible.ground is None and not result.tv:
+        # What a loose run leaves of the sum over a free constant is no reason for a jump.
+        free = feasible.free(Partition(labels, max_by(labels, values, count)))
+        sums, sizes = (sum_by(labels, own, count) for own in (gradient, np.abs(gradient)))
+        gradient -= np.abs(gradient) * (free * sums / np.where(sizes > 0, sizes, 1.0))[labels]
+    return _least_alpha(feasible, rates, values, gradient)
 
 
 def _least_alpha(feasible: FeasibleSet, rates: Floats, values: Floats, gradient: Floats) -> float:

@@ -109,6 +109,42 @@ class ReweightedLoss(Loss):
         return np.abs(self._loss.weights(residuals))
 
 
+class BlendedLoss(Loss):
+    """A convex ``loss`` whose curvature has a ``share`` of that of reweighted least squares.
+
+    With all of it, a Newton step surely descends. With little, such steps converge fast.
+    """
+
+    convex = True
+    quadratic = False
+
+    def __init__(self, loss: Loss, share: float) -> None:
+        self._loss, self._share, self.never_negative = loss, share, loss.never_negative
+
+    def value(self, residuals: Floats) -> Floats:
+        return self._loss.value(residuals)
+
+    def derivative(self, residuals: Floats) -> Floats:
+        return self._loss.derivative(residuals)
+
+    def second_derivative(self, residuals: Floats) -> Floats:
+        reweighted, true = self._loss.weights(residuals), self._loss.second_derivative(residuals)
+        return self._share * reweighted + (1 - self._share) * true
+
+    def weights(self, residuals: Floats) -> Floats:
+        """The Hessian's diagonal. A modulus has no diagonal Hessian, so it is only reweighted."""
+        if isinstance(self._loss, ModulusLoss):
+            return self._loss.weights(residuals)
+        return self.second_derivative(residuals)
+
+    def hessian(self, residuals: Floats) -> Callable[[Floats], Floats]:
+        reweighted, true = (
+            self._share * self._loss.weights(residuals),
+            self._loss.hessian(residuals),
+        )
+        return lambda block: reweighted * block + (1 - self._share) * true(block)
+
+
 class ModulusLoss(Loss):
     """An even ``loss`` of the modulus of each complex residual, which is a pair of real ones."""
 

@@ -17,7 +17,7 @@ from ..handles import Function
 from ..linalg.matrix import Matrix
 from ..parallel.sharing import Layout, shared_errors, total
 from .claims import check_loss, check_transform
-from .losses import Loss, ModulusLoss, ReweightedLoss
+from .losses import BlendedLoss, Loss, ModulusLoss, ReweightedLoss
 from .outliers import robust_squares, without_fill_values
 from .readings import Readings, whitening
 from .residuals import Comparison, compare
@@ -130,8 +130,6 @@ class SampleTerm(Term):
             return self._constant_factors
         residuals, slopes = self._whitened(parts)
         curvatures, combination = self._loss.weights(residuals), self._matrix
-        if self._tangent is not None and self._readings.width == 1:  # This is Newton's method.
-            curvatures = np.maximum(self._loss.second_derivative(residuals), 1e-6 * curvatures)
         if self._root is None:
             whitening = self._whole(np.sqrt(curvatures) * self._scales * slopes.sizes())
         else:
@@ -151,12 +149,14 @@ class SampleTerm(Term):
         moduli = np.linalg.norm(residuals.reshape(-1, self._readings.width), axis=1)
         return robust_squares(moduli) / 2
 
-    def linearised(self, parts: Parts) -> Term | None:
+    def linearised(self, parts: Parts, reweighting: float) -> Term | None:
         if not self._loss.convex:
             return None
         other, simulated = copy.copy(self), self._combine.dot(np.concatenate(parts))
         tangent = simulated, *self._compared(simulated)
         vars(other).update(_tangent=tangent, quadratic=self._loss.quadratic)
+        if reweighting and not self._loss.quadratic:
+            vars(other).update(_loss=BlendedLoss(self._loss, reweighting))
         return other
 
     @property
@@ -274,8 +274,10 @@ class MeasuredTerm(Term):
     def fit(self, parts: Parts) -> float:
         return self.of_samples.fit(self._samples(parts))
 
-    def linearised(self, parts: Parts) -> Term | None:
-        return self.around("of_samples", self.of_samples.linearised(self._samples(parts)))
+    def linearised(self, parts: Parts, reweighting: float) -> Term | None:
+        return self.around(
+            "of_samples", self.of_samples.linearised(self._samples(parts), reweighting)
+        )
 
     def comparison(self, backend: Backend) -> Comparison:
         """The data beside what the present values of the functions simulate."""

@@ -99,8 +99,8 @@ class PartsTerm(Term):
     def fit(self, parts: Parts) -> float:
         return self._term.fit(self._cut(parts))
 
-    def linearised(self, parts: Parts) -> Term | None:
-        return self.around("_term", self._term.linearised(self._cut(parts)))
+    def linearised(self, parts: Parts, reweighting: float) -> Term | None:
+        return self.around("_term", self._term.linearised(self._cut(parts), reweighting))
 
     def _cut(self, wholes: Parts) -> Parts:
         return list(map(Place.cut, self._places, wholes))

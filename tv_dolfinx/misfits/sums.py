@@ -118,8 +118,8 @@ class ScaledTerm(Term):
     def fit(self, parts: Parts) -> float:
         return self._factor * self._term.fit(parts)
 
-    def linearised(self, parts: Parts) -> Term | None:
-        return self.around("_term", self._term.linearised(parts))
+    def linearised(self, parts: Parts, reweighting: float) -> Term | None:
+        return self.around("_term", self._term.linearised(parts, reweighting))
 
     def hessian_factors(self, parts: Parts) -> tuple[Any, Any]:
         whitening, combination = self._term.hessian_factors(parts)
@@ -157,8 +157,10 @@ class TotalMisfit:
     def fit(self, state: Floats) -> float:
         return sum(term.fit([state[s] for s in where]) for term, where in self._terms)
 
-    def linearised(self, state: Floats) -> TotalMisfit | None:
-        terms = [term.linearised([state[s] for s in where]) for term, where in self._terms]
+    def linearised(self, state: Floats, reweighting: float) -> TotalMisfit | None:
+        terms = [
+            term.linearised([state[s] for s in where], reweighting) for term, where in self._terms
+        ]
         convex = [term for term in terms if term is not None]
         slices = [where for _, where in self._terms]
         return TotalMisfit(convex, slices) if len(convex) == len(terms) else None

@@ -62,8 +62,11 @@ class Term(ABC):
         """Half the squared norm of the residual, as far as outliers do not spoil it."""
         return self.value(parts)
 
-    def linearised(self, parts: Parts) -> Term | None:
-        """The term with any transform replaced by its tangent there; None if it is not convex."""
+    def linearised(self, parts: Parts, reweighting: float) -> Term | None:
+        """The term with any transform replaced by its tangent there; None if it is not convex.
+
+        Its Hessian is that of a `BlendedLoss`, with that share of ``reweighting``.
+        """
         return self if self.convex else None
 
     def around(self, name: str, inner: Term | None) -> Term | None:

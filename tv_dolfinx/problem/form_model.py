@@ -43,6 +43,7 @@ class FormModel(PenalisedModel):
         data = Checksums(backend, maps[0].space, self._forms, unknowns)
         factors = [f for _, own in flatten(misfit) for f in own if validation.is_ufl(f)]
         built = [inside(leaf) for leaf, _ in flatten(misfit) if isinstance(leaf, BuiltInMisfit)]
+        self.has_measurements = bool(built)
         measured = [checksums for term in built for checksums in term.checksums]
         measured.append(Checksums(backend, maps[0].space, factors))
         self._independence = IndependenceCheck(backend, maps, penalty.checksums, data, measured)

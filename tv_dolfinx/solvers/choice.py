@@ -5,20 +5,25 @@ None of these numbers can make an answer wrong. They decide only on time and mem
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..optimality.certificate import Moves
-from ..optimality.feasible_set import Partition
+from ..optimality.feasible_set import FeasibleSet, Partition
 from ..optimality.pieces import Pieces
 from ..subproblems.jacobian import JacobianHessian
 from ..subproblems.pursuit import Pursuit
+from ..subproblems.quadratic import QuadraticModel
 from ..subproblems.splitting import split, split_sparingly, worthwhile_sides
 from .curvature import gauss_newton
 from .curvature.tangent_basis import tangent_basis
 from .iterate import Iterate
 from .model import Model
+from .workspace import Point
 
 #: Beyond so many regions, dense matrices outgrow both time and memory. A nonlinear map makes them
 #: anew in each iteration.
@@ -33,7 +38,11 @@ FEW_CELLS = 3_000
 DENSE_JACOBIAN, DENSE_LOW_RANK = 1_500, 800
 #: The most further cuts on one linearisation: with its Jacobian, and with its stored states.
 MAX_JACOBIAN_CUTS, MAX_CUTS = 40, 8
-# With stored states, those cuts pay while a dense minimisation costs less than a linearisation.
+#: The most further cuts for a proof at the minimiser of the linearised problem.
+MAX_PROOF_CUTS = 60
+# With stored states, that proof is made in every iteration up to so many cells.
+_PROOF_CELLS = 10_000
+# With stored states, further cuts pay while a dense minimisation costs less than a linearisation.
 # So they are made for up to 600 pieces, or for one piece in ten cells if that is more.
 _CHEAP_PIECES, _CELLS_PER_PIECE = 600, 10
 # A smaller share of the misfit's curvature as a cost would make the dual Newton method too slow.
@@ -54,38 +63,61 @@ def default_step(model: Model) -> str:
     return "matrix-free" if has_cost and model.layout.size > FEW_REGIONS else "cut-pursuit"
 
 
-def jacobian(iterate: Iterate) -> JacobianHessian:
+def jacobian(point: Point, alpha: float) -> JacobianHessian:
     """Gauss-Newton's Hessian from the Jacobian of the measurements."""
-    limit = min(DENSE_JACOBIAN, iterate.point.work.dense_room)
-    hessian = gauss_newton.jacobian(iterate.point, iterate.run.alpha)
-    return replace(hessian, dense_limit=limit)
+    limit = min(DENSE_JACOBIAN, point.work.dense_room)
+    return replace(gauss_newton.jacobian(point, alpha), dense_limit=limit)
 
 
-def linearised(iterate: Iterate, cut: Moves, exactly: bool) -> Pursuit | None:
-    """Gauss-Newton's model of a nonlinear map in its cheapest form; None if none has room.
+def connected_pieces(feasible: FeasibleSet) -> Callable[[Partition, Moves], Pieces]:
+    """The `Pursuit.divide` for a Hessian whose pieces cost no solves."""
+    return lambda regions, cut: split(feasible, regions, cut.sides)
 
-    ``exactly`` asks for the model that the proof needs, in which no split waits.
+
+class Linearised(NamedTuple):
+    """Gauss-Newton's model of a nonlinear map at an iterate.
+
+    Attributes:
+        pursuit: The model, and how to minimise it.
+        model_at: Gives the model at another point of the same linearisation. It replaces the last.
+        max_dense: The most pieces for which the Hessian is formed.
+        is_cheap: Whether its exact minimum is worth finding in every iteration.
     """
+
+    pursuit: Pursuit
+    model_at: Callable[[Point], QuadraticModel]
+    max_dense: float
+    is_cheap: bool
+
+
+def linearised(iterate: Iterate, cut: Moves) -> Linearised | None:
+    """The model in its cheapest form; None if none has room."""
     point, run, work = iterate.point, iterate.run, iterate.point.work
     model, feasible, size = work.model, work.model.feasible, len(iterate.values)
     # With whole states an iteration solves for every region, so no split should have to wait.
-    sides = worthwhile_sides(cut, iterate.regions) if model.sampled and not exactly else cut.sides
-    pieces = split_sparingly(feasible, iterate.regions, sides)
-
-    def connected(regions: Partition, cut: Moves) -> Pieces:
-        return split(feasible, regions, cut.sides)
+    sides = worthwhile_sides(cut, iterate.regions) if model.sampled else cut.sides
+    pieces, connected = (
+        split_sparingly(feasible, iterate.regions, sides),
+        connected_pieces(feasible),
+    )
 
     costs = gauss_newton.cell_costs(point) if pieces.count > FEW_NONLINEAR_REGIONS else None
     if costs is not None:
         if not model.misfit.never_negative:  # Conjugate gradients need a convex model.
             return None
         least = _LEAST_COST * gauss_newton.largest_rates(point) * work.node_volumes
-        products = gauss_newton.by_products(run, point, np.maximum(costs, least))
-        return Pursuit(products, Pieces(feasible, np.arange(size), size), connected, 0, 0)
+        by_products = partial(gauss_newton.by_products, run, costs=np.maximum(costs, least))
+        cells = Pieces(feasible, np.arange(size), size)
+        return Linearised(Pursuit(by_products(point), cells, connected, 0), by_products, 0, False)
     if gauss_newton.jacobian_pays(point, pieces.count):
-        hessian, first = jacobian(iterate), connected(iterate.regions, cut)
-        explicit = run.model_at(point, hessian)
-        return Pursuit(explicit, first, connected, MAX_JACOBIAN_CUTS, hessian.dense_limit)
+        hessian, first = jacobian(point, run.alpha), connected(iterate.regions, cut)
+
+        def reweighted(other: Point) -> QuadraticModel:
+            whitening = gauss_newton.whitening(other) * run.alpha**-0.5
+            return run.model_at(other, replace(hessian, whitening=whitening))
+
+        pursuit = Pursuit(run.model_at(point, hessian), first, connected, MAX_JACOBIAN_CUTS)
+        return Linearised(pursuit, reweighted, hessian.dense_limit, True)
 
     room = min(MAX_NONLINEAR_REGIONS, work.room_for(point.state), work.dense_room)
     if pieces.count > room:
@@ -99,6 +131,11 @@ def linearised(iterate: Iterate, cut: Moves, exactly: bool) -> Pursuit | None:
         found = split_sparingly(feasible, regions, cut.sides).within(iterate.regions.labels)
         return found if found.count <= most else None
 
-    pays = model.misfit.never_negative and pieces.count <= most and (exactly or not model.sampled)
-    stored = run.model_at(point, tangent_basis(point, run.alpha))
-    return Pursuit(stored, pieces, affordable, MAX_CUTS if pays else 0, np.inf)
+    def by_states(other: Point) -> QuadraticModel:
+        basis.move_to(other)
+        return run.model_at(other, basis)
+
+    basis = tangent_basis(point, run.alpha)
+    pays = model.misfit.never_negative and pieces.count <= most and not model.sampled
+    pursuit = Pursuit(by_states(point), pieces, affordable, MAX_CUTS if pays else 0)
+    return Linearised(pursuit, by_states, np.inf, size <= _PROOF_CELLS and pieces.count <= most)

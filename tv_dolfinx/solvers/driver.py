@@ -46,6 +46,9 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
         monitor.consider(iterate, step.merit(iterate))
         cut, certificate = step.cut(iterate)
         monitor.certify(iterate, certificate)
+        if not monitor.is_proven(iterate) and (minimiser := step.minimiser(iterate, cut, False)):
+            prover.prove_at(iterate, minimiser)
+            monitor.certify(iterate, certificate)
         if monitor.stops(iterate, certificate, step.patience):
             break
         if monitor.faltering:
@@ -62,6 +65,8 @@ def minimise(run: Run, step: Step, monitor: Monitor, start: Minimum) -> Iterate:
     monitor.failure = step.failure
     if monitor.reason not in ("tolerance", "zero objective", "interrupted"):
         # The run ends early. A few more cuts give the best lower bound that this iterate allows.
+        if minimiser := step.minimiser(iterate, cut, True):
+            prover.prove_at(iterate, minimiser)
         certificate = prover.last_certificate(iterate)
     prover.conclude(iterate, certificate)
     monitor.certify(iterate, certificate)

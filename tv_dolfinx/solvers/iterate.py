@@ -81,6 +81,7 @@ class Iterate(ABC):
         objective: J.
         scale: The size of J's terms, which is J unless the misfit is negative.
         problem: The cut problem; see `optimality.certificate`.
+        proven: A lower bound like that of `bound`, and its multipliers, from another control's cut.
 
     A `Prover` adds these:
         slack: A cut with capacities ``1 + slack`` that finds no set proves convergence.
@@ -108,6 +109,7 @@ class Iterate(ABC):
         self.objective = point.misfit + run.alpha * self.tv
         self.scale = abs(point.misfit) + run.alpha * self.tv
         self.tolerance = run.tolerance(self.scale)
+        self.proven = -np.inf, self.multipliers
 
     @property
     def is_balanced(self) -> bool:
@@ -128,6 +130,13 @@ class Iterate(ABC):
         """A number that min J is not below; if J is not convex, J less its stationarity."""
 
 
+class Minimiser(NamedTuple):
+    """The minimiser of the problem as it is linearised at an iterate, and the slack of its cuts."""
+
+    update: Update
+    slack: float
+
+
 class Prover(ABC):
     """Prepares the proof at each iterate of a run, and checks what the proof assumes."""
 
@@ -136,6 +145,10 @@ class Prover(ABC):
         self, number: int, update: Update, regions: Partition, cut_regions: Partition
     ) -> Iterate:
         """The iterate after an update. The arguments are those of `Iterate`."""
+
+    def prove_at(self, iterate: Iterate, minimiser: Minimiser) -> None:
+        """Set `Iterate.proven` by a cut at the minimiser of its linearised problem."""
+        return
 
     def last_certificate(self, last: Iterate) -> Certificate:
         """A better certificate than one cut gives, at the price of several."""

@@ -45,8 +45,11 @@ class Misfit(Protocol):
     def fit(self, state: Floats) -> float:
         """Half the squared norm of the residual, as far as outliers do not spoil it."""
 
-    def linearised(self, state: Floats) -> Misfit | None:
-        """F with its transforms replaced by their tangents there; None if that is not convex."""
+    def linearised(self, state: Floats, reweighting: float) -> Misfit | None:
+        """F with its transforms replaced by their tangents there; None if that is not convex.
+
+        That share of its Hessian is the one of iteratively reweighted least squares.
+        """
 
     def value(self, state: Floats) -> float: ...
 
@@ -74,6 +77,7 @@ class Model(Protocol):
         black_box: Whether only the misfit's values and gradients by the control may be used. It
             need then be neither convex nor positive.
         has_states: Whether it has forward maps and a misfit, as opposed to a functional.
+        has_measurements: Whether some term of the misfit compares with measured values.
         sampled: Whether the state holds only samples of some output of the user's maps.
         direct: Whether it holds nothing but samples of the control itself.
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
@@ -89,6 +93,7 @@ class Model(Protocol):
     declared_affine: bool
     black_box: bool
     has_states: bool
+    has_measurements: bool
     sampled: bool
     direct: bool
     hides_solutions: bool

@@ -89,7 +89,8 @@ class Monitor:
 
     def certify(self, iterate: Iterate, certificate: Certificate) -> None:
         """Raise the lower bound by what a cut at the iterate has proven."""
-        lower = iterate.bound(certificate)
+        own = iterate.bound(certificate), iterate.problem.multipliers
+        lower, multipliers = own if own[0] >= iterate.proven[0] else iterate.proven
         gap = iterate.objective - lower
         if gap < 0.9 * self._least_gap:
             self._idle = 0
@@ -97,7 +98,7 @@ class Monitor:
             assert self.best is not None
             self._least_gap, self._best_proven = gap, (self.best, lower)
         if lower >= self.lower or not iterate.point.work.model.forward.affine:
-            self.multipliers = iterate.problem.multipliers
+            self.multipliers = multipliers
         # For a nonlinear map, a bound holds only at the iterate where it was found.
         self.lower = max(self.lower, lower) if iterate.point.work.model.forward.affine else lower
 

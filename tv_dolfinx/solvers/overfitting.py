@@ -22,8 +22,8 @@ def advice_on_noise(history: Sequence[Iteration], iterate: Iterate) -> str:
     last, many = history[-1], min(max(_SHARE * model.layout.size, _LEAST), _MOST)
     if len(history) < 5 or last.regions < many or last.regions <= history[-2].regions:
         return ""
-    if not (model.misfit.never_negative or model.black_box):
-        return ""  # It is probably a design, which has no noise.
+    if not model.has_measurements:
+        return ""  # It may well be a control problem or a design, which has no noise.
     # A cost on the control gives many regions, whatever the noise, and so does a sloped bound.
     free = model.feasible.free(regions)
     if model.control_slice is not None or free.mean() < 0.5:

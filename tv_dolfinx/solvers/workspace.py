@@ -22,7 +22,7 @@ from ..errors import SolverError
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
 from ..parallel.team import Member, Team, collective
-from .model import BlockOperator, Model
+from .model import BlockOperator, Misfit, Model
 from .proof import misfit_checks
 from .result import Iteration
 
@@ -141,6 +141,7 @@ class Point(Member):
 
     Attributes:
         values: The control at each node, on the root.
+        function: F. At a point of a linearised problem, its transforms are linearised too.
         misfit: F at the state. Far from the data it may be NaN or infinite.
         state: This rank's part of the state.
         linearisation: The forward map's. For an affine map it may be that of another control.
@@ -148,14 +149,21 @@ class Point(Member):
 
     values: Floats
 
-    def __init__(self, work: Workspace, linearisation: Linearisation, state: Floats) -> None:
+    def __init__(
+        self,
+        work: Workspace,
+        linearisation: Linearisation,
+        state: Floats,
+        function: Misfit | None = None,
+    ) -> None:
         super().__init__(work.team)
         self.work, self.linearisation, self.state = work, linearisation, state
+        self.function = function = function or work.model.misfit
         with work.phase("misfit"):
             if work.model.black_box:
-                self.misfit = work.model.misfit.value(state)
+                self.misfit = function.value(state)
             else:
-                self.misfit = misfit_checks.non_negative(self.comm, work.model.misfit, state)
+                self.misfit = misfit_checks.non_negative(self.comm, function, state)
 
     @cached_property
     def tangent(self) -> Tangent:
@@ -190,7 +198,7 @@ class Point(Member):
     def load(self) -> Floats:
         """F'(y), the load of the adjoint equation."""
         with self.work.phase("misfit"):
-            load = self.work.model.misfit.gradient(self.state)
+            load = self.function.gradient(self.state)
         require_finite(self.comm, load, "The misfit's gradient")
         return load
 
@@ -203,7 +211,7 @@ class Point(Member):
     @cached_property
     def hessian(self) -> BlockOperator:
         """F''(y)."""
-        return self.work.model.misfit.hessian(self.state)
+        return self.function.hessian(self.state)
 
     @cached_property
     def control_effect(self) -> Floats:
@@ -214,15 +222,44 @@ class Point(Member):
         require_finite(self.comm, effect, "The state")
         return effect
 
+    def linearised(self, reweighting: float = 0.0) -> Point | None:
+        """This point with the misfit of `Misfit.linearised`, if there is one. The root calls it."""
+        point = self._linearised(reweighting)
+        if point is not None:
+            point.values, point.tangent = self.values, self.tangent
+        return point
+
+    @collective()
+    def _linearised(self, reweighting: float) -> Point | None:
+        function = self.function.linearised(self.state, reweighting)
+        if function is None:
+            return None
+        point = Point(self.work, self.linearisation, self.state, function)
+        point.control_effect = self.control_effect
+        return point
+
     @collective(cells=np.float64)
-    def linearised(self, step: Floats) -> Point:
+    def along(self, step: Floats) -> Point:
+        """The point of the linearised state after a step."""
+        change = self.push_forward(step)
+        point = Point(self.work, self.linearisation, self.state + change, self.function)
+        point.control_effect = self.control_effect + change
+        return point
+
+    @collective()
+    def fit(self) -> float:
+        """See `Misfit.fit`."""
+        return self.function.fit(self.state)
+
+    @collective(cells=np.float64)
+    def expanded(self, step: Floats) -> Point:
         """The point after a step, with the state and the misfit expanded about this one.
 
         The step is added to the adjoint's load, where it is not lost in the rounding of the state.
         """
         change = self.push_forward(step)
         image = self.hessian(change[None])[0]
-        point = Point(self.work, self.linearisation, self.state)
+        point = Point(self.work, self.linearisation, self.state, self.function)
         point.misfit += total(self.comm, (self.load + image / 2) @ change)
         point.load, point.control_effect = self.load + image, self.control_effect + change
         return point
@@ -246,4 +283,4 @@ class Point(Member):
     @collective()
     def misfit_sizes(self) -> tuple[float, float]:
         """See `misfit_checks.sizes`."""
-        return misfit_checks.sizes(self.comm, self.work.model.misfit, self.state)
+        return misfit_checks.sizes(self.comm, self.function, self.state)

@@ -15,11 +15,12 @@ from .quadratic import Accuracy, Minimum, QuadraticModel
 
 
 class Descent(NamedTuple):
-    """Some pieces, the model by their values, and its minimum."""
+    """Some pieces, the model by their values, its minimum, and what all turns so far have saved."""
 
     pieces: Pieces
     model: QuadraticModel
     minimum: Minimum
+    decrease: float = 0.0
 
     @property
     def values(self) -> Floats:
@@ -47,14 +48,12 @@ class Pursuit(NamedTuple):
         pieces: The pieces to begin with.
         divide: Gives the pieces for the regions of a minimiser and their cut; None for too many.
         max_cuts: The most cuts to make.
-        max_dense: The most pieces for which the Hessian is formed.
     """
 
     model: QuadraticModel
     pieces: Pieces
     divide: Callable[[Partition, Moves], Pieces | None]
     max_cuts: int
-    max_dense: float
 
 
 def descend(
@@ -88,4 +87,4 @@ def pursue(pursuit: Pursuit, multipliers: Floats, accuracy: Accuracy) -> Descent
         gained += gain
         if gain <= accuracy.least_gain * gained:
             break
-    return descent
+    return descent._replace(decrease=gained)

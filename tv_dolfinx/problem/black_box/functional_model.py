@@ -31,7 +31,7 @@ class _Value:
 
     fit = value
 
-    def linearised(self, state: Floats) -> None:
+    def linearised(self, state: Floats, reweighting: float) -> None:
         return None
 
     def gradient(self, state: Floats) -> Floats:
@@ -52,6 +52,7 @@ class FunctionalModel(PenalisedModel):
 
     black_box = True
     declared_affine = sampled = hides_solutions = separable = direct = has_states = False
+    has_measurements = False
     control_slice: slice | None = None
 
     def __init__(self, functional: Functional, penalty: Penalty) -> None:

@@ -174,7 +174,7 @@ class Basis(Member):
     def _soft_and_stiff(
         self, point: Point, controls: Ints, contrast: float
     ) -> tuple[Floats, Floats] | None:
-        misfit, store = self.work.model.misfit, self._states
+        misfit, store = point.function, self._states
         terms = [misfit.hessian_of_terms(point.state, [k]) for k in range(misfit.num_terms)]
 
         def curvatures(coefficients: Floats) -> Floats:

@@ -100,9 +100,15 @@ def jacobian(point: Point, alpha: float) -> JacobianHessian:
 
 @collective()
 def _jacobian(point: Point) -> tuple[Any, Any]:
-    whitening, combination = point.work.model.misfit.hessian_factors(point.state)
+    whitening, combination = point.function.hessian_factors(point.state)
     with point.work.phase("pde"):
         return point.linearisation.jacobian([combination]), whitening
+
+
+@collective()
+def whitening(point: Point) -> Any:
+    """The `JacobianHessian.whitening` at a point, for an alpha of one."""
+    return point.function.hessian_factors(point.state)[0]
 
 
 @collective()

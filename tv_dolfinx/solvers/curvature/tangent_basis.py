@@ -59,6 +59,13 @@ class TangentBasis(Basis, Hessian):
             rest = self._rest_from_states(labels)
         return (rest + rest.T) / (2 * self._alpha)
 
+    @collective()
+    def move_to(self, point: Point) -> None:
+        """Take the misfit's Hessian at another point of the same linearisation."""
+        self._point = point
+        if len(self._states):
+            self._gram = self._states.gram(self.work, point.hessian)
+
     def _fixed_hessian(self) -> BlockOperator:
         return self._point.hessian
 

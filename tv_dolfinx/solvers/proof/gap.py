@@ -10,7 +10,7 @@ from ...optimality.feasible_set import Partition
 from ...optimality.tolerances import LOOSE_RATIO, MISFIT_ROUNDING, ZERO_MISFIT
 from ...parallel.sharing import total
 from ...parallel.team import collective
-from ..iterate import Iterate, Prover, Run, Update
+from ..iterate import Iterate, Minimiser, Prover, Run, Update
 from ..workspace import Point, Tangent
 from . import misfit_checks
 from .shifts import ConstantShifts
@@ -29,7 +29,7 @@ class GapIterate(Iterate):
         self.defect = abs(float(tangent.gradient @ self.values) - slope) + tangent.rounding
         self.least_objective = self._least_misfit()
         # A quadratic that is nowhere negative, even beyond the bounds, allows a better bound.
-        misfit = model.misfit
+        misfit = point.function
         everywhere = model.forward.affine and not model.feasible.bounded
         self._quadratic = misfit.quadratic and (misfit.never_negative or everywhere)
         above = point.misfit - self.least_objective
@@ -83,6 +83,14 @@ class GapProver(Prover):
         iterate = GapIterate(self._run, number, update, regions, cut_regions)
         iterate.prepare(self._constants)
         return iterate
+
+    def prove_at(self, iterate: Iterate, minimiser: Minimiser) -> None:
+        update, slack = minimiser
+        regions = update.point.work.model.feasible.partition(update.point.values)
+        there = GapIterate(self._run, iterate.number, update, regions, regions)
+        there.prepare(self._constants)
+        certificate = there.problem.best_set(self._run.engine, 1 + slack)[0]
+        iterate.proven = there.bound(certificate), there.problem.multipliers
 
     def conclude(self, last: Iterate, certificate: Certificate) -> None:
         if certificate.ratio > LOOSE_RATIO and last.point.work.model.forward.affine:

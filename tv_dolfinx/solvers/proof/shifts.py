@@ -58,11 +58,11 @@ class ConstantShifts:
         rounding = np.where(unseen, UNSEEN_SUM_ROUNDING, SUM_ROUNDING) * problem.sizes
         rounding += SUM_ROUNDING * terms / iterate.run.alpha
         gain = -float(shift @ sums)
-        if not shift.any() or (not model.misfit.quadratic and gain > SMALL_SHIFT * objective):
+        if not shift.any() or (not point.function.quadratic and gain > SMALL_SHIFT * objective):
             return point.tangent, point.slope(), rounding
         if model.separable:
             increase, change, slope = _shift_cells(point, shift[labels])
-        elif count == 1 and model.misfit.quadratic:  # One adjoint solve serves every shift.
+        elif count == 1 and point.function.quadratic:  # One adjoint solve serves every shift.
             increase, _, slope = _shift(point, self._states, shift, False)
             change = shift[0] * self._unit_change
         else:

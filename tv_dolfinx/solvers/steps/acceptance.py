@@ -112,7 +112,7 @@ class LineSearch:
 
 @collective()
 def _require_smooth(origin: Point, end: Point) -> None:
-    misfit_checks.require_smooth(origin.comm, origin.work.model.misfit, origin.state, end.state)
+    misfit_checks.require_smooth(origin.comm, origin.function, origin.state, end.state)
 
 
 def minimise_in_basis(
@@ -173,9 +173,9 @@ def refined(run: Run, point: Point, descent: Descent, before: float) -> Update:
         return unrefined
     gradient = descent.pieces.summed(point.tangent.gradient) / run.alpha
     step, multipliers = descent.refinement(gradient)
-    moved = point.linearised(step)
+    moved = point.expanded(step)
     change = abs(moved.misfit - point.misfit) + abs(point.tangent.gradient @ step)
-    quadratic = point.work.model.misfit.quadratic
+    quadratic = point.function.quadratic
     if not change <= (tolerance / 4 if quadratic else SMALL_SHIFT * abs(objective)):
         return unrefined
     moved.values = point.values

@@ -10,20 +10,22 @@ several. A step that falls short in a curved valley gets second-order correction
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Floats, sum_by
 from ...optimality.certificate import Moves
-from ...subproblems.pursuit import Descent
+from ...subproblems.pursuit import Descent, pursue
 from ...subproblems.quadratic import Accuracy, Minimum
 from .. import choice
 from ..curvature import gauss_newton
 from ..curvature.secants import Secants
-from ..iterate import Iterate, Run, Update
+from ..iterate import Iterate, Minimiser, Run, Update
 from ..workspace import Point, Workspace
 from .acceptance import RESOLUTION, Damping, refined
+from .linearised import linearised_minimiser
 from .newton_model import NewtonModel
 from .quasi_newton import QuasiNewton
 from .step import HandOver, Step, no_step
@@ -35,6 +37,7 @@ _GOOD = 0.8
 _WORTH_CORRECTING = 0.1
 # A model is good for one step only, so its minimum need not be exact: see `Accuracy`.
 _LEAST_GAIN = 0.03
+_LARGE_GAIN = 0.4
 
 
 class _Trial(NamedTuple):
@@ -43,6 +46,25 @@ class _Trial(NamedTuple):
     minimum: Minimum
     point: Point
     reduction: float
+
+
+@dataclass
+class _Plan:
+    """What the proof and the step share at one iterate.
+
+    Attributes:
+        iterate: The iterate.
+        problem: The linearised problem, or None if there is no room for it.
+        descent: Where cut pursuit has got to on that, if it has been made.
+        gain: About how far J can fall in the linearised problem.
+        is_exact: Whether its minimiser has been found.
+    """
+
+    iterate: Iterate
+    problem: choice.Linearised | None
+    descent: Descent | None
+    gain: float
+    is_exact: bool = False
 
 
 class LevenbergMarquardt(Step):
@@ -56,7 +78,8 @@ class LevenbergMarquardt(Step):
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._damping, self._secants = Damping(), Secants()
-        self._last_reduction = np.inf
+        self._last_reduction = 0.0  # So a restart from an answer can be certified at once.
+        self._plan: _Plan | None = None
         self._use_newton = False  # As opposed to Gauss-Newton's model.
         self._reflection = 1.0  # See `NewtonModel.minimise`.
         self._budget = 0.0  # See `NewtonModel.complete`.
@@ -67,16 +90,51 @@ class LevenbergMarquardt(Step):
         """J has become too flat to choose between the models, so pay for the true Hessian."""
         self._use_newton, self._budget = True, 4.0
 
+    def minimiser(self, iterate: Iterate, cut: Moves, is_last: bool) -> Minimiser | None:
+        if not self.work.model.misfit.never_negative:
+            return None
+        plan = self._plan_for(iterate, cut)
+        if plan.problem is None or plan.is_exact:
+            return None
+        # Where the gain is a good part of J, the bound that needs no proof is near enough.
+        worthwhile = (plan.problem.is_cheap or is_last) and plan.gain < _LARGE_GAIN * iterate.scale
+        is_near = plan.gain <= max(iterate.tolerance, RESOLUTION * iterate.objective)
+        if not (worthwhile or is_near):
+            return None
+        with self.minimising(iterate.run):
+            found = linearised_minimiser(iterate, plan.problem, plan.descent, plan.gain)
+        if found is None:
+            return None
+        plan.is_exact = True
+        if is_near or not self._damping.value:  # The step may as well start from there.
+            plan.descent = found[1]
+        return found[0]
+
+    def _plan_for(self, iterate: Iterate, cut: Moves) -> _Plan:
+        """Linearise at an iterate and cut on the damped model, unless that has been done."""
+        if self._plan is not None and self._plan.iterate is iterate:
+            return self._plan
+        self._plan = None  # Its states make room for the new ones.
+        with self.minimising(iterate.run):
+            problem = choice.linearised(iterate, cut)
+            plan = self._plan = _Plan(iterate, problem, None, self._last_reduction)
+            if problem is not None and problem.pursuit.max_cuts:
+                damped = problem.pursuit.model.damped(self._damping.value * self._weights(iterate))
+                pursuit, accuracy = (
+                    problem.pursuit._replace(model=damped),
+                    Accuracy(iterate.slack, _LEAST_GAIN),
+                )
+                plan.descent = pursue(pursuit, iterate.multipliers, accuracy)
+                plan.gain = iterate.run.alpha * plan.descent.decrease
+        return plan
+
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
-        run, weights = iterate.run, self._weights(iterate)
-        # Once J has settled, the proof is near, and needs the model's exact minimum.
-        exactly = self._last_reduction <= max(iterate.tolerance, RESOLUTION * iterate.objective)
+        run, plan, weights = iterate.run, self._plan_for(iterate, cut), self._weights(iterate)
+        if plan.problem is None:
+            raise HandOver(self._successor)
+        accuracy = Accuracy(iterate.slack, 0.0 if plan.gain <= iterate.tolerance else _LEAST_GAIN)
         with self.minimising(run):
-            pursuit = choice.linearised(iterate, cut, exactly)
-            if pursuit is None:
-                raise HandOver(self._successor)
-            accuracy = Accuracy(iterate.slack, 0.0 if exactly else _LEAST_GAIN)
-            model = NewtonModel(iterate, pursuit, self._damping.value * weights, accuracy)
+            model = NewtonModel(iterate, plan.problem, plan.descent, accuracy)
             model.complete(self._secants, self._budget)
             minimum, trial = self._search(model, model.pieces.summed(weights))
         if trial is None:

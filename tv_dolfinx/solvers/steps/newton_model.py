@@ -15,8 +15,9 @@ import scipy.linalg
 from ...core.arrays import Floats
 from ...subproblems.front_end import minimise
 from ...subproblems.hessians import DenseHessian
-from ...subproblems.pursuit import Pursuit, pursue
+from ...subproblems.pursuit import Descent
 from ...subproblems.quadratic import Accuracy, Minimum, QuadraticModel
+from ..choice import Linearised
 from ..curvature import gauss_newton
 from ..curvature.secants import Secants
 from ..curvature.tangent_basis import TangentBasis, tangent_basis
@@ -45,9 +46,9 @@ class NewtonModel:
 
     Args:
         iterate: The iterate.
-        pursuit: Gauss-Newton's model by node.
-        damping: What the cuts add to its diagonal.
-        accuracy: That of all its minimisations.
+        problem: Gauss-Newton's model by node.
+        descent: Where cut pursuit has got to on that, if it has been made.
+        accuracy: How far its minimisations go.
 
     Attributes:
         pieces: The iterate's regions, divided.
@@ -56,13 +57,11 @@ class NewtonModel:
     """
 
     def __init__(
-        self, iterate: Iterate, pursuit: Pursuit, damping: Floats, accuracy: Accuracy
+        self, iterate: Iterate, problem: Linearised, descent: Descent | None, accuracy: Accuracy
     ) -> None:
-        self.iterate, self._pursuit, self._accuracy = iterate, pursuit, accuracy
-        self.pieces, guess = pursuit.pieces, Minimum(iterate.values, iterate.multipliers)
-        if pursuit.max_cuts:
-            damped = pursuit._replace(model=pursuit.model.damped(damping))
-            descent = pursue(damped, iterate.multipliers, accuracy)
+        self.iterate, self._problem, self._accuracy = iterate, problem, accuracy
+        self.pieces, guess = problem.pursuit.pieces, Minimum(iterate.values, iterate.multipliers)
+        if descent is not None:
             self.pieces = descent.pieces.within(iterate.regions.labels)
             guess = Minimum(descent.values, descent.minimum.multipliers)
         self._guess = Minimum(self.pieces.restricted(guess.values), guess.multipliers)
@@ -72,12 +71,12 @@ class NewtonModel:
     def complete(self, secants: Secants, budget: float) -> None:
         """Form both Hessians. The true one may cost ``budget`` further linearisations."""
         point, alpha, pieces = self.iterate.point, self.iterate.run.alpha, self.pieces
-        problem, hessian, rest = point.work.model, self._pursuit.model.hessian, None
+        problem, hessian, rest = point.work.model, self._problem.pursuit.model.hessian, None
         cost = point.linearisation.second_order_cost(pieces.count)
-        if 0 < pieces.count <= self._pursuit.max_dense and cost <= budget:
+        if 0 < pieces.count <= self._problem.max_dense and cost <= budget:
             basis = hessian if isinstance(hessian, TangentBasis) else tangent_basis(point, alpha)
             rest = basis.rest_of_hessian(pieces)
-        self.model = self._pursuit.model.on(pieces)
+        self.model = self._problem.pursuit.model.on(pieces)
         dense = self.model.dense
         if dense is None:
             return

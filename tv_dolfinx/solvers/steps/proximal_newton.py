@@ -98,7 +98,7 @@ class LeastSquaresStep(ProximalNewton):
         if self._faltering or (settled and not quadratic):
             raise HandOver(self._pursuit)
         if self._hessian is None or not quadratic:
-            self._hessian = choice.jacobian(iterate)
+            self._hessian = choice.jacobian(iterate.point, run.alpha)
         model = run.model_at(iterate.point, self._hessian)
         pieces = split(self.feasible, iterate.regions, cut.sides)
         accuracy = Accuracy(iterate.slack, _LEAST_GAIN)

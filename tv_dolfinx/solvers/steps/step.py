@@ -12,7 +12,7 @@ from ...core.arrays import Floats
 from ...optimality.certificate import Certificate, Moves
 from ...optimality.feasible_set import FeasibleSet, Partition
 from ...subproblems.quadratic import Minimum
-from ..iterate import Iterate, Run, Update
+from ..iterate import Iterate, Minimiser, Run, Update
 from ..model import Model
 from ..workspace import Point, Workspace
 
@@ -82,6 +82,10 @@ class Step(ABC):
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         """The sets to move, and what the search for them has proven."""
         return iterate.problem.cut(iterate.run.engine, 1 + iterate.slack)
+
+    def minimiser(self, iterate: Iterate, cut: Moves, is_last: bool) -> Minimiser | None:
+        """The minimiser of the linearised problem, if a proof there is worth its time."""
+        return None
 
     def merit(self, iterate: Iterate) -> float:
         """The function that the method descends on. The run stalls if that stops falling."""
