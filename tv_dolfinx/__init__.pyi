@@ -6,6 +6,7 @@ from .analysis.alpha_searches import critical_alpha as critical_alpha
 from .analysis.alpha_searches import discrepancy_principle as discrepancy_principle
 from .analysis.alpha_searches import l_curve as l_curve
 from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.sharpen import sharpen as sharpen
 from .errors import CallbackError as CallbackError
 from .errors import CheckpointError as CheckpointError
 from .errors import ConvergenceWarning as ConvergenceWarning

@@ -90,6 +90,7 @@ class Penalty:
         self.is_discrete = bool(self._tables)
         self._revision = 0
         self._factors: object = None  # What the feasible set was built for.
+        self._is_reweighted = False
 
     @contextmanager
     def _about(self, index: int) -> Iterator[None]:
@@ -104,6 +105,8 @@ class Penalty:
 
     def refresh(self) -> int:
         """Build the feasible set, if its data are new. The number changes if they were."""
+        if self._is_reweighted:
+            return self._revision
         comm, revisions = self.layout.comm, []
         self._check.refresh()
         for k, cost in enumerate(self._costs):
@@ -128,6 +131,24 @@ class Penalty:
                     self._require_feasible()
             self._factors, self._revision = factors, self._revision + 1
         return self._revision
+
+    @contextmanager
+    def reweighted(self, factors: Floats) -> Iterator[None]:
+        """Within the block, multiply each edge's weight by a positive factor, given on the root.
+
+        The user's weights, bounds and limits are not read meanwhile.
+        """
+        plain, self._is_reweighted = self.feasible, True
+        if not self.layout.comm.rank:
+            graph = _scaled(plain.graph, factors)
+            facets = graph if plain.facets is plain.graph else _scaled(plain.facets, factors)
+            self.feasible = FeasibleSet(
+                graph, plain.lower, plain.upper, plain.ground, facets, plain.linear
+            )
+        try:
+            yield
+        finally:
+            self.feasible, self._is_reweighted = plain, False
 
     def cells(self) -> list[Cells]:
         """The cells of each control, on the root."""
@@ -220,6 +241,11 @@ class Penalty:
 def _union(size: int, edges: Sequence[Edges]) -> Graph:
     tails, heads, weights = map(np.concatenate, zip(*edges, strict=True))
     return Graph(size, tails, heads, weights)
+
+
+def _scaled(graph: Graph, factors: Floats) -> Graph:
+    weights = graph.weights * factors[: graph.num_edges]
+    return Graph(graph.num_nodes, graph.tails, graph.heads, weights)
 
 
 def _product(factor: float, name: str, measures: Floats, entity: str) -> Floats:
