@@ -170,10 +170,10 @@ class _Sharpening:
         if scales is not None:
             factors = edge_factors(self._model.feasible, self._values, scales.steps, reach)
         start = self._runs[-1] if self._runs else self._start
-        with cast(PenalisedModel, self._model).penalty.reweighted(factors):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                run = self._solver.solve(start=start.control)
+        penalty = cast(PenalisedModel, self._model).penalty
+        with penalty.reweighted(factors), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            run = self._solver.solve(start=start.control)
         self._runs.append(run)
         self._record(self._work.gather(self._model.values_of(run.control)), run.misfit)
         return run

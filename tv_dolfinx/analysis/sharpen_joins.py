@@ -83,7 +83,9 @@ def _plan(fit: Fit, refused: Mask) -> list[_Join]:
     regions, whole = fit.regions, fit.regions.work.model.feasible.graph
     count, total = regions.count, len(regions.lower)
     weights = np.where(refused, np.inf, whole.weights)
-    graph = Graph(whole.num_nodes, whole.tails, whole.heads, weights).quotient(regions.labels, total)
+    graph = Graph(whole.num_nodes, whole.tails, whole.heads, weights).quotient(
+        regions.labels, total
+    )
     # Each group of regions goes by one of them, which is a fixed one if it has any.
     groups, rows = np.arange(total), np.minimum(np.arange(total), count)
     values = one_by(regions.labels, fit.point.values, total)

@@ -17,6 +17,7 @@ except ImportError as error:
         "with `apt install python3-dolfin` or `conda install -c conda-forge fenics`."
     ) from error
 
+from ..analysis.sharpen import sharpen
 from ..forms import dual_graph
 from ..forward import identity
 from ..forward.pdes import linear, nonlinear
@@ -35,6 +36,7 @@ __all__ = [
     "Objective",
     "TVProblem",
     "control_space",
+    "sharpen",
     "total_variation",
 ]
 
