@@ -175,7 +175,7 @@ def test_several_controls_and_a_number_each_have_their_own_unit(msh, kind):
 
         second.u.x.array[:] = 1e6
         problem = tv.TVProblem(tv.Objective(misfit, control=controls), alpha=alphas)
-    result = sharpened(problem)
+    result = sharpened(problem, method="quasi-newton")
     labels = everywhere(first.zones).astype(int)
     np.testing.assert_allclose(everywhere(first.u), first.means()[labels], atol=1e-6)
     np.testing.assert_allclose(everywhere(second.u), second.means()[labels], atol=0.1)
@@ -214,11 +214,12 @@ def test_exact_data_of_a_nonlinear_map_give_the_truth_back(msh, build):
 
 
 @tapes.needs_tapes
-def test_a_tape_gives_what_its_forms_give(msh):
-    reduced, alpha = tapes.stationary("castle", msh)
-    taped = sharpened(tv.TVProblem(reduced, alpha=alpha), rtol=1e-7)
-    formed = sharpened(cases.castle(msh))
-    assert taped.misfit == pytest.approx(formed.misfit, rel=1e-4)
+def test_a_tape_gives_the_means_too(picture):
+    module, pyadjoint = tapes.start()
+    u, data = module.Function(picture.u.function_space), tapes.copied(module, picture.data)
+    J = module.assemble_scalar(0.5 * ufl.inner(u - data, u - data) * ufl.dx)
+    problem = tv.TVProblem(pyadjoint.ReducedFunctional(J, pyadjoint.Control(u)), alpha=ALPHA)
+    picture.assert_has(sharpened(problem), picture.means())
 
 
 def test_an_object_whose_effect_saturates_is_kept(picture):
