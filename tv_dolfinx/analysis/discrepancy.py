@@ -53,7 +53,7 @@ class DiscrepancySearch:
             InputError: If there is none.
         """
         trials, tolerance = self._trials, self._tolerance
-        self._critical, result, point = constant_limit(trials, max(self._rtol**2, 1e-11))
+        self._critical, result, point = constant_limit(trials, max(self._rtol, 1e-11))
         ratio = self._note(self._critical, point)
         if ratio < 1 - tolerance or (self._critical == 0 and ratio > 1 + tolerance):
             raise InputError(
@@ -75,7 +75,7 @@ class DiscrepancySearch:
                 return result
             # A loose run may accept the last answer, which says nothing of this alpha's residual.
             if unmoved := result.converged and not result.iterations and not (met or loose):
-                self._rtol = min(self._rtol, max(self._rtol / 10, 1e-9))
+                self._rtol = min(self._rtol, max(self._rtol / 30, 1e-9))
             if (
                 met
                 or (unmoved and self._rtol > 1e-9)

@@ -42,6 +42,8 @@ MAX_JACOBIAN_CUTS, MAX_CUTS = 40, 8
 MAX_PROOF_CUTS = 60
 # With stored states, that proof is made in every iteration up to so many cells.
 _PROOF_CELLS = 10_000
+# A Jacobian also saves about so many pieces that the proof would solve for.
+_PROOF_PIECES = 100
 # With stored states, further cuts pay while a dense minimisation costs less than a linearisation.
 # So they are made for up to 600 pieces, or for one piece in ten cells if that is more.
 _CHEAP_PIECES, _CELLS_PER_PIECE = 600, 10
@@ -109,7 +111,9 @@ def linearised(iterate: Iterate, cut: Moves) -> Linearised | None:
         by_products = partial(gauss_newton.by_products, run, costs=np.maximum(costs, least))
         cells = Pieces(feasible, np.arange(size), size)
         return Linearised(Pursuit(by_products(point), cells, connected, 0), by_products, 0, False)
-    if gauss_newton.jacobian_pays(point, pieces.count):
+    if gauss_newton.jacobian_pays(
+        point, pieces.count + _PROOF_PIECES * model.misfit.never_negative
+    ):
         hessian, first = jacobian(point, run.alpha), connected(iterate.regions, cut)
 
         def reweighted(other: Point) -> QuadraticModel:

@@ -25,7 +25,7 @@ from ..curvature.secants import Secants
 from ..iterate import Iterate, Minimiser, Run, Update
 from ..workspace import Point, Workspace
 from .acceptance import RESOLUTION, Damping, refined
-from .linearised import linearised_minimiser
+from .linearised import LARGE_GAIN, LEAST_GAIN, linearised_minimiser
 from .newton_model import NewtonModel
 from .quasi_newton import QuasiNewton
 from .step import HandOver, Step, no_step
@@ -35,9 +35,6 @@ _MAX_TRIALS, _MAX_CORRECTIONS = 40, 5
 _GOOD = 0.8
 # A correction is tried only if it promises this share of that reduction.
 _WORTH_CORRECTING = 0.1
-# A model is good for one step only, so its minimum need not be exact: see `Accuracy`.
-_LEAST_GAIN = 0.03
-_LARGE_GAIN = 0.4
 
 
 class _Trial(NamedTuple):
@@ -57,7 +54,8 @@ class _Plan:
         problem: The linearised problem, or None if there is no room for it.
         descent: Where cut pursuit has got to on that, if it has been made.
         gain: About how far J can fall in the linearised problem.
-        is_exact: Whether its minimiser has been found.
+        is_exact: Whether its minimiser has been sought.
+        minimiser: That minimiser, if it has been found.
     """
 
     iterate: Iterate
@@ -65,6 +63,7 @@ class _Plan:
     descent: Descent | None
     gain: float
     is_exact: bool = False
+    minimiser: Update | None = None
 
 
 class LevenbergMarquardt(Step):
@@ -96,16 +95,16 @@ class LevenbergMarquardt(Step):
         plan = self._plan_for(iterate, cut)
         if plan.problem is None or plan.is_exact:
             return None
-        # Where the gain is a good part of J, the bound that needs no proof is near enough.
-        worthwhile = (plan.problem.is_cheap or is_last) and plan.gain < _LARGE_GAIN * iterate.scale
+        worthwhile = (plan.problem.is_cheap or is_last) and plan.gain < LARGE_GAIN * iterate.scale
         is_near = plan.gain <= max(iterate.tolerance, RESOLUTION * iterate.objective)
         if not (worthwhile or is_near):
             return None
         with self.minimising(iterate.run):
-            found = linearised_minimiser(iterate, plan.problem, plan.descent, plan.gain)
+            found = linearised_minimiser(iterate, plan.problem, plan.descent)
+        plan.is_exact = True
         if found is None:
             return None
-        plan.is_exact = True
+        plan.minimiser = found[0].update
         if is_near or not self._damping.value:  # The step may as well start from there.
             plan.descent = found[1]
         return found[0]
@@ -122,7 +121,7 @@ class LevenbergMarquardt(Step):
                 damped = problem.pursuit.model.damped(self._damping.value * self._weights(iterate))
                 pursuit, accuracy = (
                     problem.pursuit._replace(model=damped),
-                    Accuracy(iterate.slack, _LEAST_GAIN),
+                    Accuracy(iterate.slack, LEAST_GAIN),
                 )
                 plan.descent = pursue(pursuit, iterate.multipliers, accuracy)
                 plan.gain = iterate.run.alpha * plan.descent.decrease
@@ -132,7 +131,18 @@ class LevenbergMarquardt(Step):
         run, plan, weights = iterate.run, self._plan_for(iterate, cut), self._weights(iterate)
         if plan.problem is None:
             raise HandOver(self._successor)
-        accuracy = Accuracy(iterate.slack, 0.0 if plan.gain <= iterate.tolerance else _LEAST_GAIN)
+        if plan.minimiser and not (plan.minimiser.point.function.quadratic or self._damping.value):
+            # The models below only reweight a robust loss, which the minimiser has taken exactly.
+            point = self.try_evaluate(plan.minimiser.point.values, iterate.point)
+            predicted = iterate.objective - run.objective(plan.minimiser.point)
+            if (
+                point
+                and iterate.objective - run.objective(point)
+                > _GOOD * predicted
+                > iterate.tolerance / 10
+            ):
+                return Update(point, plan.minimiser.multipliers)
+        accuracy = Accuracy(iterate.slack, 0.0 if plan.gain <= iterate.tolerance else LEAST_GAIN)
         with self.minimising(run):
             model = NewtonModel(iterate, plan.problem, plan.descent, accuracy)
             model.complete(self._secants, self._budget)
