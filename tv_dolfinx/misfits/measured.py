@@ -165,7 +165,7 @@ class SampleTerm(Term):
         return isinstance(self._root, np.ndarray) and self._samples.size < len(self._root)
 
     def _hessian(self, residuals: Floats, slopes: Slopes) -> Callable[[Floats], Parts]:
-        """Its product with a block of samples, given what `_whitened` returns."""
+        """The Hessian's product with a block of samples, given what `_whitened` returns."""
         if self._root is None:
             scales, curve = self._scales, self._loss.hessian(residuals)
 
@@ -193,7 +193,7 @@ class SampleTerm(Term):
         return root @ Slopes(self._whole(slopes.factors)).matrix()
 
     def _whitened(self, parts: Parts) -> tuple[Floats, Slopes]:
-        """This rank's residuals in units of the noise, and the derivatives of the transform."""
+        """The rank's own residuals in units of the noise, and the derivatives of the transform."""
         residuals, slopes = self._compared(self._combine.dot(np.concatenate(parts)))
         if self._root is None:
             return self._scales * residuals, slopes

@@ -145,7 +145,7 @@ def from_matrix(matrix: Any, function: Function) -> Sampled:
 
 
 def _own_columns(given: GivenMatrix, space: Space, layout: Layout) -> Any:
-    """This rank's share of the matrix as it is now, with a column for each global dof."""
+    """The rank's own share of the matrix as it is now, with a column for each global dof."""
     comm, first = layout.comm, layout.starts[layout.comm.rank]
     with shared_errors(comm):
         rows = given.read()

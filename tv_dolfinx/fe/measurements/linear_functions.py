@@ -14,7 +14,7 @@ from ...errors import InputError
 
 
 def _named(names: str, module: Any = np) -> set[Any]:
-    """Those of some functions that this release of NumPy has."""
+    """The named functions, as far as this release of NumPy has them."""
     return {vars(module)[name] for name in names.split() if name in vars(module)}
 
 

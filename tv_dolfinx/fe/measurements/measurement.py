@@ -5,13 +5,12 @@ from __future__ import annotations
 import numbers
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
 import ufl
 
 from ...core.arrays import Floats, Ints
@@ -23,12 +22,13 @@ from ...interface import validation
 from ...interface.agreement import ranks_of, require_agreed
 from ...interface.facade import Facade, inside
 from ...interface.read_once import note
-from ...misfits.readings import read_matrix, require_none, require_same
+from ...misfits.readings import require_none
 from ...misfits.sensing import Combination, Sampled, joined
 from ...parallel.sharing import shared_errors
 from ..backend.implementation import BACKEND
-from . import instruments, linear_functions
+from . import algebra, instruments, linear_functions
 from .noise import WIDTH
+from .refusals import OnlyLinear, Unsupported, refusal
 
 _OPERATORS: dict[np.ufunc, str] = {
     np.add: "add",
@@ -40,23 +40,7 @@ _OPERATORS: dict[np.ufunc, str] = {
 }
 
 
-class _Unsupported(InputError, TypeError):
-    """Python and NumPy expect a ``TypeError`` from an object that lacks an operation."""
-
-
-def _refusal(operation: str) -> Callable[..., NoReturn]:
-    """The method for an operator that is not linear."""
-
-    def refuse(self: Measurement, *operands: Any) -> NoReturn:
-        raise _Unsupported(
-            f"{operation} is not a linear function of a Measurement. Apply it to the numbers from "
-            "sample(). To limit a measurement of the control, use a Constraint."
-        )
-
-    return refuse
-
-
-class Measurement(Facade[Combination]):
+class Measurement(Facade[Combination], OnlyLinear):
     """An array of numbers that depend linearly on states. Collective, as is all that is done to it.
 
     Make one with `at`, `integrals` or `matrix`. It then works like a NumPy array: it can be
@@ -227,38 +211,21 @@ class Measurement(Facade[Combination]):
 
     def __len__(self) -> int:
         if not self.shape:
-            raise _Unsupported("A Measurement of shape () is a single number, and has no length.")
+            raise Unsupported("A Measurement of shape () is a single number, and has no length.")
         return self.shape[0]
 
     def __bool__(self) -> bool:
         if not self.shape:
-            _refusal("The truth value")(self)
+            refusal("The truth value")(self)
         return len(self) > 0
 
     def __eq__(self, other: object) -> bool:
         """A measurement equals only itself, so that lists and dictionaries can hold it."""
         if isinstance(other, numbers.Number) or validation.is_list(other):
-            _refusal("A comparison")(self)
+            refusal("A comparison")(self)
         return self is other
 
     __hash__ = object.__hash__
-    __lt__ = __le__ = __gt__ = __ge__ = _refusal("A comparison")
-    __abs__ = _refusal("abs")
-    __pow__ = __rpow__ = _refusal("A power")
-    __rtruediv__ = _refusal("Dividing by it")
-    __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusal("Division with rounding")
-    __mod__ = __rmod__ = _refusal("A remainder")
-    __round__ = __trunc__ = __floor__ = __ceil__ = _refusal("Rounding")
-    __float__ = __int__ = __complex__ = _refusal("Conversion to a number")
-    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = _refusal("A logical operator")
-    __invert__ = __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = __and__
-
-    def __setitem__(self, *operands: Any) -> NoReturn:
-        raise _Unsupported(
-            "A Measurement cannot be changed. Build another with numpy.where or numpy.concatenate."
-        )
-
-    __delitem__ = __setitem__
 
     def __iter__(self) -> Iterator[Measurement]:
         return (self[k] for k in range(len(self)))
@@ -310,45 +277,11 @@ class Measurement(Facade[Combination]):
         return self._contracted(matrix, len(self.shape) - 1, left=False)
 
     def _scaled(self, given: Any, power: int) -> Measurement:
-        name = "The factor of a measurement" if power == 1 else "The divisor of a measurement"
-        with shared_errors(self._inner.comm):
-            if validation.is_ufl(given) or isinstance(given, Measurement):
-                raise InputError(
-                    f"{name} must be a number or an array. Put a constant or a function into the "
-                    "expression or the form that is measured."
-                )
-            with np.errstate(divide="ignore", invalid="ignore"):
-                factors = validation.array(given, name, BACKEND.is_complex) ** power
-            if not np.isfinite(factors).all():
-                raise InputError(f"{name} must be finite{' and not zero' * (power < 0)}.")
-            try:
-                places, factors = np.broadcast_arrays(self._inner.places, factors)
-            except ValueError:
-                raise InputError(
-                    f"{name} has shape {factors.shape}, which does not fit {self.shape}."
-                ) from None
-        require_agreed(self._inner.comm, {name: factors})
-        picked = self._inner.picked(places)
-        picked.matrix.data *= np.repeat(factors.ravel(), np.diff(picked.matrix.indptr))
-        return _measurement(picked, self, factors=given)
+        return _measurement(algebra.scaled(self._inner, given, power), self, factors=given)
 
     def _contracted(self, given: Any, axis: int, *, left: bool) -> Measurement:
-        with shared_errors(self._inner.comm):
-            matrix = read_matrix(given, "The matrix", BACKEND.is_complex)
-            shapes = [matrix.shape, self.shape][:: 1 if left else -1]
-            matrix = matrix if left else matrix.T
-            if matrix.ndim not in (1, 2) or not self.shape or matrix.shape[-1] != self.shape[axis]:
-                raise InputError(f"The shapes in {shapes[0]} @ {shapes[1]} do not fit.")
-            rows = scipy.sparse.csr_matrix(matrix)
-            if not np.isfinite(rows.data).all():
-                raise InputError("The matrix must be finite, but has NaN or inf in it.")
-        require_same(self._inner.comm, rows, "The matrix")
-        before, after = self.shape[:axis], self.shape[axis + 1 :]
-        first, last = (scipy.sparse.identity(int(np.prod(sides))) for sides in (before, after))
-        product = scipy.sparse.kron(scipy.sparse.kron(first, rows, "csr"), last, "csr")
-        shape = (*before, *matrix.shape[:-1], *after)
-        combination = Combination(self._inner.sources, product @ self._inner.matrix, shape)
-        return _measurement(combination, self, matrix=given)
+        product = algebra.contracted(self._inner, given, axis, left=left)
+        return _measurement(product, self, matrix=given)
 
 
 def _measurement(combination: Combination, *parents: Measurement, **read: Any) -> Measurement:
@@ -406,27 +339,9 @@ def _applied(function: Callable[..., Any], name: str, args: Any, kwargs: dict[st
         )
         return function(*given, **dict(zip(kwargs, values, strict=True)))
 
-    def listed(result: Any) -> list[Any]:
-        return list(result) if isinstance(result, list | tuple) else [result]
-
-    def flat(entries: Floats) -> Floats:
-        parts = [
-            validation.array(part, "The result", BACKEND.is_complex)
-            for part in listed(call(entries))
-        ]
-        return np.concatenate([part.ravel() for part in parts])
-
-    with shared_errors(whole.comm, InputError, f"numpy's {name} of a Measurement"):
-        example = call(np.zeros(ends[-1], dtype=whole.matrix.dtype))
-        matrix = linear_functions.applied_to(function, flat, whole.matrix)
-    shapes = [np.shape(part) for part in listed(example)]
-    require_agreed(whole.comm, {f"The shape of numpy's {name} of a Measurement": shapes})
-    results, first = [], 0
-    for part in listed(example):
-        rows = matrix[first : first + np.size(part)]
-        combination = Combination(whole.sources, rows, np.shape(part))
-        results.append(_measurement(combination, *found, factors=[args, *kwargs.values()]))
-        first += np.size(part)
+    example, combinations = algebra.applied(function, name, call, whole)
+    factors = [args, *kwargs.values()]
+    results = [_measurement(part, *found, factors=factors) for part in combinations]
     return type(example)(results) if isinstance(example, list | tuple) else results[0]
 
 
@@ -443,11 +358,4 @@ def _rearranged(
 ) -> Measurement:
     """The entries of some measurements, where ``arrange`` puts those of arrays of their shapes."""
     whole, places = _joined(measurements), [inside(item).places for item in measurements]
-    starts = np.cumsum([0, *(own.size for own in places)])
-    with shared_errors(whole.comm):
-        try:
-            arranged = arrange([start + own for start, own in zip(starts, places, strict=False)])
-        except ValueError:
-            shapes = " and ".join(map(str, dict.fromkeys(own.shape for own in places)))
-            raise InputError(f"Measurements of the shapes {shapes} cannot be {verb}.") from None
-    return _measurement(whole.picked(arranged), *measurements)
+    return _measurement(algebra.rearranged(arrange, whole, places, verb), *measurements)
