@@ -269,9 +269,8 @@ def anisotropy(
 ) -> Path | None:
     """Draw the unit ball of phi and its Wulff shape for a periodic mesh of the square or cube."""
     _require_dolfinx(cell_mesh)
-    from scipy.spatial import ConvexHull
-
     from ..fe.anisotropy import anisotropy as density
+    from . import wulff
 
     dim = cell_mesh.topology.dim
     if dim == 1:
@@ -283,26 +282,7 @@ def anisotropy(
     normals = lattice[np.gcd.reduce(lattice, axis=1) == 1]
     half = normals / density(cell_mesh, normals)[:, None]
 
-    def draw(figure: Figure) -> None:
-        ball = ConvexHull(np.vstack([half, -half]))
-        wulff = ConvexHull(ball.equations[:, :-1] / -ball.equations[:, -1:])
-        for place, (hull, title) in enumerate([(ball, "unit ball of phi"), (wulff, "Wulff shape")]):
-            axes = figure.add_subplot(1, 2, place + 1, projection="3d" if dim == 3 else None)
-            if dim == 2:
-                circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-                axes.fill(*hull.points[hull.vertices].T, fc="lightsteelblue", ec="navy")
-                axes.plot(circle.real, circle.imag, "k:", lw=1)
-            else:
-                axes.plot_trisurf(*hull.points.T, triangles=_outward(hull), color="lightsteelblue")
-            axes.set(title=title, aspect="equal")
-
-    return chart(cell_mesh.comm, path, "anisotropy", draw, figure, (8, 4.2))
-
-
-def _outward(hull: Any) -> Any:
-    a, b, c = hull.points[hull.simplices].transpose(1, 0, 2)
-    inward = np.einsum("ij,ij->i", np.cross(b - a, c - a), hull.equations[:, :3]) < 0
-    return np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices)
+    return chart(cell_mesh.comm, path, "anisotropy", partial(wulff.draw, half), figure, (8, 4.2))
 
 
 def _contents(

@@ -47,4 +47,5 @@ def _samples(panel: Panel, spacing: float) -> tuple[Floats, Floats]:
     # Ties are broken by place, so that the picture does not depend on the order of the cells.
     order = np.lexsort([*middles.T, np.linalg.norm(offsets - 0.5, axis=1).round(6)])
     chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
+    chosen = chosen[np.isfinite(panel.grid.vectors[chosen]).all(axis=1)]
     return middles[chosen], panel.grid.vectors[chosen]

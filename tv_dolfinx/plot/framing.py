@@ -54,7 +54,8 @@ def _cut_down(group: Group) -> Group:
             _require_positive(panel, panel.readings, "data", "Mask such values")
             shown.append(panel.readings)
         if panel.level is not None and panel.outline is None:
-            panel = replace(panel, outline=panel.grid)
+            zeros = np.zeros(len(panel.grid.types))
+            panel = replace(panel, outline=replace(panel.grid, values=zeros, on_cells=True))
         panels.append(replace(panel, grid=grid))
     first = group[0]
     if first.scale is None or first.view is None:

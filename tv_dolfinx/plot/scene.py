@@ -57,7 +57,7 @@ def window(panels: list[Arrays], columns: int) -> None:
         if _draw(plotter, panel, turnable=True):
             _bar(plotter, panel, place)
         if panel["arrows"] is not None:
-            plotter.add_arrows(*panel["arrows"], color="white" if panel["flat"] else "black")
+            _arrows(plotter, *panel["arrows"])
         if panel["sensors"] is not None:
             fill = {"color": "red"}
             if panel["readings"] is not None:
@@ -71,6 +71,14 @@ def window(panels: list[Arrays], columns: int) -> None:
     plotter.show()
 
 
+def _arrows(plotter: Any, tails: Any, steps: Any) -> None:
+    points = pyvista.PolyData(tails)
+    points["steps"] = steps
+    shape = pyvista.Arrow(tip_length=0.4, tip_radius=0.18, shaft_radius=0.06)
+    arrows = points.glyph(orient="steps", scale="steps", geom=shape)
+    plotter.add_mesh(arrows, color="orangered", lighting=False)
+
+
 def _bar(plotter: Any, panel: Arrays, place: int) -> None:
     ticks, pattern = panel["ticks"]
     mapper = pyvista.DataSetMapper()
@@ -81,7 +89,7 @@ def _bar(plotter: Any, panel: Arrays, place: int) -> None:
     style = {"width": 0.7, "position_x": 0.15, "position_y": 0.02}
     plotter.add_scalar_bar(
         # Bars of equal title would be shared between panels, so each gets blanks of its own.
-        panel["label"] + " " * (place + 1),
+        panel["label"] + "\n" + " " * (place + 1),
         mapper=mapper,
         fmt=pattern.replace("%g", "%.3g"),
         n_labels=len(ticks),
