@@ -8,7 +8,7 @@ import manual
 import numpy as np
 import pytest
 from cases import WORLD, function, serially, tower
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from drawings import drawn
 from matplotlib.figure import Figure
 
@@ -181,6 +181,7 @@ def test_bad_keywords_are_named(folder):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.skipif(not hasattr(fem, "functionspace"), reason="the manual needs DOLFINx 0.7")
 @pytest.mark.filterwarnings("ignore:The default value of `algorithm`")
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_manual_exports_the_interfaces(dim, folder, monkeypatch):

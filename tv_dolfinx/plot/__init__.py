@@ -23,7 +23,6 @@ from ..handles import Function, Mesh
 from ..interface.agreement import agreed, ranks_of
 from ..solvers.result import describe
 from .output import PathLike, chart, fields, require
-from .style import Style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,7 +80,7 @@ def control(
         label: The text at the colour bar, such as the quantity and its unit.
         level: Draw only the cells above this value. In 3D that shows a body inside the domain.
     """
-    style = Style(stretch=stretch, window=window, log=log, label=label, level=level)
+    style = dict(stretch=stretch, window=window, log=log, label=label, level=level)
     contents = _contents(result, "control", style, sensors, body)
     contents.add_controls(truth, fade)
     return fields(contents.comm, path, "control", contents.panels, figure)
@@ -119,7 +118,7 @@ def state(
         label: As for `control`.
         level: As for `control`.
     """
-    style = Style(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
+    style = dict(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
     contents = _contents(result, "state", style, sensors)
     contents.add_states(data)
     return fields(contents.comm, path, "state", contents.panels, figure)
@@ -141,7 +140,7 @@ def jumps(
 
     The keywords are as for `control`. Here ``log``, ``label`` and ``level`` are about the jumps.
     """
-    style = Style(stretch=stretch, window=window, log=log, label=label, level=level)
+    style = dict(stretch=stretch, window=window, log=log, label=label, level=level)
     contents = _contents(result, "control", style)
     if not contents.add_jumps():
         raise InputError(
@@ -173,7 +172,7 @@ def solution(
     The ``window`` is for all panels, and ``log``, ``label`` and ``level`` for the controls alone.
     """
     _require_result(result, "state")
-    style = Style(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
+    style = dict(part=part, stretch=stretch, window=window, log=log, label=label, level=level)
     contents = _contents(result, "control", style, sensors)
     contents.add_controls(truth, fade)
     contents.add_jumps()
@@ -286,15 +285,16 @@ def anisotropy(
 
 
 def _contents(
-    result: Any, role: str, style: Style, sensors: Any = None, body: Mesh | None = None
+    result: Any, role: str, style: dict[str, Any], sensors: Any = None, body: Mesh | None = None
 ) -> Contents:
     _require_dolfinx(getattr(result, "control", result))
     from .contents import Contents
+    from .style import Style
 
     if hasattr(result, "control"):
-        return Contents(result.control, _states(result), sensors, body, style)
+        return Contents(result.control, _states(result), sensors, body, Style(**style))
     controls, states = (result, None) if role == "control" else (None, result)
-    return Contents(controls, states, sensors, body, style)
+    return Contents(controls, states, sensors, body, Style(**style))
 
 
 def _require_result(result: Any, attribute: str) -> None:

@@ -111,7 +111,7 @@ def _parts(row: Row) -> list[tuple[str, Floats, Floats, bool]]:
     """The name of each real part, its measured and simulated values, and whether they are logs."""
     measured, simulated = row.measured, row.simulated
     if not row.is_complex:
-        return [("", measured.real, simulated.real, row.log and (measured.real > 0).all())]
+        return [("", measured.real, simulated.real, row.log and bool(min(measured.real) > 0))]
     if not row.log:
         return [
             ("real part", measured.real, simulated.real, False),

@@ -44,8 +44,9 @@ def _cut_down(group: Group) -> Group:
         return group
     panels, shown = [], []
     for panel in map(_with_sensors_in_window, group):
-        assert panel.grid is not None
-        grid, values = _visible(panel, panel.grid, panel.title)
+        whole = panel.grid
+        assert whole is not None
+        grid, values = _visible(panel, whole, panel.title)
         shown.append(values)
         if panel.other is not None:
             other, _ = _visible(panel, panel.other[1], panel.other[0])
@@ -54,8 +55,8 @@ def _cut_down(group: Group) -> Group:
             _require_positive(panel, panel.readings, "data", "Mask such values")
             shown.append(panel.readings)
         if panel.level is not None and panel.outline is None:
-            zeros = np.zeros(len(panel.grid.types))
-            panel = replace(panel, outline=replace(panel.grid, values=zeros, on_cells=True))
+            zeros = np.zeros(len(whole.types))
+            panel = replace(panel, outline=replace(whole, values=zeros, on_cells=True))
         panels.append(replace(panel, grid=grid))
     first = group[0]
     if first.scale is None or first.view is None:

@@ -74,7 +74,7 @@ class Scale:
             ticks = ticks[(ticks >= self.low * (1 - 1e-9)) & (ticks <= self.high * (1 + 1e-9))]
             if len(ticks) <= 6:
                 break
-        return ticks
+        return np.asarray(ticks, dtype=np.float64)
 
 
 @dataclass(frozen=True)
