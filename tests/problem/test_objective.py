@@ -179,3 +179,27 @@ def test_the_result_can_be_written(folder):
 def test_a_negative_value_is_no_residual():
     with pytest.raises(tv.InputError, match="misfit is negative"):
         tv.discrepancy_principle(Blur(square(), offset=-100.0).problem(), 1.0)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0, 300.0])
+def test_a_minimum_of_zero_is_an_answer(level):
+    u = function(tv.control_space(square()), cases.tower)
+
+    def squares(values):
+        return WORLD.allreduce((values - level) @ (values - level)), 2 * (values - level)
+
+    result = solve(tv.TVProblem(tv.Objective(squares, control=u), alpha=0.1))
+    assert result.converged and np.abs(everywhere(u) - level).max() < 1e-9
+
+
+@pytest.mark.parametrize(("dtype", "offset", "rtol"), [(float, 1e4, 1e-6), (np.float32, 0, 1e-3)])
+def test_a_far_control_and_single_precision(dtype, offset, rtol):
+    blur = Blur(two_squares())
+    blur.u.x.array[:] = offset
+
+    def rounded(values):
+        value, gradient = blur((values - offset).astype(dtype).astype(float))
+        return dtype(value), gradient.astype(dtype)
+
+    result = solve(blur.problem(rounded), rtol=rtol)
+    assert result.converged and result.objective == pytest.approx(minimum(two_squares), rel=rtol)

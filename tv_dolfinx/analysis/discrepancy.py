@@ -17,8 +17,8 @@ from .trials import Trials, scaled
 _MAX_RUNS = 60
 # How far below the critical alpha the search goes.
 _DEPTH = 1e-10
-# A nonlinear run that is expected to end beyond this multiple of the level may stop at that rtol.
-_FAR, _LOOSE = 1.5, 0.03
+# The first nonlinear run may stop at that rtol, as may one that aims at so many noise levels.
+_FAR, _LOOSE = 1.5, 0.05
 # Only a run that is proven to this share of J can show that the level is out of reach.
 _TIGHT = 1e-4
 # One linearisation is trusted to shrink the residual by this factor at most.
@@ -67,7 +67,8 @@ class DiscrepancySearch:
             )
         alpha, expected = self._next(result, point)
         for _ in range(_MAX_RUNS):
-            loose = expected > _FAR and not trials.model.declared_affine and self._rtol < _LOOSE
+            far = expected > _FAR or len(self._runs) == 1
+            loose = far and not trials.model.declared_affine and self._rtol < _LOOSE
             result = trials.solve(scaled(self._given, alpha), _LOOSE if loose else self._rtol)
             point = trials.point_of(result)
             met = abs(self._note(alpha, point) - 1) <= tolerance

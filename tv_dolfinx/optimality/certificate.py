@@ -110,7 +110,7 @@ class CutProblem:
         feasible: The graph and the constraints.
         regions: The function. Neighbouring regions must differ in value.
         q: The scaled negative gradient at each node; ignored at the ground.
-        multipliers: Those of the linear constraints, over alpha.
+        multipliers: The multipliers of the linear constraints, over alpha.
 
     Attributes:
         supply: q less the flow across the jumps.

@@ -57,7 +57,7 @@ class Pieces:
         return self._whole.project(values.take(self.labels))
 
     def within(self, labels: Ints) -> Pieces:
-        """These pieces, divided further wherever the given labels differ."""
+        """Divide the pieces further wherever the given labels differ."""
         keys = self.labels.astype(np.int64) * (int(labels.max()) + 1) + labels
         distinct, parts = np.unique(keys, return_inverse=True)
         return Pieces(self._whole, parts.astype(np.int32), len(distinct))

@@ -96,7 +96,7 @@ def linearised(iterate: Iterate, cut: Moves) -> Linearised | None:
     """The model in its cheapest form; None if none has room."""
     point, run, work = iterate.point, iterate.run, iterate.point.work
     model, feasible, size = work.model, work.model.feasible, len(iterate.values)
-    # With whole states an iteration solves for every region, so no split should have to wait.
+    # With whole states an iteration solves for every region, so it makes even the small splits.
     sides = worthwhile_sides(cut, iterate.regions) if model.sampled else cut.sides
     pieces, connected = (
         split_sparingly(feasible, iterate.regions, sides),

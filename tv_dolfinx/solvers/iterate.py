@@ -74,7 +74,7 @@ class Iterate(ABC):
 
     Attributes:
         point: The control, with its state.
-        multipliers: Those of the linear constraints, over alpha.
+        multipliers: The multipliers of the linear constraints, over alpha.
         values: The control at each node.
         q: See `Run.supplies`.
         tv: The control's TV, with any L1 cost.

@@ -108,7 +108,7 @@ class Model(Protocol):
 
     @property
     def given_values(self) -> GivenValues | None:
-        """Those that the control may take, on the root."""
+        """The values that the control may take, on the root."""
 
     @property
     def forward(self) -> Map:

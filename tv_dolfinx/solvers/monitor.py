@@ -49,7 +49,7 @@ class Monitor:
         history: A row for each iterate.
         best: The best iterate so far.
         lower: The best lower bound on min J so far.
-        multipliers: Those of the linear constraints in that bound, over alpha.
+        multipliers: The constraints' multipliers in that bound, over alpha.
         zero: The objective that counts as zero, once the run has ended on one.
         reason: Why the run ended; empty until then.
         failure: The `Step.failure` of the step that ended it.

@@ -47,7 +47,7 @@ def admissible(work: Workspace, values: Floats) -> Floats:
     # The nearest function may have a value for each cell, so cells that move alike move as one.
     spacing = max_by(controls, np.abs(exact - values), count)[controls] / _MOVE_LEVELS
     moves = np.round((exact - values) / np.where(spacing > 0, spacing, 1.0))
-    moves[(exact == feasible.lower) | (exact == feasible.upper)] += 0.5
+    moves[(exact == feasible.lower) | (exact == feasible.upper)] += 0.5  # These stay apart.
     pieces = Pieces(feasible, *feasible.graph.pieces(moves))
     pieces = pieces.within(feasible.graph.pieces(values)[0])
     grouped = nearest(pieces.feasible, pieces.restricted(values), pieces.summed(masses))

@@ -40,7 +40,7 @@ class _DualPoint(NamedTuple):
 
 
 def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
-    """Minimise a model that has only a mass. If the multipliers are not found, it is infeasible."""
+    """Minimise a model that has only a mass. If that fails, the values break a constraint."""
     feasible, mass, linear = model.feasible, model.mass, model.feasible.linear
     engine = model.engine or PushRelabel(feasible.graph)
     if linear:
@@ -74,7 +74,7 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
         if best.error <= _EXACT:
             break
         curvature = _curvature(feasible, mass, best.values) + np.diag(damping * len(most) * most)
-        step = _newton_step(linear, curvature, best) - best.multipliers
+        step = _next_multipliers(linear, curvature, best) - best.multipliers
         rounding = 1e-13 * (np.abs(load) @ np.abs(best.values) + mass @ best.values**2)
         for length in 0.2 ** np.arange(_MAX_TRIALS if best.error > _ROUNDING else 1):
             other = trial(best.multipliers + length * step)
@@ -144,7 +144,7 @@ def _curvature(feasible: FeasibleSet, mass: Floats, values: Floats) -> Floats:
     return np.asarray(rows / sum_by(regions.labels, mass, regions.count)[free] @ rows.T)
 
 
-def _newton_step(linear: LinearConstraints, curvature: Floats, at: _DualPoint) -> Floats:
+def _next_multipliers(linear: LinearConstraints, curvature: Floats, at: _DualPoint) -> Floats:
     """The multipliers that maximise the dual function's quadratic model.
 
     They follow from the sums that the model then has: the admissible ones that are nearest, in the

@@ -86,9 +86,8 @@ class ProductHessian(Hessian):
 class LowRankHessian(ProductHessian):
     """``added.T @ added - removed.T @ removed``, which is definite once ``mass`` is added to it.
 
-    Beyond ``dense_limit`` nodes it stands for a larger matrix: only its positive part is kept, so
-    in no direction is the curvature below that of the mass. That shortens a few components of a
-    step, and makes it a job for the dual Newton method.
+    Beyond ``dense_limit`` nodes only its positive part is kept, as the dual Newton method needs.
+    The curvature is then nowhere below that of the mass, which shortens a step in a few directions.
     """
 
     def __init__(self, added: Floats, removed: Floats, mass: Floats, dense_limit: float) -> None:

@@ -38,12 +38,12 @@ class JacobianHessian(Hessian):
         self.size = self.matrix.shape[1]
 
     def with_stiff_rows(self, controls: Ints) -> JacobianHessian:
-        """The same Hessian, knowing its stiff rows. ``controls`` has a number for each column."""
+        """A copy that knows its stiff rows. ``controls`` has a number for each column."""
         stiff = stiff_terms(lambda step: self._whitened(self.matrix @ step) ** 2, controls)
         return replace(self, stiff=stiff if stiff.any() else None)
 
     def on(self, labels: Ints, count: int) -> JacobianHessian:
-        """This takes one pass over the entries."""
+        """Sum the columns of each label, in one pass over the entries."""
         matrix, labels = self.matrix, np.minimum(labels, count, dtype=np.int32)
         width = max(count, int(labels.max()) + 1)  # The fixed nodes get a last column.
         threads = num_threads() if matrix.size > _WORTH_THREADS else 1

@@ -32,7 +32,7 @@ class Accuracy(NamedTuple):
     """How far a minimisation goes.
 
     Attributes:
-        slack: That of the proof's cuts, which must find nothing at the minimum.
+        slack: A cut with capacities ``1 + slack`` times the weights finds nothing at the minimum.
         least_gain: If not zero, it ends after a round that adds only this share to the decrease.
     """
 
@@ -91,7 +91,7 @@ class QuadraticModel:
         return self.saved_tv(there) - float((self.gradient + self.product(step) / 2) @ step)
 
     def moved(self, values: Floats) -> QuadraticModel:
-        """The same function, with another origin."""
+        """The model written around another origin."""
         gradient = self.gradient + self.product(values - self.origin)
         return replace(self, origin=values, gradient=gradient)
 

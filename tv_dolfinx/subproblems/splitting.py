@@ -26,6 +26,7 @@ def worthwhile_sides(cut: Moves, regions: Partition) -> Ints:
 
 def split(feasible: FeasibleSet, regions: Partition, sides: Ints) -> Pieces:
     """The connected pieces into which a cut divides the regions."""
+    # A side is -1, 0 or 1, so each region has three keys.
     return Pieces(feasible, *feasible.graph.pieces(3 * regions.labels + sides))
 
 

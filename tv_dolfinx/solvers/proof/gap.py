@@ -17,7 +17,7 @@ from .shifts import ConstantShifts
 
 
 class GapIterate(Iterate):
-    """Its bound is that of `optimality.certificate`."""
+    """An iterate of a convex misfit, with the bound of `optimality.certificate`."""
 
     def prepare(self, constants: ConstantShifts) -> None:
         """Balance the cut problem, and find what `bound` needs."""

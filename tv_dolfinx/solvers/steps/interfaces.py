@@ -44,7 +44,7 @@ _MULTIPLIER_TRIALS = 4
 
 
 class InterfaceStep(Step):
-    """It starts from a relaxed answer. ``earlier`` is the start of that run, if there was one."""
+    """Moves the interfaces of a rounded relaxed answer. ``earlier`` is where that run started."""
 
     patience = 1_000  # Every step lowers J, but need not raise the bound.
 
@@ -177,7 +177,7 @@ def _single_moves(interfaces: list[_Interface], iterate: Iterate) -> list[Floats
 
 
 def _dampings(present: float, first: float) -> list[float]:
-    """Those to try in turn: the present one, and then others ever further from it."""
+    """The dampings to try in turn: the present one, and then others ever further from it."""
     found = [present * 4.0**power for power in (0, -1, 1, -2, 2, -3)]
     return [damping for damping in found if _LEAST_DAMPING * first <= damping <= 4 * first]
 
@@ -187,7 +187,7 @@ class _Interface(NamedTuple):
 
     Attributes:
         upper: The nodes on its upper side.
-        movable: Those that may change sides.
+        movable: The nodes that may change sides.
         costs: Each node's volume times its distance, counted in cells.
     """
 

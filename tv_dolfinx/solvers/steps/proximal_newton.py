@@ -23,7 +23,7 @@ from .acceptance import LineSearch, refined
 from .cut_pursuit import CutPursuit
 from .step import HandOver, Step, Stuck, no_cut
 
-# A cut on all cells costs little in a scan, so it may as well find what a small problem has left.
+# The `Accuracy.least_gain` in a scan. What a small problem leaves, the next cut finds cheaply.
 _LEAST_GAIN = 0.02
 _SETTLED = 1e-7  # Reweighting ends when an iteration lowers J by less than this share.
 # The most that the misfit's curvature is over a cost's, in the first step. The iterations of CG
@@ -36,7 +36,7 @@ class ProximalNewton(Step):
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
-        self._pursuit = CutPursuit(work)
+        self._cut_pursuit = CutPursuit(work)
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._line, self._faltering = LineSearch(), False
@@ -63,7 +63,7 @@ class SeparableStep(ProximalNewton):
 
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
         if self._faltering and self.feasible.linear:
-            raise HandOver(self._pursuit)
+            raise HandOver(self._cut_pursuit)
         alpha, forces = iterate.run.alpha, np.abs(iterate.q)
         mass = gauss_newton.diagonal(iterate.point) / alpha
         if mass.min() < -1e-10 * np.abs(mass).max():
@@ -96,7 +96,7 @@ class LeastSquaresStep(ProximalNewton):
         settled = self._last_objective - iterate.objective < _SETTLED * iterate.objective
         self._last_objective = iterate.objective
         if self._faltering or (settled and not quadratic):
-            raise HandOver(self._pursuit)
+            raise HandOver(self._cut_pursuit)
         if self._hessian is None or not quadratic:
             self._hessian = choice.jacobian(iterate.point, run.alpha)
         model = run.model_at(iterate.point, self._hessian)
@@ -112,7 +112,7 @@ class MatrixFreeStep(ProximalNewton):
 
     The dual Newton method needs a cost that is not tiny beside the misfit's curvature. A proximal
     term makes up for a smaller one, and is driven down from step to step. Such a problem is left
-    to `CutPursuit` for as long as its regions are few, and one that has no cost for good.
+    to `CutPursuit` for as long as its regions are few. One without a cost stays there.
     """
 
     def start(self, run: Run, start: Minimum) -> Update:
@@ -128,8 +128,8 @@ class MatrixFreeStep(ProximalNewton):
             self._proximal = np.maximum(0.0, self._rates / _CONDITION - least)
         few = self.feasible.count_regions(start.values) <= choice.FEW_REGIONS
         self._pursuing = costs is None or (self._proximal.any() and few)
-        self._pursuit.max_regions = choice.FEW_REGIONS if self._has_cost else choice.MAX_REGIONS
-        return self._pursuit.start(run, start) if self._pursuing else update
+        self._cut_pursuit.max_regions = choice.FEW_REGIONS if self._has_cost else choice.MAX_REGIONS
+        return self._cut_pursuit.start(run, start) if self._pursuing else update
 
     def cut(self, iterate: Iterate) -> tuple[Moves, Certificate]:
         constant_start = iterate.number == 0 and iterate.regions.count <= 2
@@ -138,7 +138,7 @@ class MatrixFreeStep(ProximalNewton):
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
         if self._pursuing:
             try:
-                return self._pursuit.advance(iterate, cut)
+                return self._cut_pursuit.advance(iterate, cut)
             except (Stuck, HandOver):
                 if not self._has_cost:
                     raise
@@ -146,8 +146,8 @@ class MatrixFreeStep(ProximalNewton):
         work, run = self.work, iterate.run
         spent = work.model.num_solves() - self._first_solve
         if work.layout.size <= min(choice.FEW_CELLS, spent / 2):  # Then states cost less.
-            self._pursuit.max_regions = choice.MAX_REGIONS
-            raise HandOver(self._pursuit)
+            self._cut_pursuit.max_regions = choice.MAX_REGIONS
+            raise HandOver(self._cut_pursuit)
         volumes, costs = work.node_volumes, gauss_newton.cell_costs(iterate.point)
         mass = self._proximal * volumes + (0.0 if costs is None else costs)
         mass = np.maximum(mass, 1e-9 * np.where(self._rates > 0, self._rates, 1.0) * volumes)

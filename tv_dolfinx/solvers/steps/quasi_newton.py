@@ -35,7 +35,7 @@ _MAX_LATE_FAILURES = 15
 
 
 class QuasiNewton(Step):
-    """See the module's description."""
+    """Pairs the limited-memory BFGS model with damping."""
 
     patience = 30  # Neither J nor the gap falls in every late iteration.
 
@@ -45,15 +45,15 @@ class QuasiNewton(Step):
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._damping, self._late_failures, self._is_first = Damping(), 0, True
-        self._least_gain = np.inf
+        self._best_cut = np.inf
         return super().start(run, start)
 
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
         if self._is_first:
             self._memory.restart(iterate.point, iterate.scale)
             self._is_first = False
-        if 0 < cut.gain.max() < self._least_gain / 2:
-            self._least_gain, self._late_failures = cut.gain.max(), 0
+        if 0 < cut.gain.max() < self._best_cut / 2:
+            self._best_cut, self._late_failures = cut.gain.max(), 0
         alpha, origin = iterate.run.alpha, iterate.point
         pieces = split(self.feasible, iterate.regions, cut.sides)
         tangent = iterate.run.model_at(origin).on(pieces)

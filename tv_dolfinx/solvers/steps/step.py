@@ -59,7 +59,7 @@ class Step(ABC):
 
     @classmethod
     def objection(cls, model: Model) -> str:
-        """What keeps the method from a problem, as in "cannot take bounds"; or nothing."""
+        """What keeps the method from a problem, such as "bounds"; or an empty string."""
         return ""
 
     def start(self, run: Run, start: Minimum) -> Update:
