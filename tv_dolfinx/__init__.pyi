@@ -5,8 +5,10 @@ from .analysis.alpha_searches import alpha_path as alpha_path
 from .analysis.alpha_searches import critical_alpha as critical_alpha
 from .analysis.alpha_searches import discrepancy_principle as discrepancy_principle
 from .analysis.alpha_searches import l_curve as l_curve
+from .analysis.interval import interval as interval
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sharpen import sharpen as sharpen
+from .analysis.significance import significance as significance
 from .errors import CallbackError as CallbackError
 from .errors import CheckpointError as CheckpointError
 from .errors import ConvergenceWarning as ConvergenceWarning

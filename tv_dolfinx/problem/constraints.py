@@ -71,6 +71,7 @@ class ConstraintRows:
 
     Attributes:
         shapes: The shape of each constraint's integral, of those that have any entries.
+        offsets: What each row's integral is for a zero control, after `refresh`.
     """
 
     def __init__(
@@ -99,7 +100,7 @@ class ConstraintRows:
                 f"constraints have {rows} rows together, and the limit is {MAX_ROWS}. Use bounds "
                 "for single cells, fewer zones, or a penalty in the misfit."
             )
-        self._revision, self._read = 0, np.empty(0)
+        self._revision, self._read, self.offsets = 0, np.empty(0), np.empty(0)
 
     def refresh(self) -> int:
         """Read the data anew. Return a revision number, which rises when they change."""
@@ -109,7 +110,7 @@ class ConstraintRows:
         rows, offsets = map(np.concatenate, zip(*(read() for read in self._readers), strict=True))
         require_finite(comm, np.column_stack([rows, offsets]), "Each constraint")
         limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
-        read = np.column_stack([rows, *(limits - offsets)])
+        read, self.offsets = np.column_stack([rows, *(limits - offsets)]), offsets
         if anywhere(comm, not np.array_equal(read, self._read)):
             self._revision, self._read = self._revision + 1, read
             self._matrix = self._layout.gather(np.ascontiguousarray(rows.T)).T
@@ -151,11 +152,10 @@ class ConstraintRows:
 
     def _reader(self, number: int, integral: Any) -> _Reader:
         name = f"constraints[{number}]"
-        if isinstance(integral, Facade) and isinstance(inside(integral), Combination):
-            self._shapes.append(inside(integral).shape)
+        self._shapes.append(shape_of(integral))
+        if _is_measurement(integral):
             self._check.require_fixed(noted(integral))
             return self._measurement_reader(inside(integral), name)
-        self._shapes.append(())
         return self._form_reader(integral, name)
 
     def _form_reader(self, form: Any, name: str) -> _Reader:
@@ -220,6 +220,15 @@ class ConstraintRows:
             return rows[:: combination.width], np.zeros(len(rows) // combination.width)
 
         return read
+
+
+def shape_of(integral: Any) -> tuple[int, ...]:
+    """The shape of what a `Constraint` limits."""
+    return tuple(inside(integral).shape) if _is_measurement(integral) else ()
+
+
+def _is_measurement(integral: Any) -> bool:
+    return isinstance(integral, Facade) and isinstance(inside(integral), Combination)
 
 
 def _is_among(function: Function, control: Function) -> bool:
