@@ -74,7 +74,10 @@ class Profile:
         """A value beyond which P is above the level, or no control is admissible."""
         level, ends = self._level, [self._reach]
         ends += [trial.limit for trial in self.trials if trial.least > level]
-        for trial, other in permutations(self.trials if self._convex else [], 2):
+        near = _SLACK * (level - self.lowest.objective)
+        for trial, other in permutations(self.trials, 2):
+            if not (self._convex or 0 <= level - trial.least <= near):
+                continue  # Without convexity, only the last short stretch is taken to be straight.
             # The line from the other's J through this one's lower bound continues below P.
             run, climb = trial.limit - other.value, trial.least - other.objective
             onwards = run > 0 and climb > 0 and trial.least <= level
@@ -138,10 +141,8 @@ class Profile:
         """
         lowest = self.lowest
         aim = self._level - lowest.objective
-        if not self._convex:  # Only trials count, so one is needed on each side of the level.
-            nearest = min(self.trials, key=lambda trial: abs(trial.objective - self._level))
-            is_just_within = 0 <= self._level - nearest.objective < _SLACK * aim
-            aim *= 1.012 if is_just_within else 0.988
+        if not self._convex:  # No mixture of trials counts, so one must be just within the level.
+            aim *= 1 - _SLACK / 3
         points = []
         for trial in self.trials:
             distance, rise = trial.value - lowest.value, trial.objective - lowest.objective

@@ -18,6 +18,8 @@ except ImportError as error:
     ) from error
 
 from ..analysis.sharpen import sharpen
+from ..analysis.interval import interval
+from ..analysis.significance import significance
 from ..forms import dual_graph
 from ..forward import identity
 from ..forward.pdes import linear, nonlinear
@@ -37,6 +39,8 @@ __all__ = [
     "TVProblem",
     "control_space",
     "sharpen",
+    "interval",
+    "significance",
     "total_variation",
 ]
 
