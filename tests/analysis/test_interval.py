@@ -14,7 +14,7 @@ from ufl import dx
 
 import tv_dolfinx as tv
 
-POINTS = np.mgrid[-0.8:0.8:5j, -0.8:0.8:5j].reshape(2, -1).T + [0.013, 0.027]
+POINTS = np.mgrid[-0.8:0.8:5j, -0.8:0.8:5j].reshape(2, -1).T + np.array([0.013, 0.027])
 STD = 0.004
 
 
@@ -185,7 +185,7 @@ def test_a_functional_is_searched_but_not_proven():
 
     u.x.array[:] = 0.3
     result = solve(problem := tv.TVProblem(tv.Objective(fun, control=u), alpha=100.0))
-    with pytest.raises(tv.InputError, match="units of its noise.*functional"):
+    with pytest.raises(tv.InputError, match=r"units of its noise.*functional"):
         tv.interval(problem, result, u * dx)
     # The control stays constant in its 16 cells, on an area of 4.
     found = tv.interval(problem, result, u * dx, rise=2.0)
@@ -222,5 +222,12 @@ def test_refusals():
         with pytest.raises(tv.InputError, match=words):
             tv.interval(other, result, quantity, rise=rise)
     bare = tv.TVProblem(s.pde, tv.MeasurementMisfit(s.sensors, s.readings), alpha=1e-4)
-    with pytest.raises(tv.InputError, match="units of its noise.*no std"):
+    with pytest.raises(tv.InputError, match=r"units of its noise.*no std"):
         tv.interval(bare, solve(bare), s.mass)
+
+
+def test_a_sharpened_result_sets_the_level(arrays):
+    s = source()
+    sharp = tv.sharpen(problem := problem_of(s), solve(problem))
+    found = tv.interval(problem, sharp, s.mass)
+    assert_encloses(found, *conic_range(arrays, sharp.objective + sharp.regions / 2))

@@ -79,7 +79,7 @@ def test_refusals():
         with pytest.raises(tv.InputError, match=words):
             tv.significance(problem, result, zone)
     problem, u, _ = picture(0.0, factor=1e-2)
-    with pytest.raises(tv.InputError, match="units of its noise.*per cell"):
+    with pytest.raises(tv.InputError, match=r"units of its noise.*per cell"):
         tv.significance(problem, solve(problem), cases.tower)
     with pytest.raises(tv.InputError, match="units of its noise"):
         tv.interval(problem, solve(problem), u * ufl.dx)

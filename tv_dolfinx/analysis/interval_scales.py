@@ -1,4 +1,4 @@
-"""How far a linear quantity can rise at all, and a guess of how far it will. The root finds both."""
+"""How far a linear quantity can rise, and a guess of how far it will. The root finds both."""
 
 from __future__ import annotations
 

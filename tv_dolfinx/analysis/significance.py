@@ -23,7 +23,6 @@ from ..graph.weighted import Graph
 from ..interface import validation
 from ..interface.agreement import agreed
 from ..interface.facade import inside
-from ..optimality.feasible_set import FeasibleSet
 from ..optimality.tolerances import ZERO_JUMP
 from ..parallel.sharing import anywhere, shared_errors, total
 from ..parallel.team import collective
@@ -74,9 +73,10 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
         work = Workspace(model)
         cells = work.gather(_indicator(cast(PenalisedModel, model), zone)) > 0
         values, _ = examined(work, result)
-        start, patch = work.team.lead(lambda: _hold_flat(work, values, cells))
+        start, patch, factors = work.team.lead(lambda: _hold_flat(work, values, cells))
         solver = FCGCG(copy, rtol=0.0, atol=_GAP, progress=False)
-        flat = solver.solve(model.control_with(model.layout.scatter(start, np.float64)))
+        with cast(PenalisedModel, model).penalty.reweighted(factors):
+            flat = solver.solve(model.control_with(model.layout.scatter(start, np.float64)))
         values = work.gather(model.values_of(flat.control))
         return work.team.lead(lambda: _score(work, values, cells, patch))
     finally:
@@ -126,8 +126,8 @@ def _sampled(zone: Any, midpoints: Floats, size: int) -> Floats:
     return values.ravel()
 
 
-def _hold_flat(work: Workspace, values: Floats, zone: Mask) -> tuple[Floats, Mask]:
-    """Stiffen the edges in a zone and its margin. Return a start, and the nodes of both."""
+def _hold_flat(work: Workspace, values: Floats, zone: Mask) -> tuple[Floats, Mask, Floats]:
+    """A start, the nodes of a zone and its margin, and factors that stiffen their edges."""
     model, feasible = work.model, work.model.feasible
     graph, free = feasible.graph, feasible.lower < feasible.upper
     if not (zone & free).any():
@@ -138,16 +138,10 @@ def _hold_flat(work: Workspace, values: Floats, zone: Mask) -> tuple[Floats, Mas
     within = patch[graph.tails] & patch[graph.heads]
     prices = np.abs(work.evaluate(values).tangent.gradient[patch]).sum() / model.alpha
     pull = prices + graph.weights[graph.crossing(patch)].sum() + graph.weights[within].sum()
-    weights = graph.weights + _STIFFNESS * pull * within
-    stiff = Graph(graph.num_nodes, graph.tails, graph.heads, weights)
-    own = slice(feasible.facets.num_edges)
-    facets = Graph(graph.num_nodes, graph.tails[own], graph.heads[own], weights[own])
-    cast(PenalisedModel, model).penalty.feasible = FeasibleSet(
-        stiff, feasible.lower, feasible.upper, feasible.ground, facets, feasible.linear
-    )
+    factors = 1 + within * _STIFFNESS * pull / graph.weights
     labels, count = feasible.facets.pieces(patch)
     means = sum_by(labels, values, count) / np.bincount(labels)
-    return np.where(patch, means[labels], values), patch
+    return np.where(patch, means[labels], values), patch, factors
 
 
 def _with_margin(work: Workspace, zone: Mask, free: Mask) -> Mask:

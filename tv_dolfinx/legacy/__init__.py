@@ -17,8 +17,8 @@ except ImportError as error:
         "with `apt install python3-dolfin` or `conda install -c conda-forge fenics`."
     ) from error
 
-from ..analysis.sharpen import sharpen
 from ..analysis.interval import interval
+from ..analysis.sharpen import sharpen
 from ..analysis.significance import significance
 from ..forms import dual_graph
 from ..forward import identity
@@ -38,8 +38,8 @@ __all__ = [
     "Objective",
     "TVProblem",
     "control_space",
-    "sharpen",
     "interval",
+    "sharpen",
     "significance",
     "total_variation",
 ]
