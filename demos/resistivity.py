@@ -72,8 +72,9 @@ def invert(
 
     try:
         return problem, tv.discrepancy_principle(problem, tolerance=0.05, rtol=RTOL, callback=watch)
-    except FitsNoise:
-        pass
+    except tv.CallbackError as error:
+        if not isinstance(error.__cause__, FitsNoise):
+            raise
     except tv.InputError:  # No alpha gives the fit that was asked for.
         if not seen:
             raise
@@ -100,7 +101,7 @@ def draw_section(path: Path, resistivity: Any, seen: Any, electrodes: np.ndarray
     lower, upper = electrodes.min(axis=0), electrodes.max(axis=0)
     length = upper[0] - lower[0]
     window = [lower - length * np.array([0.03, 0.22]), upper + 0.03 * length]
-    figure = Figure(figsize=(9, 4.6))
+    figure = Figure(figsize=(6.2, 4))
     tv.plot.control(
         resistivity,
         figure=figure,
@@ -111,8 +112,10 @@ def draw_section(path: Path, resistivity: Any, seen: Any, electrodes: np.ndarray
         label="resistivity / ohm m",
     )
     if MPI.COMM_WORLD.rank == 0:
-        figure.axes[0].set(xlabel="x / m", ylabel="z / m", title="pale where the data say little")
-        figure.savefig(path, dpi=120, bbox_inches="tight")
+        figure.axes[0].set_title(
+            "Elevation against x in metres; pale where the data say little", size=10
+        )
+        figure.savefig(path, dpi=160, bbox_inches="tight")
 
 
 def write_model(path: Path, resistivity: Any) -> None:
@@ -123,7 +126,9 @@ def write_model(path: Path, resistivity: Any) -> None:
     if parts:
         table = np.concatenate(parts)
         table = table[np.lexsort(table[:, 1::-1].round(6).T)]
-        np.savetxt(path, table, ["%.4f", "%.4f", "%.6g"], ",", header="x,z,resistivity", comments="")
+        np.savetxt(
+            path, table, ["%.4f", "%.4f", "%.6g"], ",", header="x,z,resistivity", comments=""
+        )
 
 
 def planted(x: np.ndarray, electrodes: np.ndarray) -> np.ndarray:

@@ -103,7 +103,9 @@ def _point_source(v: Any, electrode: np.ndarray) -> tuple[ufl.Form, float]:
     """The load of a current into one node of the surface, and the size of that current."""
     msh = v.ufl_function_space().mesh
     hat = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    distances = np.linalg.norm(hat.function_space.tabulate_dof_coordinates()[:, :2] - electrode, axis=1)
+    distances = np.linalg.norm(
+        hat.function_space.tabulate_dof_coordinates()[:, :2] - electrode, axis=1
+    )
     nearest = msh.comm.allreduce(distances.min(initial=np.inf), MPI.MIN)
     hat.x.array[:] = distances <= nearest + 1e-13 * np.abs(msh.geometry.x).max(initial=0.0)
     # Along a facet, the mean of this density times any quadratic is that quadratic's value at the

@@ -79,7 +79,9 @@ class _Table:
                 self.rows.append(line)
             self.end += 1
         if not self._names:
-            _fail(first, f"a comment must follow that names the columns: '# {' '.join(needed)} ...'")
+            _fail(
+                first, f"a comment must follow that names the columns: '# {' '.join(needed)} ...'"
+            )
         for row in self.rows:
             if len(row.words) != len(self._names):
                 _fail(row, f"expected values of '{' '.join(self._names)}', not {row.words}")
@@ -221,7 +223,7 @@ def _lines(data: bytes) -> list[_Line]:
 def _words(text: str) -> list[str]:
     """The fields of a line. A comma separates them, unless it can only be a decimal comma."""
     text = text.strip()
-    if re.search(r'[^,\s][;\s]+[^,\s]', text) and not re.search(r'[a-zA-Z"],|,\s', text):
+    if re.search(r"[^,\s][;\s]+[^,\s]", text) and not re.search(r'[a-zA-Z"],|,\s', text):
         return re.findall(r'[^\s;"]+', text)
     fields = re.findall(r'"([^"]*)"|([^\s;,"]+)', text)
     return [word for quoted, bare in fields for word in (quoted or bare).split()]

@@ -15,6 +15,9 @@ pytestmark = [pytest.mark.serial, pytest.mark.scripts]
 needs_new_dolfinx = pytest.mark.skipif(
     not hasattr(compat.dolfinx.mesh, "EntityMap"), reason="written for DOLFINx 0.10 or later"
 )
+needs_0_9 = pytest.mark.skipif(
+    not hasattr(compat.dolfinx.fem, "compile_form"), reason="written for DOLFINx 0.9 or later"
+)
 
 DEMOS = {
     "castle": ["--size", 1024, "--method", "one-cut"],
@@ -32,8 +35,9 @@ DEMOS = {
     "inclusion": ["--size", 700],
     "adjoint_script": ["--size", 256],
     "waveform": ["--size", 300, "--steps", 24, "--alpha", 100],
+    "resistivity": ["--size", 500, "--electrodes", 10],
 }
-NEEDS = {"heater": needs_new_dolfinx, "adjoint_script": needs_tapes}
+NEEDS = {"heater": needs_new_dolfinx, "adjoint_script": needs_tapes, "resistivity": needs_0_9}
 
 # What was put into the demos that print what they found, and how near those small runs come to it.
 PLANTED = {"permeability": ([1.5, -1.5, 0], 0.6), "inclusion": ([0.25, 0.25, 0.1], 0.15)}
@@ -57,7 +61,16 @@ def test_every_demo_is_run():
 def test_a_demo_converges_and_draws(launch, folder, name):
     done = launch(ROOT / "demos" / f"{name}.py", *DEMOS[name], "--output", folder, ranks=2)
     assert "Not converged" not in done.stderr
-    assert (folder / f"{name}.png").stat().st_size > 5000
+    for picture in ["section", "fit"] if name == "resistivity" else [name]:
+        assert (folder / f"{picture}.png").stat().st_size > 5000
+    if name == "resistivity":
+        assert 0.6 < float(done.stdout.splitlines()[-1].removeprefix("chi2 = ")) < 1.5
+        model = np.genfromtxt(folder / "model.csv", delimiter=",", names=True)
+        assert model.dtype.names == ("x", "z", "resistivity")
+        assert len(np.unique(model[["x", "z"]])) == len(model) and 120 < model["z"].max() < 121
+        clay = np.argmin(np.hypot(model["x"] - 5.4, model["z"] - 119.5))
+        rock = np.argmin(np.hypot(model["x"] - 11, model["z"] - 117))
+        assert model["resistivity"][clay] < 100 < 200 < model["resistivity"][rock]
     assert name != "castle" or "7.6071838" in done.stdout
     if name == "tikhonov":
         misfits, errors = np.float64(re.findall(r"misfit (\S+), error (\S+)%", done.stdout)).T
