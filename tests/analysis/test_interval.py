@@ -162,6 +162,16 @@ def test_each_entry_of_a_measurement_and_a_part_that_no_datum_sees():
     assert [len(side) for side in found.controls] == [2, 2]
 
 
+@pytest.mark.parametrize("least", [None, 0.0])
+def test_a_constant_that_the_pde_sees_only_by_rounding(least):
+    s = source()
+    pde = tv.LinearPDE(s.a, s.u * s.v.dx(0) * dx, state=s.y, control=s.u, bcs=s.bcs)
+    result = solve(problem := tv.TVProblem(pde, s.misfit, alpha=s.alpha, bounds=(least, None)))
+    found = tv.interval(problem, result, s.mass)
+    assert found.upper == np.inf and (found.lower == -np.inf if least is None else found.lower >= 0)
+    assert found.runs <= 8
+
+
 def test_an_unknown_number_beside_a_field():
     s = source()
     gain = constant(s.msh, 0.0)

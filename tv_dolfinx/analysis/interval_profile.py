@@ -63,8 +63,8 @@ class Profile:
 
     @property
     def lowest(self) -> Trial:
-        """The trial with the least J, from which distances are measured."""
-        return min(self.trials, key=lambda trial: trial.objective)
+        """The first trial whose J is as good as the least. Distances are measured from it."""
+        return next(filter(self._is_flat, self.trials))
 
     def fail(self, limit: float) -> None:
         """Note a limit at which the state equation had no solution."""
@@ -131,7 +131,7 @@ class Profile:
         return (inner + outer) / 2
 
     def _is_flat(self, trial: Trial) -> bool:
-        base = self.lowest.objective
+        base = min(own.objective for own in self.trials)
         return trial.objective - base <= 2 * GAP * (self._level - base)
 
     def _distance_to_aim(self) -> float:
