@@ -107,7 +107,7 @@ def test_the_noise_level_follows_from_std(s, noisy_sensors, capsys):
 
 def heads(outliers=0, alpha=1.0):
     """A permeability from 60 heads, with Huber's loss."""
-    s, random = nonlinear_cases.darcy(cases.crossed(5)), np.random.default_rng(0)
+    s, random = nonlinear_cases.darcy(cases.crossed(4)), np.random.default_rng(0)
     points = random.uniform(-0.9, 0.9, (60, 2))
     values = tv.Measurement.at(s.data, points).sample() + random.normal(0, 0.01, 60)
     values[:outliers] += 1.0

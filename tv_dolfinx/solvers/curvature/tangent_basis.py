@@ -64,7 +64,8 @@ class TangentBasis(Basis, Hessian):
         """Take the misfit's Hessian at another point of the same linearisation."""
         self._point = point
         if len(self._states):
-            self._gram = self._states.gram(self.work, point.hessian)
+            gram = self._states.gram(self.work, point.hessian)
+            self._gram = gram if self.comm.rank == 0 else self._gram
 
     def _fixed_hessian(self) -> BlockOperator:
         return self._point.hessian

@@ -47,13 +47,11 @@ def linearised_minimiser(
 
     # A rough minimum shows the gain. The cuts may then leave what would add little to that.
     rough = Accuracy(iterate.slack, LEAST_GAIN)
-    guess = pursue(after(start) if start else pursuit, iterate.multipliers, rough)
+    guess = pursue(pursuit if start is None else after(start), iterate.multipliers, rough)
     pursuit, multipliers = after(guess), guess.minimum.multipliers
-    slopes = (pursuit.model.gradient - iterate.q) / 2
-    gain = -run.alpha * (
-        slopes @ (guess.values - iterate.values)
-        + graph.variation_change(iterate.values, guess.values)
-    )
+    mean_slope, step = (pursuit.model.gradient - iterate.q) / 2, guess.values - iterate.values
+    saved_tv = -graph.variation_change(iterate.values, guess.values)
+    gain = run.alpha * (saved_tv - float(mean_slope @ step))
     if gain > LARGE_GAIN * iterate.scale:
         return None
     spare = max(gain, iterate.tolerance) / 2

@@ -25,9 +25,8 @@ from ..workspace import Point, Workspace
 from .acceptance import Damping
 from .step import Step, no_step
 
-# A reduction below this share of J may be lost in J's own error, while the gradient still has
-# digits. It is then computed from the gradients, as in Hager and Zhang's line search.
-_UNRESOLVED = 1e-10
+# The share of J that may be its own error, in double and in single precision.
+_UNRESOLVED, _UNRESOLVED_SINGLE = 1e-10, 1e-6
 _MAX_TRIALS = 12
 # With an exact gradient few of those late steps fail before the cuts find half as much. So many
 # show that it is noise.
@@ -81,7 +80,7 @@ class QuasiNewton(Step):
                     if attempt == 0:
                         self.failure = ""
                     return Update(point, minimum.multipliers)
-            if predicted <= _UNRESOLVED * iterate.scale:
+            if predicted <= _noise(iterate):
                 self._late_failures += 1
                 if self._late_failures > _MAX_LATE_FAILURES:
                     break
@@ -114,6 +113,16 @@ class QuasiNewton(Step):
             self._memory.forget_half()
 
 
+def _noise(iterate: Iterate) -> float:
+    """A reduction that may be lost in J's error, while the gradient still has digits.
+
+    It is then computed from the gradients, as in Hager and Zhang's line search. A run to a loose
+    tolerance allows for single precision.
+    """
+    limits = _UNRESOLVED * iterate.scale, _UNRESOLVED_SINGLE * iterate.scale
+    return float(np.clip(1e-3 * iterate.tolerance, *limits))
+
+
 def _reduction(
     iterate: Iterate, point: Point, slope: float, predicted: float
 ) -> tuple[float, bool]:
@@ -121,7 +130,7 @@ def _reduction(
 
     ``slope`` is the misfit's along the step, and ``predicted`` the model's reduction of J.
     """
-    origin, noise = iterate.point, _UNRESOLVED * iterate.scale
+    origin, noise = iterate.point, _noise(iterate)
     end_slope = float(point.tangent.gradient @ (point.values - origin.values))
     reduction, trapezoid = origin.misfit - point.misfit, -(slope + end_slope) / 2
     if predicted <= noise and abs(reduction - trapezoid) <= 10 * noise:
