@@ -67,7 +67,7 @@ def invert(
     def watch(row: tv.Iteration) -> None:
         # For normal noise of the stated size, the median of the residuals' sizes is 0.6745.
         seen.update(alpha=problem.alpha, spread=np.ma.median(abs(misfit.residuals())) / 0.6745)
-        if row.regions > max(MOST_REGIONS * data.count(), 50):
+        if row.regions > max(MOST_REGIONS * data.count(), 50) and seen["spread"] > 0.8:
             raise FitsNoise
 
     try:
@@ -83,7 +83,7 @@ def invert(
             problem.alpha = seen["alpha"]
             return problem, tv.FCGCG(problem, rtol=RTOL, progress=False).solve()
     # A fit with so many regions leaves about half of the noise.
-    factor = max(2 * seen["spread"], 1.5)
+    factor = 2 * seen["spread"]
     say(f"The errors are too small to be reached, so they are taken {factor:.1f} times as large.")
     return invert(survey, data, factor * errors, weight)
 
