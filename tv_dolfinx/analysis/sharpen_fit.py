@@ -14,6 +14,7 @@ from ..core.arrays import Floats, Ints, max_by, min_by, one_by, sum_by
 from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet
 from ..optimality.tolerances import FEASIBLE
+from ..solvers.curvature import gauss_newton
 from ..solvers.curvature.tangent_basis import tangent_basis
 from ..solvers.workspace import Point, Workspace
 from ..subproblems.denoising import nearest
@@ -70,7 +71,7 @@ class Regions:
     """The functions that are constant on some regions, of which only the first ``count`` move.
 
     Args:
-        work: The problem.
+        near: Any point of the problem, which shows the size of a state.
         labels: The region of each node.
         scales: The scales of the nodes.
         width: The number of small steps at which the ridge costs half the noise.
@@ -85,14 +86,17 @@ class Regions:
         ridge: For each moving region, a curvature that holds it if the data do not.
     """
 
-    def __init__(self, work: Workspace, labels: Ints, scales: Scales, width: float) -> None:
-        self.work, self.width, total = work, width, int(labels.max()) + 1
+    def __init__(self, near: Point, labels: Ints, scales: Scales, width: float) -> None:
+        work, total = near.work, int(labels.max()) + 1
+        self.work, self.width = work, width
         lower, upper = work.model.feasible.limits(labels, total)
         sizes = np.bincount(labels).astype(np.float64)
         # An unknown number is one node, but is never left out.
         priority = np.where(max_by(labels, scales.steps, total) > 0, sizes, np.inf)
         order = np.argsort(np.where(lower < upper, -priority, 0.0), kind="stable")
         limit = _MAX_MOVING_BY_DIFFERENCES if work.model.black_box else _MAX_MOVING
+        if not work.model.separable:
+            limit = min(limit, max(1, int(work.room_for(near.state))))
         self.count = count = min(limit, int(np.count_nonzero(lower < upper)))
         self.labels = np.argsort(order).astype(np.int32)[labels]
         self.lower, self.upper, self._sizes = lower[order], upper[order], sizes[order][:count]
@@ -105,7 +109,7 @@ class Regions:
     def of(cls, point: Point, scales: Scales, width: float) -> Regions:
         """The connected sets on which a control is constant."""
         labels = point.work.model.feasible.graph.pieces(point.values)[0]
-        return cls(point.work, labels, scales, width)
+        return cls(point, labels, scales, width)
 
     def restricted(self, values: Floats) -> Floats:
         """The value of each moving region."""
@@ -126,6 +130,9 @@ class Regions:
     def hessian(self, point: Point) -> DenseHessian:
         """Gauss-Newton's Hessian by the moving values; for a black box, that by differences."""
         model, count = self.work.model, self.count
+        if model.separable and not model.black_box:
+            curvatures = self.summed(gauss_newton.diagonal(point)) / model.alpha
+            return DenseHessian(np.diag(np.abs(curvatures)))
         if not model.black_box:
             found = tangent_basis(point, model.alpha).on(self._moving, count)
             return DenseHessian(semidefinite(found.soft), found.stiff)

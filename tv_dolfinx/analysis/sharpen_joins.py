@@ -130,7 +130,7 @@ def _confirmed(fit: Fit, joins: list[_Join], scales: Scales) -> Fit | Point | No
     values = one_by(old.labels, fit.point.values, len(groups))
     values[: old.count] = joins[-1].values
     labels: Ints = np.unique(groups, return_inverse=True)[1][old.labels]
-    regions = Regions(work, labels, scales, old.width)
+    regions = Regions(fit.point, labels, scales, old.width)
     # To meet the constraints, the values that the data see least move most.
     curvatures = np.pad(fit.hessian.soft.diagonal() + old.ridge, (0, len(groups) - old.count))
     masses = regions.summed((curvatures / np.bincount(old.labels))[old.labels])
