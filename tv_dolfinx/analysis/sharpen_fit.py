@@ -63,7 +63,7 @@ def scales_of(work: Workspace, values: Floats) -> Scales:
     facets = slice(feasible.facets.num_edges)
     weights = sum_by(controls[cells[facets]], graph.weights[facets], count)
     is_cell = np.arange(len(values)) < work.layout.size
-    noise = _STEP * ranges * 2 * weights / sum_by(controls, 1.0 * is_cell, count)
+    noise = _STEP * ranges * 2 * weights / sum_by(controls, is_cell.astype(np.float64), count)
     return Scales(_STEP * ranges[controls] * is_cell, noise[controls] * is_cell)
 
 
@@ -212,7 +212,7 @@ class Fit:
             trial, gain = work.try_evaluate(values, self.point)[0], -np.inf
             if trial is not None and trial.has_gradient():
                 gain = (self.point.misfit - trial.misfit) / work.model.alpha
-                gain -= (pull + anchor @ step / 2) @ step
+                gain -= float((pull + anchor @ step / 2) @ step)
             if trial is not None and gain > 0:
                 self.point, self._is_stale = trial, abs(gain - predicted) > 0.1 * predicted
             if predicted <= tolerance:
