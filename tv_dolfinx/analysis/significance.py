@@ -73,7 +73,8 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
         work = Workspace(model)
         cells = work.gather(_indicator(cast(PenalisedModel, model), zone)) > 0
         values, _ = examined(work, result)
-        start, patch, factors = work.team.lead(lambda: _hold_flat(work, values, cells))
+        places = _places(work)
+        start, patch, factors = work.team.lead(lambda: _hold_flat(work, values, cells, places))
         solver = FCGCG(copy, rtol=0.0, atol=_GAP, progress=False)
         with cast(PenalisedModel, model).penalty.reweighted(factors):
             flat = solver.solve(model.control_with(model.layout.scatter(start, np.float64)))
@@ -126,13 +127,23 @@ def _sampled(zone: Any, midpoints: Floats, size: int) -> Floats:
     return values.ravel()
 
 
-def _hold_flat(work: Workspace, values: Floats, zone: Mask) -> tuple[Floats, Mask, Floats]:
+def _places(work: Workspace) -> Floats:
+    """The midpoint of each node's cell, on the root. Collective."""
+    cells, places = work.model.cells(), np.zeros((work.model.feasible.graph.num_nodes, 3))
+    for midpoints, _, nodes in [] if work.comm.rank else cells:
+        places[nodes, : midpoints.shape[1]] = midpoints[:, None]
+    return places
+
+
+def _hold_flat(
+    work: Workspace, values: Floats, zone: Mask, places: Floats
+) -> tuple[Floats, Mask, Floats]:
     """A start, the nodes of a zone and its margin, and factors that stiffen their edges."""
     model, feasible = work.model, work.model.feasible
     graph, free = feasible.graph, feasible.lower < feasible.upper
     if not (zone & free).any():
         raise InputError("zone has no cell in which the control is free to vary.")
-    patch = _with_margin(work, zone & free, free)
+    patch = _with_margin(feasible.facets, places, zone & free, free)
     if not (patch & ~zone).any():
         raise InputError("zone has no free cell next to it, so nothing can be compared with it.")
     within = patch[graph.tails] & patch[graph.heads]
@@ -144,11 +155,8 @@ def _hold_flat(work: Workspace, values: Floats, zone: Mask) -> tuple[Floats, Mas
     return np.where(patch, means[labels], values), patch, factors
 
 
-def _with_margin(work: Workspace, zone: Mask, free: Mask) -> Mask:
+def _with_margin(graph: Graph, places: Floats, zone: Mask, free: Mask) -> Mask:
     """A zone with the free cells that are no further from it than its middle is from its edge."""
-    graph, places = work.model.feasible.facets, np.zeros((len(zone), 3))
-    for midpoints, _, nodes in work.model.cells():
-        places[nodes, : midpoints.shape[1]] = midpoints[:, None]
     kept = free[graph.tails] & free[graph.heads]
     tails, heads = np.unique(np.sort([graph.tails[kept], graph.heads[kept]], axis=0), axis=1)
     lengths = np.linalg.norm(places[tails] - places[heads], axis=1)
