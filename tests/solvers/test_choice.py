@@ -82,7 +82,7 @@ CHOICES = [
     (with_cost, {}, {"MatrixFreeStep", "ProductHessian"}),
     (few_cells_with_cost, {}, {"CutPursuit", STATES, "DenseHessian"}),
     (semilinear, {}, {LM, STATES, "DenseHessian"}),
-    (semilinear_with_sensors, {}, {LM, STATES, JACOBIAN, "DenseHessian"}),
+    (semilinear_with_sensors, {}, {LM, JACOBIAN, "DenseHessian"}),
     (semilinear_with_cost, {"FEW_NONLINEAR_REGIONS": 0}, {LM, "ProductHessian"}),
     (functional, {}, {"QuasiNewton", "LowRankHessian"}),
 ]
