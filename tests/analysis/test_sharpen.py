@@ -175,7 +175,7 @@ def test_several_controls_and_a_number_each_have_their_own_unit(msh, kind):
 
         second.u.x.array[:] = 1e6
         problem = tv.TVProblem(tv.Objective(misfit, control=controls), alpha=alphas)
-    result = sharpened(problem, method="quasi-newton")
+    result = sharpened(problem)
     labels = everywhere(first.zones).astype(int)
     np.testing.assert_allclose(everywhere(first.u), first.means()[labels], atol=1e-6)
     np.testing.assert_allclose(everywhere(second.u), second.means()[labels], atol=0.1)

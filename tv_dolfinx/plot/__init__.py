@@ -236,7 +236,8 @@ def history(result: Result, path: PathLike = None, *, figure: Figure | None = No
         bounds = np.fmin(gaps, [row.stationarity for row in rows])
         label = "stationarity" if (bounds < gaps).any() else "proven gap"
         floor = 1e-15 * abs(result.objective)
-        axes.plot(np.where(bounds > 0, bounds, np.nan), "o-", ms=3, label=label)
+        if np.isfinite(bounds).any():  # Nothing is proven of a sharpened result.
+            axes.plot(np.where(bounds > 0, bounds, np.nan), "o-", ms=3, label=label)
         axes.plot(np.where(residuals > floor, residuals, np.nan), "s-", ms=3, label="J - final J")
         axes.set(xlabel="iteration", yscale="log" if (bounds > 0).any() else "linear")
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

@@ -73,7 +73,9 @@ class FormModel(PenalisedModel):
             self._revision, self._revisions = self._revision + 1, revisions
         parts = list(zip(self.forward.parts, self.forward.slices, strict=True))
         self.sampled = any(part.sensors is not None for part, _ in parts)
-        self.direct = all(p.sensors is not None and p.output.owner.is_identity for p, _ in parts)
+        self.direct = self.misfit.num_residuals is not None and all(
+            part.sensors is not None and part.output.owner.is_identity for part, _ in parts
+        )
         hidden = any(part.output.owner.hides_solutions for part, _ in parts)
         self.hides_solutions = self.sampled or hidden
         own = (s for part, s in parts if part.output.owner.is_identity and part.sensors is None)

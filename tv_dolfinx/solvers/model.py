@@ -79,7 +79,7 @@ class Model(Protocol):
         has_states: Whether it has forward maps and a misfit, as opposed to a functional.
         has_measurements: Whether some term of the misfit compares with measured values.
         sampled: Whether the state holds only samples of some output of the user's maps.
-        direct: Whether it holds nothing but samples of the control itself.
+        direct: Whether it holds nothing but measurements of the control itself.
         hides_solutions: Whether it is not the whole solution of every PDE behind it.
         control_slice: Where the state holds the control itself, if it does.
         separable: Whether the state is the control, and the misfit a sum over cells.

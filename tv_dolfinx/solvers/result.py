@@ -72,7 +72,8 @@ class Result:
             ``"zero objective"`` if it converged. Otherwise it is
             ``"max_it"``, ``"callback"``, ``"interrupted"``, ``"stalled"``, or
             ``"infeasible"`` if the answer misses a constraint. With ``values`` the ordinary end is
-            ``"no better move"``, which proves no minimum.
+            ``"no better move"``, which proves no minimum. Nor does `sharpen`, which gives
+            ``"sharpened"``.
         iterations: The number of updates.
         regions: The number of connected sets on which the control is constant.
         history: One `Iteration` for the start and one for each update.
