@@ -277,7 +277,7 @@ def test_bad_input_is_named(picture):
     result = cases.solve(problem)
     for arguments, words in [
         ((result, problem), "problem must be a TVProblem"),
-        ((problem, picture.u), "result must be the Result"),
+        ((problem, picture.u), "result must be a Result"),
         ((picture.problem(values=[0, 1]), result), "problem with values"),
         ((Picture(cases.crossed(3)).problem(), result), "result.control must be a function on"),
     ]:

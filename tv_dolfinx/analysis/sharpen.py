@@ -27,6 +27,7 @@ from ..problem.definition import TVProblem, replaced
 from ..solvers.fcgcg import FCGCG
 from ..solvers.result import Iteration, Result, describe
 from ..solvers.workspace import Workspace
+from .premises import require_problem_and_result
 from .sharpen_fit import Scales, refitted, scales_of
 from .sharpen_joins import joined
 
@@ -78,15 +79,7 @@ def sharpen(problem: TVProblem, result: Result, **options: Any) -> Result:
     Warns:
         ConvergenceWarning: If a run or the refit ends before it meets the tolerance.
     """
-    if not isinstance(problem, TVProblem):
-        raise InputError(f"problem must be a TVProblem, not {type(problem).__name__}.")
-    if not isinstance(result, Result):
-        raise InputError(f"result must be the Result of a run, not {type(result).__name__}.")
-    if inside(problem).is_discrete:
-        raise InputError(
-            "sharpen cannot take a problem with values, whose answer has no values to refit. "
-            "Give bounds in their place, or use the result as it is."
-        )
+    require_problem_and_result(problem, result, "sharpen")
     try:
         control = inside(problem).values_of(result.control)
     except InputError as error:
