@@ -205,7 +205,7 @@ def _hold_unseen_constants(
         seen_by_row = (np.abs(own.sum(axis=1)) > 1e-11 * np.abs(own).sum(axis=1)).any()
         if seen_by_row or abs(gradient[members].sum()) > 1e-11 * magnitude:
             continue
-        block, shares = np.ix_(members, members), sizes[members] / sizes[members].sum()
+        block = np.ix_(members, members)
         curvature = np.abs(hessian[block]).sum()
         if len(members) == 1:
             gradient[members] = 0.0
@@ -218,6 +218,7 @@ def _hold_unseen_constants(
                 hessian[members], hessian[:, members] = 0.0, 0.0
                 hessian[block] = curvature
         elif hessian[block].sum() <= 1e-13 * curvature and not bounded[members].any():
+            shares = sizes[members] / (sizes[members].sum() or 1.0)
             hessian[block] += curvature * np.outer(shares, shares)
 
 

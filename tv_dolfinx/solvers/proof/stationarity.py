@@ -172,7 +172,7 @@ class FunctionalProver(Prover):
                     distance /= 1e3
                     continue
                 change = abs((other.tangent.gradient - point.tangent.gradient)[members].sum())
-                self._curvatures[component] = change / distance
+                self._curvatures[component] = change / distance if distance else 0.0
                 factor = np.sqrt(2 * wanted / max(change * distance, 2e-6 * wanted, 1e-300))
                 if 0.7 < factor < 3:
                     break
