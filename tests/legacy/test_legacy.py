@@ -133,7 +133,8 @@ def test_the_example_in_the_manual(launch, folder):
 
 def test_the_public_names():
     names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
-    assert set(tv.__all__) == names | {"NonlinearPDE", "Objective", "Constraint"}
+    names |= {"NonlinearPDE", "Objective", "Constraint"}
+    assert set(tv.__all__) == names | {"interval", "sharpen", "significance"}
 
 
 @pytest.mark.serial
