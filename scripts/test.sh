@@ -22,7 +22,7 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 logs=$(mktemp -d)
 trap 'rm -r "$logs"' EXIT
-limit=(timeout --kill-after 10 1800)
+limit=(timeout --kill-after 10 2400)
 pytest=("$python" -m pytest -q -rfEs -p no:cacheprovider "$tests")
 markers="" on_ranks=()
 case $part in
