@@ -28,7 +28,7 @@ from ..interface.agreement import agreed, require_agreed
 from ..interface.attributes import Guarded
 from ..interface.facade import inside
 from ..interface.read_once import screen_of, symbols
-from ..parallel.sharing import anywhere, require_finite, shared_errors
+from ..parallel.sharing import require_finite, shared_errors
 from ..subproblems.quadratic import Minimum
 from . import checkpoint, driver
 from .iterate import Run
@@ -136,7 +136,7 @@ class FCGCG(Guarded):
                     values = self._prepare(monitor, start)
                 work.refresh()
                 # A callback may set data for the next run, which would look the same.
-                has_callback = anywhere(work.comm, self.callback is not None)
+                has_callback = self.callback is not None
                 with nullcontext() if has_callback else screen_of(self.problem).watching():
                     advice, last = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
