@@ -120,7 +120,7 @@ def by_mesh(backend: Backend, form: Form) -> list[Form]:
     groups: dict[Any, list[Any]] = {}
     for integral in form.integrals():
         if not isinstance(integral.integrand(), backend.ufl.classes.Zero):
-            groups.setdefault(integral.ufl_domain(), []).append(integral)
+            groups.setdefault(integral.ufl_domain().ufl_id(), []).append(integral)
     return [backend.ufl.Form(integrals) for integrals in groups.values()]
 
 

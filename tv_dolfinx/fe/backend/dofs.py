@@ -27,14 +27,15 @@ def number_space(constant: Constant) -> Space:
     """The space of the functions that stand in for a constant. Collective the first time."""
     if _SPACE not in vars(constant):
         space = _summing_to_one(compat.mesh_of(constant), constant.ufl_shape)
-        setattr(space, _MARK, {constant.ufl_domain(): space})
+        setattr(space, _MARK, {constant.ufl_domain().ufl_id(): space})
         setattr(constant, _SPACE, space)
     return vars(constant)[_SPACE]
 
 
 def moved(space: Space, msh: Mesh) -> Space:
     """A space like a `number_space`, on any mesh. Collective the first time."""
-    by_mesh, domain = getattr(space, _MARK), msh.ufl_domain()
+    # The hash of a domain may change on DOLFINx 0.5, and on some ranks only. Its number does not.
+    by_mesh, domain = getattr(space, _MARK), msh.ufl_domain().ufl_id()
     if domain not in by_mesh:
         by_mesh[domain] = _summing_to_one(msh, ufl.TestFunction(space).ufl_shape)
     return by_mesh[domain]

@@ -215,7 +215,7 @@ class Dolfinx:
         if (
             has_number
             or blocks.is_blocked(form)
-            or len({i.ufl_domain() for i in form.integrals()}) > 1
+            or len({i.ufl_domain().ufl_id() for i in form.integrals()}) > 1
         ):
             return CompiledBlocks(
                 blocks.pieces(self, form), lambda piece: Piece(piece, compile_form)
