@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
@@ -48,6 +49,40 @@ class CellDofs(NamedTuple):
     dofs: Ints
     broken: Space
     broken_dofs: Ints
+
+
+class CellGeometry(NamedTuple):
+    """The shapes of some cells, with a row for each cell.
+
+    Attributes:
+        kind: Basix's name of their type, such as "triangle".
+        vertices: The global numbers of the vertices, in the order of Basix's reference cell.
+        nodes: Three coordinates for each node. The vertices come first, in the same order.
+        shape_functions: For some points of the reference cell, the values of the nodes' shape
+            functions and then their derivatives, by (derivative, point, node).
+    """
+
+    kind: str
+    vertices: Ints
+    nodes: Floats
+    shape_functions: Callable[[Floats], Floats]
+
+
+class DofPoints(NamedTuple):
+    """Where the dofs of a space are, for those that this rank owns.
+
+    Attributes:
+        points: Three coordinates for each block of dofs.
+        blocks: The block of each of the real numbers that `Backend.read` gives.
+        components: The component of the function that each of those numbers is, or -1 for an
+            imaginary part.
+        by_cell: For the cell of each dof of the mesh's DG0 space, the global numbers of its blocks.
+    """
+
+    points: Floats
+    blocks: Ints
+    components: Ints
+    by_cell: Ints
 
 
 class Backend(Protocol):
@@ -155,6 +190,21 @@ class Backend(Protocol):
 
     def node_numbers(self, space: Space) -> Ints:
         """For the cell of each DG0 dof, the numbers that its nodes had in the mesh's input."""
+
+    def cell_geometry(self, space: Space) -> CellGeometry:
+        """The cell of each DG0 dof."""
+
+    def cell_space(self, msh: Mesh, shape: tuple[int, ...]) -> Space:
+        """The DG0 space on a mesh, of functions with that shape."""
+
+    def function(self, space: Any, name: str) -> Function:
+        """A zero function; an `InputError` about ``name`` unless it is given a whole space."""
+
+    def is_nodal(self, space: Space) -> bool:
+        """Whether the dofs are a scalar's or a vector's values at points, as Lagrange's are."""
+
+    def dof_points(self, space: Space) -> DofPoints:
+        """The points of a nodal space."""
 
 
 def scalar_type() -> np.dtype[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from types import ModuleType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError, InstallationError
-from ..forms.backend import FormOptions, scalar_type
+from ..forms.backend import CellGeometry, DofPoints, FormOptions, scalar_type
 from ..forms.blocks import BlockFunction
 from ..forms.dual_graph import simplex_facet_measures
 from ..forms.tags import warn_of_empty_tags
@@ -29,6 +30,7 @@ from ..handles import (
     Space,
 )
 from ..parallel.sharing import shared_errors
+from . import geometry
 
 
 class Dolfin:
@@ -213,6 +215,28 @@ class Dolfin:
         msh = space.mesh()
         numbers = np.asarray(msh.topology().global_indices(0), dtype=np.int64)
         return np.asarray(numbers[msh.cells()[self._cells(space)]])
+
+    def cell_geometry(self, space: Space) -> CellGeometry:
+        msh = space.mesh()
+        nodes = self._points(msh)[msh.cells()[self._cells(space)]]
+        kind = msh.ufl_cell().cellname()
+        return CellGeometry(kind, self.node_numbers(space), nodes, geometry.shape_functions)
+
+    def cell_space(self, msh: Mesh, shape: tuple[int, ...]) -> Space:
+        if shape:
+            return dolfin.VectorFunctionSpace(msh, "DG", 0, dim=shape[0])
+        return dolfin.FunctionSpace(msh, "DG", 0)
+
+    def function(self, space: Any, name: str) -> Function:
+        if not isinstance(space, dolfin.FunctionSpace) or len(space.component()):
+            raise InputError(f"{name} must be a whole function space, not {type(space).__name__}.")
+        return dolfin.Function(space)
+
+    def is_nodal(self, space: Space) -> bool:
+        return geometry.is_nodal(space)
+
+    def dof_points(self, space: Space) -> DofPoints:
+        return geometry.dof_points(space, self._cells(self.cell_space(space.mesh(), ())))
 
     def _cells(self, space: Space) -> Ints:
         """The cell of each owned dof."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import numpy.typing as npt
@@ -35,6 +35,15 @@ _HAS_STATE = (
     "may contain only the controls and data. To hold a measurement of the state to a value, add a "
     "MeasurementMisfit of it with a small std to the misfit, or a penalty to the functional."
 )
+
+
+class RowTransfer(Protocol):
+    """An affine map from an unknown with some ``layout`` to the user's control."""
+
+    layout: Layout
+
+    def pulled_back(self, rows: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+        """Affine functions of the control, as functions of the unknown. Collective."""
 
 
 class Constraint(Guarded):
@@ -69,15 +78,27 @@ class Constraint(Guarded):
 class ConstraintRows:
     """Assembles the matrix of a list of constraints. Collective, as is `refresh`.
 
+    Args:
+        backend: The FEniCS stack.
+        control: The user's control.
+        check: The test of arguments that are read once.
+        given: The user's constraints.
+        transfer: The map from the unknown to that control, if they differ.
+
     Attributes:
         shapes: The shape of each constraint's integral, of those that have any entries.
         offsets: What each row's integral is for a zero control, after `refresh`.
     """
 
     def __init__(
-        self, backend: Backend, control: Function, check: ArgumentCheck, given: Any
+        self,
+        backend: Backend,
+        control: Function,
+        check: ArgumentCheck,
+        given: Any,
+        transfer: RowTransfer | None = None,
     ) -> None:
-        self._backend, self._control = backend, control
+        self._backend, self._control, self._transfer = backend, control, transfer
         self._check = check
         self._layout: Layout = blocks.numbering(backend, control).layout
         self._constraints = [given] if isinstance(given, Constraint) else given or []
@@ -110,10 +131,14 @@ class ConstraintRows:
         rows, offsets = map(np.concatenate, zip(*(read() for read in self._readers), strict=True))
         require_finite(comm, np.column_stack([rows, offsets]), "Each constraint")
         limits = np.hstack([self._limits(k) for k in range(len(self._readers))])
+        layout = self._layout
+        if self._transfer is not None:
+            rows, offsets = self._transfer.pulled_back(rows, offsets)
+            layout = self._transfer.layout
         read, self.offsets = np.column_stack([rows, *(limits - offsets)]), offsets
         if anywhere(comm, not np.array_equal(read, self._read)):
             self._revision, self._read = self._revision + 1, read
-            self._matrix = self._layout.gather(np.ascontiguousarray(rows.T)).T
+            self._matrix = layout.gather(np.ascontiguousarray(rows.T)).T
         return self._revision
 
     def on_nodes(self, size: int, controls: Ints) -> LinearConstraints | None:

@@ -27,6 +27,7 @@ class Terms(NamedTuple):
     boundary: bool
     sparsity: float
     values: Floats | None
+    isotropic: bool
 
 
 class ControlCost:

@@ -25,8 +25,9 @@ from ..solvers.model import Problem
 from ..solvers.result import Alpha
 from .black_box.functional_model import FunctionalModel
 from .black_box.functionals import Objective, read_functional
+from .black_box.minimization import unpacked
 from .bounds import Sampler
-from .constraints import Constraint
+from .constraints import Constraint, ConstraintRows
 from .control_cost import Terms
 from .form_model import FormModel
 from .independence import ArgumentCheck
@@ -67,6 +68,10 @@ class TVProblem(Problem, Screened):
         constraints: A list of `Constraint` objects, with up to 256 rows together.
         values: The only numbers that the control may take; for several controls, one such list for
             all or a list of lists. The run then rounds the relaxed answer and improves that.
+        isotropic: Whether TV is measured on a graph with more edges, so that it hardly depends on
+            the directions of the facets.
+        coupling: For a list of controls in one space, the weight of the integral of
+            ``abs(u[k + 1] - u[k])`` for each k.
 
     Raises:
         InputError: If an argument is invalid.
@@ -87,7 +92,10 @@ class TVProblem(Problem, Screened):
         sparsity: float | Sequence[float] = 0.0,
         constraints: Sequence[Constraint] | None = None,
         values: npt.ArrayLike | None = None,
+        isotropic: bool | Sequence[bool] = False,
+        coupling: float = 0.0,
     ) -> None:
+        forward, bounds, constraints = unpacked(self._backend, forward, bounds, constraints)
         self._arguments = {
             "forward": forward,
             "misfit": misfit,
@@ -97,6 +105,8 @@ class TVProblem(Problem, Screened):
             "sparsity": sparsity,
             "constraints": constraints,
             "values": values,
+            "isotropic": isotropic,
+            "coupling": coupling,
         }
         functional = read_functional(self._backend, forward)
         maps = [] if functional else state_maps(self._backend, cast(Forwards, forward))
@@ -116,6 +126,7 @@ class TVProblem(Problem, Screened):
             self._for_each(boundary, "boundary", is_list(boundary)),
             self._numbers(sparsity, "sparsity", or_zero=True),
             self._given_values(values),
+            self._for_each(isotropic, "isotropic", is_list(isotropic)),
         )
         terms = list(map(Terms, *each))
         for own in terms:  # Until it was split, a list could have been that of a rank's cells.
@@ -125,8 +136,9 @@ class TVProblem(Problem, Screened):
                 else own.bounds
             )
             require_agreed(self._comm, {"weight": own.weight, "bounds": pair})
+        rows = ConstraintRows(self._backend, self._control, check, constraints)
         self._penalty = Penalty(
-            self._backend, self._control, check, terms, self._sample, constraints
+            self._backend, self._control, check, terms, self._sample, rows, coupling
         )
         self.alpha = alpha
         if functional is None:

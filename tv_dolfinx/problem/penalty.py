@@ -44,7 +44,8 @@ class Penalty:
         check: The test of arguments that are read once.
         terms: The user's arguments for each control.
         sample: As for `Bounds`.
-        constraints: The user's linear constraints.
+        constraints: The linear constraints, as rows on the control.
+        coupling: The user's argument.
 
     Attributes:
         alpha: The weight of the first control's TV. The graph's TV is the whole penalty over it.
@@ -64,7 +65,8 @@ class Penalty:
         check: ArgumentCheck,
         terms: Sequence[Terms],
         sample: Sampler | None,
-        constraints: Any,
+        constraints: ConstraintRows,
+        coupling: Any,
     ) -> None:
         self._numbering = blocks.numbering(backend, control)
         self._listed = blocks.is_listed(control)
@@ -84,7 +86,7 @@ class Penalty:
                     self._costs.append(ControlCost(backend, part, own, sample))
         weights = [weight for cost in self._costs for weight in cost.weights]
         self.checksums = Checksums(backend, backend.space(control, "control"), weights)
-        self.constraints = ConstraintRows(backend, control, check, constraints)
+        self.constraints = constraints
         self._tables = [own.values for own in terms if own.values is not None]
         self.given_values: GivenValues | None = None
         self.is_discrete = bool(self._tables)

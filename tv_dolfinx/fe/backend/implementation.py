@@ -16,7 +16,7 @@ from ufl.algorithms import comparison_checker
 from ...core.arrays import Floats, Ints, Mask
 from ...errors import InputError
 from ...forms import blocks, conjugates, rewriting
-from ...forms.backend import CellDofs, FormOptions, scalar_type
+from ...forms.backend import CellDofs, CellGeometry, DofPoints, FormOptions, scalar_type
 from ...forms.blocks import BlockFunction
 from ...forms.pairs import REAL_CELLS, has_imaginary_part
 from ...forms.tags import warn_of_empty_tags
@@ -36,7 +36,7 @@ from ...linalg.scalars import IS_COMPLEX
 from ...parallel.sharing import anywhere, shared_errors, total
 from .. import compat
 from ..compat import fem
-from . import block_assembly, dofs, facets, sesquilinear, submeshes
+from . import block_assembly, dofs, facets, geometry, sesquilinear, submeshes
 from .block_assembly import CompiledBlocks, main_part
 from .fields import field_labels
 from .single_assembly import REAL_EQUATION, ComplexPiece, Piece
@@ -324,6 +324,23 @@ class Dolfinx:
     def node_numbers(self, space: Space) -> Ints:
         nodes = compat.cell_nodes(space.mesh)[facets.owned_cells(space)]
         return np.asarray(space.mesh.geometry.input_global_indices, dtype=np.int64)[nodes]
+
+    def cell_geometry(self, space: Space) -> CellGeometry:
+        return geometry.cell_geometry(space)
+
+    def cell_space(self, msh: Mesh, shape: tuple[int, ...]) -> Space:
+        return compat.function_space(msh, "DG", 0, shape)
+
+    def function(self, space: Any, name: str) -> Function:
+        if not hasattr(space, "dofmap") or len(space.component()):
+            raise InputError(f"{name} must be a whole function space, not {type(space).__name__}.")
+        return fem.Function(space)
+
+    def is_nodal(self, space: Space) -> bool:
+        return geometry.is_nodal(space)
+
+    def dof_points(self, space: Space) -> DofPoints:
+        return geometry.dof_points(space)
 
 
 BACKEND = Dolfinx()
