@@ -17,6 +17,7 @@ except ImportError as error:
         "with `apt install python3-dolfin` or `conda install -c conda-forge fenics`."
     ) from error
 
+from ..analysis.alpha_searches import alpha_path, critical_alpha, discrepancy_principle, l_curve
 from ..analysis.interval import interval
 from ..analysis.sharpen import sharpen
 from ..analysis.significance import significance
@@ -37,8 +38,12 @@ __all__ = [
     "NonlinearPDE",
     "Objective",
     "TVProblem",
+    "alpha_path",
     "control_space",
+    "critical_alpha",
+    "discrepancy_principle",
     "interval",
+    "l_curve",
     "sharpen",
     "significance",
     "total_variation",
