@@ -24,13 +24,14 @@ def control_space(msh: Mesh) -> Space:
 
 
 @agreed
-def total_variation(u: Function) -> float:
+def total_variation(u: Function, *, isotropic: bool = False) -> float:
     """The total variation of a scalar function, or of a DG0 vector. Collective.
 
     For DG0 it is the sum over interior facets of measure times jump, over all components. For a
     continuous function it is the integral of the gradient's length, exact for P1 on simplices.
+    With ``isotropic``, that of a DG0 function is the one that `TVProblem` uses with this keyword.
     """
-    return dual_graph.total_variation(BACKEND, u)
+    return dual_graph.total_variation(BACKEND, u, isotropic)
 
 
 class DualGraph(Guarded):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..core.arrays import Floats, Ints, sum_by
 from ..core.jit import kernel
 from ..errors import InputError
+from ..graph.isotropic import Facets, cell_graph
 from ..graph.weighted import Graph
 from ..handles import Expression, Function, Space
+from ..interface import validation
 from ..parallel.sharing import Layout, require_finite, shared_errors
 from ..parallel.team import on_root
 from .backend import Backend, FormOptions, require_control_space
@@ -26,11 +30,13 @@ class GatheredGraph:
         weight: Multiplies the facet measures; the two sides of a facet are averaged. A facet
             where it is zero has no edge.
         boundary: Whether to add a last node, the ground, joined to the cells on the boundary.
+        isotropic: Whether to join all the cells at each vertex; see `graph.isotropic`.
 
     Attributes:
         graph: The graph.
+        adjacency: The graph with the facets' edges alone. Unless isotropic, it is ``graph``.
         layout: Its cells on the ranks.
-        facet_indices: The global index of the facet behind each interior edge.
+        facet_indices: The global index of the facet behind each interior edge of ``adjacency``.
         ground: The ground's node, or None.
     """
 
@@ -40,7 +46,12 @@ class GatheredGraph:
         space: Space,
         weight: Expression | float | None = None,
         boundary: bool = False,
+        isotropic: bool = False,
     ):
+        with shared_errors(backend.comm(space)):
+            isotropic = read_switch(isotropic, "isotropic") and backend.dimension(space) > 1
+            if isotropic:
+                _require_no_normal(backend, weight)
         indices, measures = backend.facets(space, weight)
         self.layout = Layout(backend.comm(space), len(indices))
         if self.layout.size == 0:
@@ -48,9 +59,15 @@ class GatheredGraph:
         self.ground = self.layout.size if boundary else None
         indices, measures = self.layout.gather(indices), self.layout.gather(measures)
         with shared_errors(self.layout.comm):
-            self._match(indices.ravel(), measures.ravel(), indices.shape[1], weight is not None)
+            facets = self._match(
+                indices.ravel(), measures.ravel(), indices.shape[1], weight is not None
+            )
+        self.graph = self.adjacency
+        if isotropic:
+            self._join_at_vertices(backend, space, facets, weight is not None)
 
-    def _match(self, indices: Ints, measures: Floats, per_cell: int, weighted: bool) -> None:
+    def _match(self, indices: Ints, measures: Floats, per_cell: int, weighted: bool) -> Facets:
+        """Build ``adjacency``. The result has all interior facets, with their weighted measures."""
         sharers = np.bincount(indices)
         if sharers.max(initial=0) > 2:
             raise InputError(
@@ -69,20 +86,65 @@ class GatheredGraph:
                     if weighted
                     else "The mesh has a facet whose measure is zero or not finite."
                 )
-        costly = measures[first] + measures[second] > 0
+        facets = Facets(first, second, (measures[first] + measures[second]) / 2)
+        costly = facets.measures > 0
         if len(first) and not (costly.any() or measures[outer].any()):
             raise InputError("weight is zero on every facet, but must be positive on some.")
         if not costly.all():
             first, second = first[costly], second[costly]
         self.facet_indices = indices[first]
         tails, heads = first // per_cell, second // per_cell
-        weights, size = (measures[first] + measures[second]) / 2, len(indices) // per_cell
+        weights, size = facets.measures[costly], len(indices) // per_cell
         if self.ground is not None and size:
             exposed = sum_by(outer // per_cell, measures[outer], size)
             cells = np.flatnonzero(exposed)
             tails, heads = np.append(tails, cells), np.append(heads, np.full(len(cells), size))
             weights, size = np.append(weights, exposed[cells]), size + 1
-        self.graph = Graph(size, tails, heads, weights)
+        self.adjacency = Graph(size, tails, heads, weights)
+        return facets
+
+    def _join_at_vertices(
+        self, backend: Backend, space: Space, facets: Facets, weighted: bool
+    ) -> None:
+        """Replace the interior edges of ``graph`` by the isotropic ones. Collective."""
+        cells, gather = backend.cell_geometry(space), self.layout.gather
+        vertices, points = gather(cells.vertices), gather(cells.nodes[:, : cells.vertices.shape[1]])
+        plain = gather(backend.facets(space, None)[1]).ravel() if weighted else None
+        with shared_errors(self.layout.comm):
+            if not len(facets.first):
+                return
+            with np.errstate(all="ignore"):
+                if plain is not None:
+                    measures = (plain[facets.first] + plain[facets.second]) / 2
+                    facets = facets._replace(measures=measures, weights=facets.measures / measures)
+                inner = cell_graph(cells.kind, points, vertices, facets)
+            if not np.isfinite(inner.weights).all():
+                raise InputError(
+                    "The mesh has a cell whose vertices coincide, so isotropic cannot be used."
+                )
+            outer, plain_graph = slice(len(self.facet_indices), None), self.adjacency
+            self.graph = Graph(
+                plain_graph.num_nodes,
+                np.append(inner.tails, plain_graph.tails[outer]),
+                np.append(inner.heads, plain_graph.heads[outer]),
+                np.append(inner.weights, plain_graph.weights[outer]),
+            )
+
+
+def read_switch(given: Any, name: str) -> bool:
+    """A user's argument that is either true or false."""
+    if validation.is_ufl(given) or validation.is_list(given) or given not in (True, False):
+        raise InputError(f"{name} must be True or False, not {given!r}.")
+    return bool(given)
+
+
+def _require_no_normal(backend: Backend, weight: Expression | float | None) -> None:
+    ufl = backend.ufl
+    if validation.is_ufl(weight) and ufl.algorithms.extract_type(weight, ufl.classes.FacetNormal):
+        raise InputError(
+            "A weight with FacetNormal cannot be combined with isotropic=True, whose edges cross "
+            "no single facet and so have no normal. Leave out one of the two."
+        )
 
 
 def gathered_values(backend: Backend, u: Function) -> tuple[GatheredGraph, Floats]:
@@ -94,14 +156,15 @@ def gathered_values(backend: Backend, u: Function) -> tuple[GatheredGraph, Float
     return gathered, gathered.layout.gather(values)
 
 
-def total_variation(backend: Backend, u: Function) -> float:
+def total_variation(backend: Backend, u: Function, isotropic: bool = False) -> float:
     """The TV of a DG0 function, or of a scalar one that is continuous. Collective."""
     space, ufl = backend.space(u, "u"), backend.ufl
     if size := backend.components(space):
-        gathered, values = GatheredGraph(backend, space), backend.read(u)
+        gathered, values = GatheredGraph(backend, space, isotropic=isotropic), backend.read(u)
         require_finite(gathered.layout.comm, values, "u")
         rows = gathered.layout.gather(values.reshape(-1, size)).T.copy()
         return on_root(backend.comm(space), lambda: sum(map(gathered.graph.total_variation, rows)))
+    read_switch(isotropic, "isotropic")  # A gradient's length is isotropic already.
     if u.ufl_shape != () or space.ufl_element() not in ufl.H1:
         raise InputError(f"u must be scalar, and DG0 or continuous, not {space.ufl_element()}.")
     require_finite(backend.comm(space), backend.read(u), "u")

@@ -22,7 +22,9 @@ class FeasibleSet:
         upper: The upper bound of each node, or ``inf``.
         ground: A node whose two bounds are zero. Joined to the cells on the boundary, it turns the
             boundary integral of ``abs(u)`` into ordinary jumps; joined to all, an L1 cost.
-        facets: The graph of the control's TV alone. The edges of an L1 cost follow its own.
+        facets: The graph of the control's TV alone. The edges of an L1 cost, and those that
+            couple controls, follow its own.
+        adjacency: The edges between cells that share a facet, by which regions are counted.
         linear: The linear constraints, of which there may be none.
             `project` and `limits` do not know of them.
     """
@@ -35,8 +37,10 @@ class FeasibleSet:
         ground: int | None = None,
         facets: Graph | None = None,
         linear: LinearConstraints | None = None,
+        adjacency: Graph | None = None,
     ) -> None:
         self.graph, self.ground, self.facets = graph, ground, facets or graph
+        self.adjacency = adjacency or self.facets
         self.linear = linear or LinearConstraints.none(graph.num_nodes)
         self.lower: Floats = np.full(graph.num_nodes, lower, dtype=np.float64)
         self.upper: Floats = np.full(graph.num_nodes, upper, dtype=np.float64)
@@ -91,14 +95,17 @@ class FeasibleSet:
 
     def pieces(self, keys: Floats) -> tuple[Ints, int]:
         """As `Graph.pieces`, but the ground joins nothing and has a label of its own."""
+        return self.facets.pieces(self._without_ground(keys))
+
+    def count_regions(self, values: Floats) -> int:
+        """The number of sets of cells, connected by facets, on which a function is constant."""
+        return self.adjacency.pieces(self._without_ground(values))[1] - (self.ground is not None)
+
+    def _without_ground(self, keys: Floats) -> Floats:
         if self.ground is not None:
             keys = keys.copy()
             keys[self.ground] = np.nan
-        return self.facets.pieces(keys)
-
-    def count_regions(self, values: Floats) -> int:
-        """The number of connected sets of cells on which a function is constant."""
-        return self.pieces(values)[1] - (self.ground is not None)
+        return keys
 
 
 @dataclass(frozen=True)

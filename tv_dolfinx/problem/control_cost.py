@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..forms.backend import Backend
 from ..forms.checksums import Checksums
 from ..forms.dependence import require_scalars
-from ..forms.dual_graph import GatheredGraph, cell_volumes
+from ..forms.dual_graph import GatheredGraph, cell_volumes, read_switch
 from ..handles import Expression, Function
 from ..interface import validation
 from ..parallel.sharing import anywhere, shared_errors
@@ -43,6 +43,7 @@ class ControlCost:
         components: The control's values in each cell.
         weights: The expressions that weight its jumps.
         facets: The graph of its cells, on the root. With ``boundary``, its last node is the ground.
+        adjacency: Its cells' neighbours across facets. It is ``facets`` unless that is isotropic.
         volumes: The measure of every cell, on the root.
     """
 
@@ -60,7 +61,7 @@ class ControlCost:
             Bounds(backend, control, _component(terms.bounds, control, size, k), sample)
             for k in range(self.components)
         ]
-        weight, boundary = terms.weight, terms.boundary
+        weight = terms.weight
         if anywhere(backend.comm(self._space), validation.is_list(weight)):
             weight = self._as_function(weight, control)
         self.weights = [weight] if isinstance(weight, backend.ufl.classes.Expr) else []
@@ -69,9 +70,8 @@ class ControlCost:
                 require_scalars(backend, weight, "weight")
             elif weight is not None and not hasattr(weight, "indices"):  # Tags have those.
                 weight = validation.positive(weight, "weight")
-            if validation.is_ufl(boundary) or boundary not in (True, False):
-                raise InputError(f"boundary must be True or False, not {boundary!r}.")
-        self._weight, self.boundary = weight, bool(boundary)
+            self.boundary = read_switch(terms.boundary, "boundary")
+        self._weight, self._isotropic = weight, terms.isotropic
         self._checksums, self._revision = Checksums(backend, self._space, self.weights), 0
 
     def _as_function(self, weight: Any, control: Function) -> Function:
@@ -88,7 +88,10 @@ class ControlCost:
     def refresh(self) -> int:
         """Read the data if they are new. The number changes if they were."""
         if self._checksums.stale():
-            gathered = GatheredGraph(self._backend, self._space, self._weight, self.boundary)
+            gathered = GatheredGraph(
+                self._backend, self._space, self._weight, self.boundary, self._isotropic
+            )
+            self.adjacency = gathered.adjacency
             self._layout, self.facets = gathered.layout, gathered.graph
             if not self._revision:
                 self.volumes = self._layout.gather(cell_volumes(self._backend, self._space))

@@ -25,10 +25,8 @@ class NumberCost:
         self._shape = constant.ufl_shape
         self.components = int(np.prod(self._shape))
         none = np.empty(0, dtype=np.int32)
-        self.facets, self.volumes = (
-            Graph(self._cells, none, none, np.empty(0)),
-            np.ones(self._cells),
-        )
+        self.facets = self.adjacency = Graph(self._cells, none, none, np.empty(0))
+        self.volumes = np.ones(self._cells)
         self.weights: list[Expression] = []
         self._revision, self._limits = 0, np.empty(0)
 

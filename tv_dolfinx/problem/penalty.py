@@ -2,6 +2,7 @@
 
 The graph has a node for each component of each control in each cell. It is the disjoint union of
 their dual graphs, each weighted by its alpha over the first control's, with one ground for all.
+A coupling adds edges between the nodes that successive controls have in one cell.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from ..subproblems.denoising import contradiction
 from .bounds import Sampler
 from .constraints import ConstraintRows
 from .control_cost import ControlCost, Terms
+from .coupling import Coupling
 from .independence import ArgumentCheck
 from .number_cost import NumberCost
 
@@ -45,7 +47,7 @@ class Penalty:
         terms: The user's arguments for each control.
         sample: As for `Bounds`.
         constraints: The linear constraints, as rows on the control.
-        coupling: The user's argument.
+        coupling: The user's weight of the changes from each control to the next.
 
     Attributes:
         alpha: The weight of the first control's TV. The graph's TV is the whole penalty over it.
@@ -84,6 +86,8 @@ class Penalty:
                         [("bounds", symbols(own.bounds)), ("weight", symbols(own.weight))]
                     )
                     self._costs.append(ControlCost(backend, part, own, sample))
+        check.require_fixed([("coupling", symbols(coupling))])
+        self._coupling = Coupling(self.layout.comm, coupling, self._costs)
         weights = [weight for cost in self._costs for weight in cost.weights]
         self.checksums = Checksums(backend, backend.space(control, "control"), weights)
         self.constraints = constraints
@@ -114,8 +118,13 @@ class Penalty:
         for k, cost in enumerate(self._costs):
             with self._about(k):
                 revisions.append(cost.refresh())
+        if not self._revision:
+            self._coupling.require_one_space()
         revisions.append(self.constraints.refresh())
-        factors = revisions, self.shares, [cost.sparsity / self.alpha for cost in self._costs]
+        rates = [cost.sparsity for cost in self._costs] + [
+            link.rate for link in self._coupling.links
+        ]
+        factors = revisions, self.shares, [rate / self.alpha for rate in rates]
         if anywhere(comm, factors != self._factors):
             limits = list(zip(*(cost.limits() for cost in self._costs), strict=True))
             grounded = any(cost.boundary or cost.sparsity for cost in self._costs)
@@ -145,7 +154,7 @@ class Penalty:
             graph = _scaled(plain.graph, factors)
             facets = graph if plain.facets is plain.graph else _scaled(plain.facets, factors)
             self.feasible = FeasibleSet(
-                graph, plain.lower, plain.upper, plain.ground, facets, plain.linear
+                graph, plain.lower, plain.upper, plain.ground, facets, plain.linear, plain.adjacency
             )
         try:
             yield
@@ -179,18 +188,21 @@ class Penalty:
     def _feasible(self, lower: Floats, upper: Floats, ground: int | None) -> FeasibleSet:
         size, first = self.layout.size + (ground is not None), self._costs[0]
         if len(self._costs) == first.components == 1 and first.facets.num_nodes == size:
-            facets = first.facets
+            facets, adjacency = first.facets, first.adjacency
         else:
-            facets = _union(size, [self._jumps(k) for k in range(len(self._costs))])
+            costs = list(enumerate(self._costs))
+            facets = adjacency = _union(size, [self._jumps(k, own.facets) for k, own in costs])
+            if any(own.adjacency is not own.facets for own in self._costs):
+                adjacency = _union(size, [self._jumps(k, own.adjacency) for k, own in costs])
         linear = self.constraints.on_nodes(size, self.control_numbers())
-        if ground is None:
-            return FeasibleSet(facets, lower, upper, linear=linear)
+        others = [self._to_ground(k) for k, cost in enumerate(self._costs) if cost.sparsity]
+        others += [self._changes(*link) for link in self._coupling.links]
         graph = facets
-        if sparse := [self._to_ground(k) for k, cost in enumerate(self._costs) if cost.sparsity]:
-            graph = _union(size, [(facets.tails, facets.heads, facets.weights), *sparse])
-        return FeasibleSet(
-            graph, np.append(lower, 0.0), np.append(upper, 0.0), ground, facets, linear
-        )
+        if others:
+            graph = _union(size, [(facets.tails, facets.heads, facets.weights), *others])
+        if ground is not None:
+            lower, upper = np.append(lower, 0.0), np.append(upper, 0.0)
+        return FeasibleSet(graph, lower, upper, ground, facets, linear, adjacency)
 
     def _relaxed(self, lower: Floats, upper: Floats, ground: int | None) -> tuple[Floats, Floats]:
         """The bounds of the relaxed problem: the least and the greatest admissible given value."""
@@ -225,9 +237,9 @@ class Penalty:
             together = " together" if len(rows) > 1 else ""
             raise InputError(f"{self.constraints.describe(rows)} cannot be met{together}{within}.")
 
-    def _jumps(self, index: int) -> Edges:
-        """The edges of a control's TV."""
-        graph, nodes = self._costs[index].facets, self._nodes(index)
+    def _jumps(self, index: int, graph: Graph) -> Edges:
+        """The edges that a graph of a control's cells gives to each of its components."""
+        nodes = self._nodes(index)
         nodes = np.vstack([nodes, np.full(nodes.shape[1], self.layout.size)])
         share, what = self.shares[index], f"alpha[{index}] / alpha[0]"
         weights = _product(share, what, np.repeat(graph.weights, nodes.shape[1]), "a facet")
@@ -238,6 +250,12 @@ class Penalty:
         nodes, cost = self._nodes(index).ravel(), self._costs[index].sparsity / self.alpha
         weights = _product(cost, "sparsity / alpha", self.volumes[nodes], "a cell")
         return nodes, np.full(len(nodes), self.layout.size), weights
+
+    def _changes(self, earlier: int, later: int, rate: float) -> Edges:
+        """The edges that couple two controls."""
+        tails, heads = self._nodes(earlier).ravel(), self._nodes(later).ravel()
+        weights = _product(rate / self.alpha, "coupling / alpha", self.volumes[tails], "a cell")
+        return tails, heads, weights
 
 
 def _union(size: int, edges: Sequence[Edges]) -> Graph:

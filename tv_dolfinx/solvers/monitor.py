@@ -149,7 +149,8 @@ class Monitor:
         model, values = iterate.point.work.model, iterate.values
         feasible, volumes = model.feasible, model.volumes
         tv, regions, change = iterate.tv, iterate.regions.count, np.nan
-        if feasible.ground is not None:  # Leave out the L1 cost, and what only the ground joins.
+        if feasible.ground is not None or feasible.graph is not feasible.adjacency:
+            # Leave out the costs that are not TV, and what no facet joins.
             tv, regions = feasible.facets.total_variation(values), feasible.count_regions(values)
         previous, self._previous = self._previous, values[: len(volumes)]
         if previous is not None and previous.any():
