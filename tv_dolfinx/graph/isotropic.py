@@ -168,7 +168,7 @@ class _Patches:
         return tails, heads, factors * scales[ends[0]] * scales[ends[1]]
 
     def _near_each_cell(self, tails: Ints, heads: Ints, values: Floats) -> Floats:
-        """The sum of some edges' values at each cell, summed again over the cells of its patches."""
+        """For each cell, the sum of some edges' values at all the cells of its patches."""
         per_cell = len(self._cell.ends)
         by_cell = sum_by(tails, values, self._size) + sum_by(heads, values, self._size)
         by_patch = np.bincount(self._labels, np.repeat(by_cell, per_cell))

@@ -22,6 +22,7 @@ _POINTS = np.array([0.1026727639, 0.4062037630, 0.5937962370, 0.8973272361])
 # With this added to r^2, that rule is exact for ln(r) over a unit segment and itself.
 _SOFTENING = 0.00176
 _TOLERANCE = 1e-9
+_Vector = Floats | tuple[float, float, float]
 
 
 @kernel
@@ -245,12 +246,12 @@ def _is_hidden(x: Floats, y: Floats, walls: Floats, scale: float) -> bool:
 
 
 @kernel
-def _dot(p: Floats, q: Floats) -> float:
+def _dot(p: _Vector, q: _Vector) -> float:
     return p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
 
 
 @kernel
-def _cross(p: Floats, q: Floats) -> tuple[float, float, float]:
+def _cross(p: Floats, q: Floats) -> _Vector:
     return p[1] * q[2] - p[2] * q[1], p[2] * q[0] - p[0] * q[2], p[0] * q[1] - p[1] * q[0]
 
 
