@@ -4,6 +4,7 @@ import warnings
 
 import conic
 import numpy as np
+import scipy.optimize
 import ufl
 from cases import compat, fem, function, solve
 
@@ -100,3 +101,23 @@ def assert_valid_gap(result, optimum):
     assert np.isfinite(result.gap)
     for row in (*result.history, result):
         assert row.objective - optimum <= row.gap + 1e-9 * optimum
+
+
+def mean_matrix(U, W):
+    """P, whose row for a point of W has the mean by volume of the cells of U that touch it.
+
+    The cells must be convex and straight. A point touches one if it is a mean of its corners.
+    """
+    corners = np.empty_like(U.mesh.geometry.x[compat.cell_nodes(U.mesh)])
+    corners[compat.cell_dofs(U)[:, 0]] = U.mesh.geometry.x[compat.cell_nodes(U.mesh)]
+    points = W.tabulate_dof_coordinates()
+    touches = np.zeros((len(points), len(corners)))
+    for cell, own in enumerate(corners):
+        near = ((own.min(axis=0) - 1e-9 <= points) & (points <= own.max(axis=0) + 1e-9)).all(axis=1)
+        frame = np.vstack([own.T, np.ones(len(own))])
+        for row in np.flatnonzero(near):
+            weights = scipy.optimize.nnls(frame, np.append(points[row], 1.0))[0]
+            touches[row, cell] = np.allclose(frame @ weights, [*points[row], 1], 0, 1e-9)
+    weights = touches * vector(ufl.TestFunction(U) * ufl.dx)
+    sums = weights.sum(axis=1, keepdims=True)
+    return np.kron(weights / np.where(sums > 0, sums, 1.0), np.eye(W.dofmap.bs))

@@ -35,5 +35,8 @@ SLOPED_BOUNDS = 8.9183963267e-02
 # The castle on crossed 16, with the weight sqrt(n_0^2 + 0.04 n_1^2) for the facet normal n.
 DIRECTIONAL = 6.4889703501e-02
 
+# The castle on crossed 16, with a P1 control; and with ``space`` on 8 x 8 squares.
+NODAL, COARSE = 7.8512836807e-02, 7.7417797037e-02
+
 # The castle on crossed 16, with the integral of u equal to 4.
 GIVEN_MASS = 8.3057462167e-02

@@ -126,7 +126,7 @@ def l_curve(problem: Problem, alphas: Iterable[Alpha] | None = None, **options: 
         results = tuple(_solve(trials, alpha) for alpha in sorted(values, reverse=True))
         corner = _corner(results)
     problem.alpha = corner.alpha
-    inside(problem).publish(inside(problem).values_of(corner.control))
+    inside(problem).publish(inside(problem).values_of(corner.piecewise))
     return LCurve(results, corner)
 
 

@@ -151,12 +151,12 @@ class _Search:
         asked = max(solver.atol, solver.rtol * abs(objective) if "rtol" in options else 0.0)
         solver.rtol, solver.atol = 0.0, min(asked or math.inf, GAP * rise)
         # The controls that are known to be within the level, each with its J.
-        self._known = [(model.values_of(result.control), objective)]
+        self._known = [(model.values_of(result.piecewise), objective)]
         is_same = abs(objective - result.objective) <= _LOOSE * rise
         if not (is_same and result.stationarity <= _LOOSE * rise):
-            best = self._solve(result.control)
+            best = self._solve(result.piecewise)
             if best.objective < objective and best.reason != "infeasible":
-                self._known.append((model.values_of(best.control), best.objective))
+                self._known.append((model.values_of(best.piecewise), best.objective))
                 self._values = self._work.gather(self._known[-1][0])
 
     def ends(self, entry: int) -> tuple[float, _End, _End]:
@@ -182,7 +182,7 @@ class _Search:
         ]
         profile, start = Profile(known, self._level, most, self.convex), self._known[-1][0]
         rounding = 10 * FEASIBLE * size
-        settled, first = profile.is_tight(rounding), self._model.control_with(start)
+        settled, first = profile.is_tight(rounding), self._model.piecewise_with(start)
         if distance is None and not settled:
             distance = lead(lambda: likely_distance(work, self._values, row, self.rise))
             distance = distance if math.isfinite(distance) else float(np.abs(row).sum())
@@ -199,7 +199,7 @@ class _Search:
                     raise
                 self.reasons.add("no state")
                 profile.fail(limit)
-                first = self._model.control_with(profile.inner()[1])
+                first = self._model.piecewise_with(profile.inner()[1])
             settled = profile.is_tight(rounding) or profile.is_endless(max(size, distance))
         self._limit(index, sign, -math.inf)
         outer, (inner, control) = profile.outer(), profile.inner()
@@ -220,7 +220,7 @@ class _Search:
 
     def _trial(self, index: int, sign: int, row: Floats, limit: float, start: Any) -> Trial:
         found = self._solve(start)
-        control = self._model.values_of(found.control)
+        control = self._model.values_of(found.piecewise)
         objective = math.inf if found.reason == "infeasible" else found.objective
         slope = -sign * float(np.ravel(found.multipliers[-1])[index])
         least = found.objective - found.stationarity

@@ -43,7 +43,7 @@ def examined(work: Workspace, result: Result) -> tuple[Floats, float]:
     """
     model = work.model
     try:
-        local = model.values_of(result.control)
+        local = model.values_of(result.piecewise)
     except InputError as error:
         raise InputError(str(error).replace("start", "result.control")) from None
     require_finite(work.comm, local, "result.control")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 from mpi4py import MPI
 
@@ -16,6 +17,7 @@ from ..handles import Function
 from ..interface.facade import inside
 from ..parallel.machine import memory_limit
 from ..parallel.sharing import require_finite, total
+from ..problem.form_model import FormModel
 from ..solvers.model import Model, Problem
 from ..subproblems.jacobian import JacobianHessian
 
@@ -34,7 +36,7 @@ def sensitivity(problem: Problem) -> Function:
     is exact. Otherwise it is estimated from 64 adjoint solves, to about 9% in each cell.
 
     Returns:
-        A DG0 function like the control, or a tuple like the list of controls.
+        A DG0 function like a result's ``piecewise``, or a tuple like the list of controls.
 
     Raises:
         InputError: If the problem is a functional, in which no data are known.
@@ -52,7 +54,7 @@ def sensitivity(problem: Problem) -> Function:
     rows, memory = model.misfit.num_residuals, layout.comm.allreduce(memory_limit(), MPI.MIN) / 2
     exact = rows is not None and linearisation.jacobian_pays(_WORTH_EXACT, rows, memory)
     squares = (_exact if exact else _estimated)(model, linearisation)
-    return model.control_with(np.sqrt(squares) / layout.scatter(model.volumes, np.float64))
+    return model.piecewise_with(np.sqrt(squares) / layout.scatter(model.volumes, np.float64))
 
 
 def _exact(model: Model, linearisation: Linearisation) -> Floats:
@@ -67,8 +69,8 @@ def _estimated(model: Model, linearisation: Linearisation) -> Floats:
     comm, (state,) = model.layout.comm, linearisation.states
     hessian, random = model.misfit.hessian(state), np.random.default_rng(comm.rank)
     is_data = np.ones(len(state))
-    if model.control_slice is not None and total(comm, len(state) - len(linearisation.control)):
-        is_data[model.control_slice] = 0.0  # A cost on the control is not data.
+    if (cost := cast(FormModel, model).cost_slice) is not None:
+        is_data[cost] = 0.0  # A cost on the control is not data.
 
     # Scaled by the sizes of its rows, the Hessian forgets the sizes of the cells and the units.
     images = hessian(is_data * random.normal(size=(8, len(state))))

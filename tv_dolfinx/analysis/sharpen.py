@@ -81,7 +81,7 @@ def sharpen(problem: TVProblem, result: Result, **options: Any) -> Result:
     """
     require_problem_and_result(problem, result, "sharpen")
     try:
-        control = inside(problem).values_of(result.control)
+        control = inside(problem).values_of(result.piecewise)
     except InputError as error:
         cause = str(error).replace("start", "result.control")
         raise InputError(f"result is not an answer to this problem: {cause}") from None
@@ -137,10 +137,12 @@ class _Sharpening:
             work.refresh()
             if not work.team.lead(partial(self._join_and_refit, cast(Scales, scales))):
                 self.unfinished.append("the misfit was still falling in the refit. Add bounds")
-        control, state, misfit = model.publish(model.layout.scatter(self._answer, np.float64))
+        answer = model.layout.scatter(self._answer, np.float64)
+        control, state, misfit = model.publish(answer)
         row = self._record(self._answer, misfit)
         return Sharpened(
             control=control,
+            _piecewise=model.piecewise_if_other(answer),
             state=state,
             objective=row.objective,
             misfit=misfit,
@@ -166,9 +168,9 @@ class _Sharpening:
         penalty = cast(PenalisedModel, self._model).penalty
         with penalty.reweighted(factors), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            run = self._solver.solve(start=start.control)
+            run = self._solver.solve(start=start.piecewise)
         self._runs.append(run)
-        self._record(self._work.gather(self._model.values_of(run.control)), run.misfit)
+        self._record(self._work.gather(self._model.values_of(run.piecewise)), run.misfit)
         return run
 
     def _join_and_refit(self, scales: Scales) -> bool:

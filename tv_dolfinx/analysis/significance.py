@@ -77,8 +77,8 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
         start, patch, factors = work.team.lead(lambda: _hold_flat(work, values, cells, places))
         solver = FCGCG(copy, rtol=0.0, atol=_GAP, progress=False)
         with cast(PenalisedModel, model).penalty.reweighted(factors):
-            flat = solver.solve(model.control_with(model.layout.scatter(start, np.float64)))
-        values = work.gather(model.values_of(flat.control))
+            flat = solver.solve(model.piecewise_with(model.layout.scatter(start, np.float64)))
+        values = work.gather(model.values_of(flat.piecewise))
         return work.team.lead(lambda: _score(work, values, cells, patch))
     finally:
         restore()
@@ -86,9 +86,9 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
 
 def _indicator(model: PenalisedModel, zone: Any) -> Floats:
     """This rank's values of the user's zone. Collective."""
-    backend, parts = model.backend, blocks.parts(model.control)
+    backend, parts = model.backend, blocks.parts(model.unknown)
     spaces = [backend.space(part, "control") for part in parts]
-    listed, fields = blocks.is_listed(model.control), [not backend.is_number(s) for s in spaces]
+    listed, fields = blocks.is_listed(model.unknown), [not backend.is_number(s) for s in spaces]
     if listed and isinstance(zone, list | tuple) and len(zone) == len(parts):
         zones = list(zone)
     elif sum(fields) == 1:
@@ -108,7 +108,7 @@ def _indicator(model: PenalisedModel, zone: Any) -> Floats:
             if is_python:
                 values = _sampled(given, backend.midpoints(space), len(values))
         functions.append(backend.copy(part, values) if is_python or given is None else given)
-    whole = like_control(backend, functions if listed else functions[0], model.control, "zone")
+    whole = like_control(backend, functions if listed else functions[0], model.unknown, "zone")
     values = backend.read(whole)
     if anywhere(model.comm, not np.isin(values, (0, 1)).all()):
         raise InputError("zone must be 1 or true in the zone, and 0 or false elsewhere.")

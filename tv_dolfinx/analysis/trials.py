@@ -54,7 +54,7 @@ class Trials:
 
     def point_of(self, result: Result) -> Point:
         """The point of a result, on all ranks, for the root to work with."""
-        values = self.work.gather(self.model.values_of(result.control))
+        values = self.work.gather(self.model.values_of(result.piecewise))
         self.work.refresh()
         return self.work.team.lead(lambda: self.work.evaluate(values))
 

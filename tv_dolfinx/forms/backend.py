@@ -225,5 +225,5 @@ def require_control_space(backend: Backend, space: Space, name: str) -> None:
         found = space.ufl_element() if hasattr(space, "ufl_element") else type(space).__name__
         raise InputError(
             f"{name} must be scalar DG0 (piecewise constant), not {found}. "
-            "control_space(mesh) gives such a space."
+            "control_space(mesh) gives such a space, and result.piecewise is in one."
         )

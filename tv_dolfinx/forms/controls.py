@@ -1,4 +1,4 @@
-"""Reading a control: a DG0 function, scalar or vector, or a list of them and of constants."""
+"""Reading a control: a function, scalar or vector, or a list of them and of constants."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
                 "the state's mesh."
             )
         if own.size == 1 < comm.size:
-            cells = checksum(backend.midpoints(space))
+            cells = checksum(backend.coordinates(space))
             if differs(comm, cells):
                 raise InputError(f"Each rank has its own mesh for {name}, so they must be equal.")
         elif MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
@@ -54,39 +54,54 @@ def read_control(backend: Backend, given: Any, state: Space | None) -> Function:
 
 
 def control_space_of(backend: Backend, function: Function, name: str) -> Space:
-    """The space of a DG0 function, which may be a vector, or of a constant."""
+    """The space of a DG0 or a nodal function, which may be a vector, or of a constant."""
     if backend.as_number(function):
         return backend.space(function, name)
     space = backend.space(function, name)
-    if not backend.components(space):
+    if not (backend.components(space) or backend.is_nodal(space)):
         raise InputError(
-            f"{name} must be scalar DG0 (piecewise constant), or with DOLFINx a vector of that, "
-            f"not {space.ufl_element()}. control_space(mesh) gives such a space."
+            f"{name} must be a scalar or a vector that is DG0 (piecewise constant) or has Lagrange "
+            f"elements, not {space.ufl_element()}. control_space(mesh) gives such a space."
         )
     return space
 
 
-def like_control(backend: Backend, given: Any, control: Function, name: str) -> Function:
-    """A user's function or list of them, checked to have the dofs of ``control``. Collective."""
-    own, comm = blocks.parts(control), backend.comm(backend.space(control, "control"))
-    listed = blocks.is_listed(control)
+def as_parts(backend: Backend, given: Any, control: Function, name: str) -> dict[str, Function]:
+    """A user's function for each part of a control, by its name, checked to have its shape."""
+    own, listed = blocks.parts(control), blocks.is_listed(control)
     if listed and not (isinstance(given, list | tuple) and len(given) == len(own)):
         raise InputError(
             f"control is a list of {len(own)} functions, so {name} must be a list of as many."
         )
-    functions = list(given) if listed else [given]
-    for k, (function, part) in enumerate(zip(functions, own, strict=True)):
-        label = f"{name}[{k}]" if listed else name
-        theirs, mine = control_space_of(backend, function, label), backend.space(part, "control")
-        kinds = [(backend.components(own), backend.is_number(own)) for own in (theirs, mine)]
-        if kinds[0] != kinds[1] or (
-            backend.is_number(mine) and function.ufl_shape != part.ufl_shape
-        ):
+    named = {f"{name}[{k}]": part for k, part in enumerate(given)} if listed else {name: given}
+    for (label, function), part in zip(named.items(), own, strict=True):
+        spaces = control_space_of(backend, function, label), backend.space(part, "control")
+        if len(set(map(backend.is_number, spaces))) > 1 or function.ufl_shape != part.ufl_shape:
             raise InputError(
                 f"{label} must have the shape of its control, {part.ufl_shape}, and its kind."
             )
-        if backend.mesh(theirs) is not backend.mesh(mine) and not backend.is_number(mine):
-            same = checksum(backend.midpoints(theirs)) == checksum(backend.midpoints(mine))
-            if anywhere(comm, not same):
-                raise InputError(f"{label} must be a function on the control's mesh.")
-    return control.like(functions) if isinstance(control, Controls) else given
+    return named
+
+
+def has_same_cells(backend: Backend, first: Space, second: Space) -> bool:
+    """Whether this rank owns the same cells of two DG0 spaces, in the same order."""
+    if backend.mesh(first) is backend.mesh(second):
+        return True
+    return checksum(backend.midpoints(first)) == checksum(backend.midpoints(second))
+
+
+def like_control(backend: Backend, given: Any, control: Function, name: str) -> Function:
+    """A user's function or list of them, checked to have the dofs of a DG0 control. Collective."""
+    comm = backend.comm(backend.space(control, "control"))
+    named = as_parts(backend, given, control, name)
+    for (label, function), part in zip(named.items(), blocks.parts(control), strict=True):
+        theirs, mine = backend.space(function, label), backend.space(part, "control")
+        if backend.is_number(mine):
+            continue
+        if not backend.components(theirs):
+            raise InputError(
+                f"{label} must be DG0 (piecewise constant), not {theirs.ufl_element()}."
+            )
+        if anywhere(comm, not has_same_cells(backend, theirs, mine)):
+            raise InputError(f"{label} must be a function on the control's mesh, or that of space.")
+    return control.like(named.values()) if isinstance(control, Controls) else given

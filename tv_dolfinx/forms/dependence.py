@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -128,6 +128,12 @@ def contains(form: Form, function: Function) -> bool:
     """Whether a form has a function, or a part of it, among its coefficients or constants."""
     terminals = *form.coefficients(), *getattr(form, "constants", tuple)()
     return any(c is part for part in blocks.parts(function) for c in terminals)
+
+
+def integral_types(backend: Backend, forms: Iterable[Form], function: Function) -> set[str]:
+    """The types, such as "cell", of those integrals in some forms that contain a function."""
+    integrals = [integral for form in forms for integral in form.integrals()]
+    return {own.integral_type() for own in integrals if contains(backend.ufl.Form([own]), function)}
 
 
 def substitute(backend: Backend, form: Form, *pairs: tuple[Function, Function]) -> Form:

@@ -111,9 +111,9 @@ class StateMap(ABC):
         zero = np.zeros_like(self.backend.read(self.control))
         return self.map_to([Output(self, 0)]).linearise(zero).adjoint([load]).gradient
 
-    def uses(self, control: Function) -> bool:
-        """Whether the outputs may depend on one of the controls."""
-        return True
+    def integral_types(self, control: Function) -> set[str]:
+        """The types of integral through which the outputs may depend on one of the controls."""
+        return {"cell"}
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         """The name of each input that has to stay fixed during a run, and its fingerprint."""

@@ -293,7 +293,13 @@ def _contents(
     from .style import Style
 
     if hasattr(result, "control"):
-        return Contents(result.control, _states(result), sensors, body, Style(**style))
+        return Contents(
+            getattr(result, "piecewise", result.control),
+            _states(result),
+            sensors,
+            body,
+            Style(**style),
+        )
     controls, states = (result, None) if role == "control" else (None, result)
     return Contents(controls, states, sensors, body, Style(**style))
 

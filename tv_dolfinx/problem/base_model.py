@@ -16,18 +16,26 @@ from ..optimality.feasible_set import FeasibleSet
 from ..optimality.given_values import GivenValues
 from ..parallel.sharing import anywhere
 from .penalty import Penalty
+from .spaces.starts import start_values
+from .spaces.transfer import Transfer
 
 
 class PenalisedModel:
-    """The members of the solvers' `Model` that do not depend on the misfit. Collective."""
+    """The members of the solvers' `Model` that do not depend on the misfit. Collective.
+
+    Attributes:
+        control: The user's function, or `Controls`.
+        unknown: The DG0 function whose values the solvers see. It is often the control itself.
+    """
 
     def __init__(
-        self, backend: Backend, control: Function, maps: Sequence[StateMap], penalty: Penalty
+        self, backend: Backend, transfer: Transfer, maps: Sequence[StateMap], penalty: Penalty
     ) -> None:
-        self.backend, self.control, self.maps, self.penalty = backend, control, maps, penalty
-        self.comm = backend.comm(backend.space(control, "control"))
+        self.backend, self.transfer, self.maps, self.penalty = backend, transfer, maps, penalty
+        self.control, self.unknown = transfer.control, transfer.unknown
+        self.comm = transfer.layout.comm
         self._geometry = self._geometry_checksums()
-        penalty.refresh()
+        self._refresh_penalty()
         self.layout, self.volumes = penalty.layout, penalty.volumes
         self.cells, self.control_numbers = penalty.cells, penalty.control_numbers
         self.is_discrete, self.by_constraint = (
@@ -57,21 +65,46 @@ class PenalisedModel:
         """The functions that a run writes."""
         return [self.control, *(function for forward in self.maps for function in forward.outputs)]
 
+    def _refresh_penalty(self) -> int:
+        self.transfer.refresh(self._users_values())
+        return self.penalty.refresh()
+
+    def _users_values(self) -> Floats:
+        """This rank's values of the user's control, as a run finds it."""
+        return self.backend.read(self.control)
+
+    def _write_control(self, values: Floats) -> Floats:
+        """Leave values of the unknown in it and in the user's control, and return the latter's."""
+        control = self.transfer.to_control(values)
+        self.backend.write(self.control, control)
+        if self.unknown is not self.control:
+            self.backend.write(self.unknown, values)
+        return control
+
     def require_unmoved(self) -> None:
         if anywhere(self.comm, self._geometry != self._geometry_checksums()):
             raise InputError("The mesh has moved. Build the forward map and the problem anew.")
 
     def values_of(self, function: Function) -> Floats:
-        return self.backend.read(like_control(self.backend, function, self.control, "start"))
+        return self.backend.read(like_control(self.backend, function, self.unknown, "start"))
+
+    def start_values(self, start: Function) -> Floats:
+        return start_values(self.backend, self.transfer, start)
 
     def control_values(self) -> Floats:
-        return self.backend.read(self.control)
+        return self.transfer.to_unknown(self._users_values())
 
     def control_with(self, values: Floats) -> Function:
-        return blocks.shown(self.backend.copy(self.control, values))
+        return blocks.shown(self.backend.copy(self.control, self.transfer.to_control(values)))
+
+    def piecewise_with(self, values: Floats) -> Function:
+        return blocks.shown(self.backend.copy(self.unknown, values))
+
+    def piecewise_if_other(self, values: Floats) -> Function | None:
+        return None if self.unknown is self.control else self.piecewise_with(values)
 
     def backup(self) -> Callable[[], None]:
-        functions = self.unknowns
+        functions = [self.unknown, *self.unknowns]
         saved = [self.backend.read(function) for function in functions]
         solves = [forward.last_solve for forward in self.maps]
 
@@ -84,6 +117,6 @@ class PenalisedModel:
         return restore
 
     def _geometry_checksums(self) -> list[int]:
-        functions = [self.control, *(forward.state for forward in self.maps)]
+        functions = [self.control, self.unknown, *(forward.state for forward in self.maps)]
         spaces = [self.backend.space(function, "state") for function in functions]
         return [checksum(self.backend.coordinates(space)) for space in spaces]

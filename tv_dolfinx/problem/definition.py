@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, TypeAlias, cast
@@ -14,7 +15,7 @@ from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
 from ..forward.stack import Forwards, state_maps
-from ..handles import Expression
+from ..handles import Expression, Space
 from ..interface import validation
 from ..interface.agreement import Compared, require_agreed
 from ..interface.read_once import Screened, noted, symbols
@@ -32,13 +33,14 @@ from .control_cost import Terms
 from .form_model import FormModel
 from .independence import ArgumentCheck
 from .penalty import Penalty
+from .spaces.transfer import Transfer, read_transfer
 
 Bound: TypeAlias = "Expression | Floats | float | None"
 Pair: TypeAlias = "tuple[Bound, Bound]"
 
 
 class TVProblem(Problem, Screened):
-    """Minimise ``misfit + alpha * TV(u) + sparsity * L1(u)`` over the DG0 control. Collective.
+    """Minimise ``misfit + alpha * TV(u) + sparsity * L1(u)`` over the control. Collective.
 
     If the maps have a list of controls, each adds its own terms, and each keyword is one value for
     all or a list with one for each. A vector control adds those of all its components.
@@ -48,7 +50,7 @@ class TVProblem(Problem, Screened):
         forward: A `LinearPDE`, `NonlinearPDE`, `TransientPDE`, `NonlinearTransientPDE`,
             `Identity`, `ForwardMap` or `NonlinearForwardMap`, or a list of them that share one
             control. Or, with no misfit, a whole functional: an `Objective`, or a
-            ``pyadjoint.ReducedFunctional`` of DG0 controls.
+            ``pyadjoint.ReducedFunctional`` or ``MinimizationProblem``.
         misfit: A UFL functional of the state, a `PointMisfit`, a `MeasurementMisfit`, or a sum or
             list of multiples of these. It must be differentiable, not negative for admissible
             controls, and for an affine map convex. It may contain the control too.
@@ -72,9 +74,16 @@ class TVProblem(Problem, Screened):
             the directions of the facets.
         coupling: For a list of controls in one space, the weight of the integral of
             ``abs(u[k + 1] - u[k])`` for each k.
+        space: The DG0 space in which the unknown is piecewise constant, on any mesh; by default
+            that of the control's own cells. Each value of the control is the mean, by volume, of
+            the unknown's cells that touch its point, and stays as it is if none does. ``bounds``,
+            ``weight``, ``sparsity`` and ``values`` are those of the unknown.
 
     Raises:
         InputError: If an argument is invalid.
+
+    Warns:
+        UserWarning: If a control on the cells appears only in boundary integrals.
     """
 
     _backend: ClassVar[Backend]
@@ -94,6 +103,7 @@ class TVProblem(Problem, Screened):
         values: npt.ArrayLike | None = None,
         isotropic: bool | Sequence[bool] = False,
         coupling: float = 0.0,
+        space: Space | Sequence[Space | None] | None = None,
     ) -> None:
         forward, bounds, constraints = unpacked(self._backend, forward, bounds, constraints)
         self._arguments = {
@@ -136,15 +146,20 @@ class TVProblem(Problem, Screened):
                 else own.bounds
             )
             require_agreed(self._comm, {"weight": own.weight, "bounds": pair})
-        rows = ConstraintRows(self._backend, self._control, check, constraints)
+        transfer = self._arguments["space"] = self._transfer_for(space)
+        rows = ConstraintRows(self._backend, self._control, check, constraints, transfer)
         self._penalty = Penalty(
-            self._backend, self._control, check, terms, self._sample, rows, coupling
+            self._backend, transfer.unknown, check, terms, self._sample, rows, coupling
         )
         self.alpha = alpha
         if functional is None:
-            self._inner = FormModel(self._backend, cast(Forwards, forward), misfit, self._penalty)
+            model = FormModel(
+                self._backend, cast(Forwards, forward), misfit, transfer, self._penalty
+            )
+            self._hint_at_facets(model.misplaced_controls())
+            self._inner = model
         else:
-            self._inner = FunctionalModel(functional, self._penalty)
+            self._inner = FunctionalModel(functional, transfer, self._penalty)
 
     @property
     def alpha(self) -> Alpha:
@@ -176,6 +191,28 @@ class TVProblem(Problem, Screened):
                     "value for each control, or a single one for all."
                 )
         return list(given) if one_each else [given] * count
+
+    def _hint_at_facets(self, controls: list[int]) -> None:
+        for k in controls:
+            name = f"control[{k}]" if blocks.is_listed(self._control) else "The control"
+            warnings.warn(
+                f"{name} appears only in boundary integrals, but its TV is measured over all "
+                "cells, so that a jump costs a whole interface through the domain. For TV along "
+                "the boundary, use control_space of a mesh of facets from create_submesh: as the "
+                "control's own space, or as space= for a Lagrange control.",
+                stacklevel=3,
+            )
+
+    def _transfer_for(self, space: Any) -> Transfer:
+        if isinstance(space, Transfer):  # A copy of a problem shares its unknown.
+            return space
+        spaces = self._for_each(space, "space", isinstance(space, list | tuple))
+        require_agreed(self._comm, {"space": [own is None for own in spaces]}, Compared.ALL)
+        if not isinstance(space, list | tuple):  # One space for all leaves the numbers out.
+            parts = [self._backend.space(own, "control") for own in blocks.parts(self._control)]
+            if not all(map(self._backend.is_number, parts)):
+                spaces = [None if self._backend.is_number(own) else space for own in parts]
+        return read_transfer(self._backend, self._control, spaces)
 
     def _has_pair_for_each(self, bounds: Any) -> bool:
         """Whether ``bounds`` has a pair, or None, for each control; and is not itself a pair."""

@@ -36,6 +36,7 @@ class ObservedMisfit:
         misfit: The misfit as a function of those, laid end to end.
         convex: Whether no term is known not to be.
         separable: Whether the misfit is a sum over the control's own cells.
+        integral_types: For each control, the types of the integrals in which it appears.
     """
 
     def __init__(self, backend: Backend, maps: list[StateMap], misfit: Misfits) -> None:
@@ -63,8 +64,11 @@ class ObservedMisfit:
         if self.separable or seen != {id(control)}:  # Its samples may be a cost on single cells.
             whole.add(id(control))
         self._sampled = [not whole & set(map(id, term.functions)) for term, _ in self._terms]
-        for k, part in enumerate(blocks.parts(control)):
-            if not (any(f.uses(part) for f in maps) or has_zero or _has(backend, misfit, part)):
+        self.integral_types = [
+            _integral_types(backend, maps, misfit, part) for part in blocks.parts(control)
+        ]
+        for k, types in enumerate(self.integral_types):
+            if not (types or has_zero):
                 raise InputError(f"control[{k}] is in no forward map, and not in the misfit.")
         self._arrange()
         self._revisions: object = None
@@ -102,14 +106,19 @@ class ObservedMisfit:
         self.misfit = TotalMisfit(terms, [[places[key] for key in own] for own in keys])
 
 
-def _has(backend: Backend, misfit: Misfits, function: Function) -> bool:
-    """Whether some term of a misfit is written in a function."""
-    for leaf, _ in flatten(misfit):
-        if isinstance(leaf, BuiltInMisfit) and any(f is function for f in inside(leaf).functions):
-            return True
-        if isinstance(leaf, backend.ufl.Form) and dependence.contains(leaf, function):
-            return True
-    return False
+def _integral_types(
+    backend: Backend, maps: list[StateMap], misfit: Misfits, control: Function
+) -> set[str]:
+    """The types of the integrals that have a control in them. A measurement counts as cells."""
+    leaves = [leaf for leaf, _ in flatten(misfit)]
+    forms = [leaf for leaf in leaves if isinstance(leaf, backend.ufl.Form)]
+    found = dependence.integral_types(backend, forms, control)
+    measured = [
+        f for leaf in leaves if isinstance(leaf, BuiltInMisfit) for f in inside(leaf).functions
+    ]
+    if any(function is control for function in measured):
+        found.add("cell")
+    return found.union(*(forward.integral_types(control) for forward in maps))
 
 
 def _read_terms(

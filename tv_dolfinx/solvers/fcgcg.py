@@ -115,9 +115,9 @@ class FCGCG(Guarded):
         up. After an error the user's functions are as they were.
 
         Args:
-            start: A function in the control's space, a list of them for several controls, or the
-                path of a checkpoint. By default the last answer of this solver, and at first a
-                constant; for a nonlinear map, the values in the control.
+            start: A function on any mesh of the control's domain, a list of them for several
+                controls, or the path of a checkpoint. By default the last answer of this solver,
+                and at first a constant; for a nonlinear map, the values in the control.
 
         Warns:
             ConvergenceWarning: If the run ends before the gap meets the tolerance.
@@ -140,9 +140,9 @@ class FCGCG(Guarded):
                 with nullcontext() if has_callback else screen_of(self.problem).watching():
                     advice, last = work.team.lead(lambda: self._run(monitor, values))
                 with work.phase("pde"):
-                    control = model.layout.scatter(self._answer, np.float64)
+                    answer = model.layout.scatter(self._answer, np.float64)
                     near = None if last is None else last.linearisation
-                    control, state, misfit = model.publish(control, near)
+                    control, state, misfit = model.publish(answer, near)
         except BaseException:
             self._step = None
             restore()
@@ -154,6 +154,7 @@ class FCGCG(Guarded):
         result = replace(
             work.team.lead(lambda: verdict(self._last_run, model, monitor, self._answer, misfit)),
             control=control,
+            _piecewise=model.piecewise_if_other(answer),
             state=state,
             alpha=alpha,
             pde_solves=model.num_solves() - solves,
@@ -221,7 +222,7 @@ class FCGCG(Guarded):
                     return checkpoint.load(Path(cast(str, start)), cells) if is_root else None
         if start is None and model.declared_affine:
             return None
-        local = model.control_values() if start is None else model.values_of(start)
+        local = model.control_values() if start is None else model.start_values(start)
         require_finite(model.layout.comm, local, "The control" if start is None else "start")
         return model.layout.gather(local)
 

@@ -67,6 +67,8 @@ class Misfit(Protocol):
 class Model(Protocol):
     """A whole problem. Methods are collective.
 
+    To the solvers, the control is always piecewise constant. The model maps it to the user's own.
+
     Attributes:
         alpha: The weight of the first control's TV. Those of the others keep their ratios to it.
             With an L1 cost the feasible set depends on it, from the next `refresh`.
@@ -137,13 +139,22 @@ class Model(Protocol):
         """
 
     def values_of(self, function: Function) -> Floats:
-        """This rank's values of a user's function in the control space, or of a list of them."""
+        """This rank's values of a function like a result's ``piecewise``, or of a list of them."""
+
+    def start_values(self, start: Function) -> Floats:
+        """This rank's values for a user's start, which may be in any space and on another mesh."""
 
     def control_values(self) -> Floats:
-        """This rank's values of the user's control function."""
+        """This rank's values for what is in the user's control function."""
 
     def control_with(self, values: Floats) -> Function:
-        """A new function like the user's control, or a tuple of them, with these values."""
+        """A new function like the user's control, or a tuple of them, for these values."""
+
+    def piecewise_with(self, values: Floats) -> Function:
+        """A new DG0 function, or a tuple of them, with these values."""
+
+    def piecewise_if_other(self, values: Floats) -> Function | None:
+        """The same; or None if that would be just what `control_with` gives."""
 
     def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
         """Write an iterate into the user's functions."""
@@ -152,7 +163,7 @@ class Model(Protocol):
         """A function that puts the user's functions back as they are now."""
 
     def publish(
-        self, control: Floats, near: Linearisation | None = None
+        self, unknown: Floats, near: Linearisation | None = None
     ) -> tuple[Function, Function | tuple[Function, ...], float]:
         """Leave a control and its state with the user; return copies of them and the misfit."""
 

@@ -104,6 +104,15 @@ class Result:
     timings: dict[str, float]
     stationarity: float = math.nan
     multipliers: tuple[Any, ...] = ()
+    _piecewise: Function | None = None
+
+    @property
+    def piecewise(self) -> Function:
+        """The answer in the problem's DG0 ``space``, which has the regions and the TV.
+
+        It is ``control`` itself, unless that is nodal or the problem was given a ``space``.
+        """
+        return self.control if self._piecewise is None else self._piecewise
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"

@@ -17,7 +17,7 @@ from xml.etree import ElementTree
 from ...interface.staging import publish
 
 _MARK = "Written by tv_dolfinx."
-_STATE = r"_(state(?:_\d+)*|control_\d+)"
+_STATE = r"_(state(?:_\d+)*|control_\d+|piecewise(?:_\d+)?)"
 
 
 def staged_name(staging: Path, field: str) -> Path:

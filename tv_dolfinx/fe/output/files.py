@@ -32,6 +32,7 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     a part on a real element is one point that carries its numbers. A complex state gives
     three files, whose names end in ``_real``, ``_imag`` and ``_abs``.
     Further controls go to ``<name>_control_1.pvd`` and so on; a constant is one point.
+    If ``result.piecewise`` is not the control, it goes to ``<name>_piecewise.pvd`` likewise.
     An earlier result of that name is replaced, but only once the new one is whole.
 
     Args:
@@ -43,15 +44,11 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     """
     given = getattr(result, "control", None)
     controls: tuple[Function, ...] = given if isinstance(given, tuple) else (given,)
-    fields = []
-    for number, control in enumerate(controls):
-        name = f"control_{number}" if number else "control"
-        if BACKEND.is_number(BACKEND.space(control, "result.control")):
-            field = BACKEND.new(control)
-            BACKEND.write(field, BACKEND.read(control))
-        else:
-            field = compat.writable_copy(control)
-        fields.append(real_function(field, "real", name))
+    fields = [_control_field(own, "control", k) for k, own in enumerate(controls)]
+    piecewise = getattr(result, "piecewise", given)
+    if piecewise is not given:
+        pieces = piecewise if isinstance(piecewise, tuple) else (piecewise,)
+        fields += [_control_field(own, "piecewise", k) for k, own in enumerate(pieces)]
     fields += _fields(result.state, "state")
     comm = max((field.function_space.mesh.comm for field in fields), key=lambda own: own.size)
     with shared_errors(comm):
@@ -75,6 +72,17 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
     comm.barrier()
+
+
+def _control_field(control: Function, kind: str, number: int) -> Function:
+    """A copy of a control that can be written, named after its kind and its number."""
+    space = BACKEND.space(control, "result.control")
+    if BACKEND.is_number(space):
+        field = BACKEND.new(control)
+        BACKEND.write(field, BACKEND.read(control))
+    else:
+        field = compat.writable_copy(control) if BACKEND.components(space) else at_nodes(control)
+    return real_function(field, "real", f"{kind}_{number}" if number else kind)
 
 
 def _write(field: Any, path: Path) -> None:

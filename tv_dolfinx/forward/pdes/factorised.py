@@ -77,8 +77,9 @@ class LinearFormsMap(FactorisedMap[FormOperator]):
                 yield name, source.checksums.fingerprint
         yield from super().data()
 
-    def uses(self, control: Function) -> bool:
-        return any(dependence.contains(s.form, control) for s in self._sources.values() if s)
+    def integral_types(self, control: Function) -> set[str]:
+        forms = [source.form for source in self._sources.values() if source]
+        return dependence.integral_types(self.backend, forms, control)
 
     def _bilinear(self, form: Form, name: str) -> Form:
         """A user's bilinear form, checked."""

@@ -105,8 +105,10 @@ class NonlinearMap(FactorisedMap[Jacobian]):
         self.equation.refresh()
         return object()  # Nothing of a linearisation outlives a run.
 
-    def uses(self, control: Function) -> bool:
-        return any(f is not None and dependence.contains(f, control) for f in self.split)
+    def integral_types(self, control: Function) -> set[str]:
+        return dependence.integral_types(
+            self.backend, [f for f in self.split if f is not None], control
+        )
 
     def data(self) -> Iterator[tuple[str, Fingerprint]]:
         for residual in filter(None, (self.residual, self.load)):

@@ -99,8 +99,8 @@ class NonlinearTransientMap(TimeDependentMap, ResidualMap):
         initial = [checksum(state) for state in self.scheme.initial]
         return object(), (initial, self.fingerprints())  # No linearisation outlives a run.
 
-    def uses(self, control: Function) -> bool:
-        return dependence.contains(self._form, control)
+    def integral_types(self, control: Function) -> set[str]:
+        return dependence.integral_types(self.backend, [self._form], control)
 
     def close(self) -> None:
         self.residual.release()

@@ -162,8 +162,9 @@ class TransientMap(TimeDependentMap, LinearFormsMap):
             )
         return super()._source(form, name)
 
-    def uses(self, control: Function) -> bool:
-        return any(control is part for part in self._in_time) or super().uses(control)
+    def integral_types(self, control: Function) -> set[str]:
+        in_time = any(control is part for part in self._in_time)
+        return {"cell"} if in_time else super().integral_types(control)
 
     def read_data(self) -> tuple[object, object]:
         for operator in self.operators:

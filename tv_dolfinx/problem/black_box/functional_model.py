@@ -9,11 +9,14 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.map import Linearisation
+from ...forms import blocks
+from ...forward.transferred import of_control
 from ...handles import Function
 from ...parallel.sharing import anywhere, total
 from ...solvers.model import BlockOperator
 from ..base_model import PenalisedModel
 from ..penalty import Penalty
+from ..spaces.transfer import Transfer
 from .functionals import Functional
 
 
@@ -55,20 +58,21 @@ class FunctionalModel(PenalisedModel):
     has_measurements = False
     control_slice: slice | None = None
 
-    def __init__(self, functional: Functional, penalty: Penalty) -> None:
-        super().__init__(functional.backend, functional.control, [], penalty)
-        self.forward, self.misfit = functional, _Value(functional)
+    def __init__(self, functional: Functional, transfer: Transfer, penalty: Penalty) -> None:
+        self._functional = functional
+        super().__init__(functional.backend, transfer, [], penalty)
+        self.forward, self.misfit = transfer.before(functional), _Value(functional)
 
     def num_solves(self) -> int:
-        return self.forward.num_solves
+        return self._functional.num_solves
 
     def refresh(self) -> int:
         self.require_unmoved()
-        self.forward.refresh()
-        return self.penalty.refresh()
+        self._functional.refresh()
+        return self._refresh_penalty()
 
     def backup(self) -> Callable[[], None]:
-        restore_functional, restore_control = self.forward.backup(), super().backup()
+        restore_functional, restore_control = self._functional.backup(), super().backup()
 
         def restore() -> None:
             restore_functional()
@@ -76,24 +80,39 @@ class FunctionalModel(PenalisedModel):
 
         return restore
 
-    def control_values(self) -> Floats:
-        return self.forward.start()
+    def _users_values(self) -> Floats:
+        return self._functional.start()
 
     def values_of(self, function: Function) -> Floats:
-        return super().values_of(self.forward.unknowns_of(function))
+        return super().values_of(self._functional.unknowns_of(function))
+
+    def start_values(self, start: Function) -> Floats:
+        return super().start_values(self._functional.unknowns_of(start))
 
     def control_with(self, values: Floats) -> Function:
-        return self.forward.control_with(values)
+        return self._functional.control_with(self.transfer.to_control(values))
+
+    def piecewise_with(self, values: Floats) -> Function:
+        control = self.control_with(values)
+        if self.unknown is self.control:
+            return control
+        pieces = super().piecewise_with(values)
+        if not isinstance(control, tuple):
+            return pieces
+        # The controls that a tape keeps fixed stay as they are.
+        places = self._functional.unknowns_of(tuple(range(len(control))))
+        found = dict(zip(np.ravel(places), blocks.parts(pieces), strict=True))
+        return tuple(found.get(k, own) for k, own in enumerate(control))
 
     def show(self, control: Floats, linearisation: Linearisation, state: Floats) -> None:
-        self.forward.forget()
-        self.backend.write(self.control, control)
+        self._functional.forget()
+        self._write_control(control)
 
     def publish(
-        self, control: Floats, near: Linearisation | None = None
+        self, unknown: Floats, near: Linearisation | None = None
     ) -> tuple[Function, tuple[Function, ...], float]:
-        if near is None or anywhere(self.comm, not np.array_equal(near.control, control)):
-            near = self.forward.linearise(control, near)
-        self.forward.leave_at(near)
-        self.backend.write(self.control, control)
-        return self.control_with(control), (), self.misfit.value(*near.states)
+        if near is None or anywhere(self.comm, not np.array_equal(near.control, unknown)):
+            near = self.forward.linearise(unknown, near)
+        self._functional.leave_at(of_control(near))
+        self._write_control(unknown)
+        return self.control_with(unknown), (), self.misfit.value(*near.states)

@@ -1,0 +1,1 @@
+"""An unknown that is piecewise constant on other cells than those of the user's control."""
