@@ -289,7 +289,7 @@ def test_what_does_not_fit_is_named():
 
 @needs_reals
 def test_a_real_function_is_no_control():
-    with pytest.raises(tv.InputError, match="must be scalar DG0"):
+    with pytest.raises(tv.InputError, match="must be a scalar or a vector that is DG0"):
         tv.Identity(function(reals(crossed(2))))
 
 

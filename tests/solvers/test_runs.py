@@ -125,7 +125,11 @@ def test_any_function_can_be_the_start(s, method):
     assert solve(problem, answer, method=method).iterations <= 2
     dense.assert_optimal(solve(problem, function(s.U, cases.noisy), method=method), OPTIMUM)
     with pytest.raises(tv.InputError, match="control's mesh"):
-        solve(problem, function(tv.control_space(cases.crossed(4))), method=method)
+        solve(
+            problem,
+            function(tv.control_space(cases.mesh.create_unit_square(WORLD, 4, 4))),
+            method=method,
+        )
 
 
 def test_a_start_is_moved_within_the_bounds(s):
