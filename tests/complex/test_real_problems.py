@@ -3,6 +3,7 @@
 import cases
 import numpy as np
 import pytest
+import reference
 import ufl
 from cases import WORLD, fem, function, solve
 from ufl import dx, grad, inner, real
@@ -100,3 +101,16 @@ def test_imaginary_parts_of_controls_are_refused_on_all_ranks():
     refused(pde.solve)
     refused(lambda: solve(problem))
     np.testing.assert_array_equal(s.u.x.array, lossy.x.array)
+
+
+def test_a_nodal_control_is_real():
+    s = cases.poisson(cases.crossed(16))
+    u = function(s.V)
+    pde = tv.LinearPDE(s.a, inner(u, s.v) * dx, state=s.y, control=u, bcs=s.bcs)
+    problem = tv.TVProblem(pde, s.misfit, alpha=s.alpha)
+    result = solve(problem)
+    assert result.objective == pytest.approx(reference.NODAL, rel=reference.TOLERANCE)
+    assert not u.x.array.imag.any()
+    u.x.array[:] = 1j
+    with pytest.raises(tv.InputError, match="The control has imaginary parts"):
+        solve(problem)

@@ -116,3 +116,11 @@ def transient():
     heat = tv.TransientPDE(a, a, u * v * ufl.dx, state=y, dt=0.5, steps=2, control=u)
     early = 0.5 * heat.at(0.5) ** 2 * ufl.dx
     return tv.TVProblem(heat, misfit + early, alpha=ALPHA)
+
+
+def nodal(on_boundary=False):
+    msh, a, _, v, y, misfit = equation()
+    u = function(cases.space(msh, "Lagrange", 2))
+    cells = mesh.create_submesh(msh, 1, cases.boundary_facets(msh))[0] if on_boundary else msh
+    pde = tv.LinearPDE(a, u * v * ufl.dx, state=y, control=u)
+    return tv.TVProblem(pde, misfit, alpha=ALPHA / 10, space=tv.control_space(cells))

@@ -39,6 +39,8 @@ KINDS = {
     ),
     "given values": (lambda: small.stationary(values=[0, 1]), *ONE, ["state"]),
     "constraint": (lambda: small.stationary(constrained=True), *ONE, ["state"]),
+    "nodal": (small.nodal, *ONE, ["state"]),
+    "boundary values": (lambda: small.nodal(on_boundary=True), ["control"], [], ["state"]),
     "transient": (small.transient, *ONE, ["state"]),
     "vector": (
         small.vector,
@@ -95,6 +97,7 @@ def test_the_pictures_and_the_files(kind, folder, monkeypatch):
     assert sorted(path.stem for path in folder.glob("*.pvd")) == [
         "a",
         *others,
+        *["a_piecewise"] * (result.piecewise is not result.control),
         *["a_state"] * len(states),
     ]
 

@@ -140,16 +140,14 @@ def test_an_exception_in_the_callback_on_one_rank(s, rank):
         solve(problem_of(s), callback=callback)
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1), ("DG", 0, (2, 2))])
-def test_a_control_that_is_not_scalar_dg0(s, element):
+@pytest.mark.parametrize("element", [("CR", 1), ("RT", 1), ("DG", 0, (2, 2))])
+def test_a_control_that_is_neither_dg0_nor_nodal(s, element):
     u = function(cases.space(s.msh, *element))
-    for use in (
-        lambda: tv.LinearPDE(s.a, s.L, state=s.y, control=u),
-        lambda: tv.Identity(u),
-        lambda: tv.DualGraph(u.function_space),
-    ):
-        with refused(s, "scalar DG0"):
+    for use in (lambda: tv.LinearPDE(s.a, s.L, state=s.y, control=u), lambda: tv.Identity(u)):
+        with refused(s, "DG0 .* or has Lagrange elements"):
             use()
+    with refused(s, "scalar DG0"):
+        tv.DualGraph(u.function_space)
 
 
 def test_a_misfit_without_the_state(s):

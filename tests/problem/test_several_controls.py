@@ -199,7 +199,7 @@ def test_controls_that_do_not_fit_are_named():
     for attempt, message in [
         (lambda: pde([]), "empty list"),
         (lambda: pde([s.u, s.u]), "one function twice"),
-        (lambda: pde([s.u, function(s.V)]), r"control\[1\] must be scalar DG0"),
+        (lambda: pde([s.u, function(cases.space(s.msh, "RT", 1))]), r"control\[1\] must be a"),
         (lambda: solve(problem, start=s.u), "start must be a list of as many"),
         (lambda: solve(problem, start=[s.flux, s.u]), r"start\[0\] must have the shape"),
         (

@@ -31,14 +31,14 @@ def normalised(weights: Any) -> Means:
     return matrix
 
 
-def applied(means: Means, values: Floats, otherwise: Floats) -> Floats:
-    """The means of some values, and ``otherwise`` for the empty rows. Not collective.
+def applied(means: Means, values: Floats) -> Floats:
+    """The means of some values, and zero for the empty rows. Not collective.
 
     Each is found as a first value plus the mean difference from it. So equal values give exactly
     that value, and neither regions nor bounds are lost to rounding.
     """
     filled, rows = np.diff(means.indptr) > 0, _row_of_each_entry(means)
-    firsts = np.array(otherwise)
+    firsts = np.zeros(means.shape[0])
     firsts[filled] = values[means.indices[means.indptr[:-1][filled]]]
     differences = values[means.indices] - firsts[rows]
     return np.asarray(firsts + sum_by(rows, means.data * differences, len(firsts)))

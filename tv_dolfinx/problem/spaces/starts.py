@@ -57,10 +57,10 @@ def _resampled(backend: Backend, function: Function, unknown: Function, name: st
         cells = backend.cell_space(backend.mesh(source), function.ufl_shape)
         to_cells = means.normalised(means.from_cells(backend, cells, source).T.astype(bool))
         source = cells
-        values = means.applied(to_cells, values, np.zeros(to_cells.shape[0]))
+        values = means.applied(to_cells, values)
     matrix = means.from_cells(backend, source, target, extend=True)
     layout = Layout(backend.comm(target), len(backend.read(unknown)))
-    found = means.applied(matrix, values, np.zeros(matrix.shape[0]))
+    found = means.applied(matrix, values)
     outside = np.count_nonzero(np.diff(matrix.indptr) == 0) // backend.components(target)
     if backend.comm(source).size > layout.comm.size:  # Each rank has its own copy of the unknown.
         found, outside = backend.comm(source).bcast((found, outside))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Mask
 from ...core.map import Map
 from ...errors import InputError
 from ...forms import blocks
@@ -80,11 +80,9 @@ class MeanTransfer(Transfer):
             shares = [self._means[starts[k] : starts[k + 1]] for k in range(comm.size)]
         share = comm.scatter(shares)
         self._matrix, self._is_kept = Matrix(share, self.layout), np.diff(share.indptr) == 0
-        for part, values in zip(
-            blocks.parts(control), np.split(self._is_kept, rows.starts[1:-1]), strict=True
-        ):
-            if backend.widths(backend.space(part, "control")) == [2]:
-                values[1::2] = values[::2]  # Where the unknown acts, the control is real.
+        space = backend.space(control, "control")
+        sizes = zip(backend.sizes(space), backend.widths(space), strict=True)
+        self._is_imaginary = np.concatenate([np.arange(size) % width == 1 for size, width in sizes])
         self._kept = np.zeros(len(self._is_kept))
 
     def _part(self, index: int, control: Function, unknown: Function, size: int) -> means.Means:
@@ -104,27 +102,32 @@ class MeanTransfer(Transfer):
         return found
 
     def refresh(self, control: Floats) -> None:
+        self._require_real(control, "The control")
         self._kept = np.where(self._is_kept, control, 0.0)
         require_finite(self.layout.comm, self._kept, "The control outside the cells of space")
 
+    def _require_real(self, control: Floats, name: str) -> None:
+        if anywhere(self.layout.comm, control[self._is_imaginary].any()):
+            raise InputError(
+                f"{name} has imaginary parts, but TV is that of a real function. Give the real "
+                "and the imaginary part as two controls."
+            )
+
     def to_control(self, unknown: Floats) -> Floats:
-        whole = means.applied(self._means, self.layout.gather(unknown), np.zeros(self._rows))
+        whole = means.applied(self._means, self.layout.gather(unknown))
         return np.asarray(self._control_layout.scatter(whole, np.float64) + self._kept)
 
-    @property
-    def _rows(self) -> int:
-        return int(self._means.shape[0])
-
     def to_unknown(self, control: Floats) -> Floats:
+        self._require_real(control, "The start")
         last = self._backend.read(self.unknown)
         if not anywhere(self.layout.comm, (self.to_control(last) != control).any()):
             return last
         whole = self._control_layout.gather(control)
-        found = means.applied(self._returns, whole, np.full(self._returns.shape[0], np.nan))
+        found = means.applied(self._returns, whole)
         unseen = self.layout.scatter(np.diff(self._returns.indptr) == 0, np.bool_)
         return self._filled(self.layout.scatter(found, np.float64), unseen)
 
-    def _filled(self, values: Floats, unseen: Any) -> Floats:
+    def _filled(self, values: Floats, unseen: Mask) -> Floats:
         """Give the cells that touch no point the median of the others, field by field."""
         fields = self._backend.fields(self._backend.space(self.unknown, "space"))
         fields, values, unseen = (self.layout.gather(own) for own in (fields, values, unseen))
