@@ -32,6 +32,8 @@ _HUB_SHARE, _HUB_DECAY = 4.0, 0.9
 # From this round on the method is plain push-relabel, which is known to terminate.
 _PLAIN_ROUND = 300
 _AHEAD = 8
+# Above so many arcs to a node, a search is faster with a branch than with arithmetic.
+_MANY_ARCS = 5
 _index: Any = np.uint32
 
 
@@ -167,6 +169,7 @@ def _choose_hubs(
 def _search(network: Network, sign: float, queue: Ints, front: int, end: int) -> int:
     """Give heights, breadth first, to the nodes that can send flow to the queue's."""
     first, target, _, capacity, flow, _, height = network
+    is_dense = len(target) > _MANY_ARCS * len(height)
     while front < end:
         if front + _AHEAD < end:
             soon = first[_index(queue[_index(front + _AHEAD)])]
@@ -176,7 +179,16 @@ def _search(network: Network, sign: float, queue: Ints, front: int, end: int) ->
         node = _index(queue[_index(front)])
         front += 1
         above = height[node] + 1
-        for arc in range(_index(first[node]), _index(first[node + _index(1)])):
+        start, stop = _index(first[node]), _index(first[node + _index(1)])
+        if is_dense:  # Most neighbours have a height already, so a branch is well predicted.
+            for arc in range(start, stop):
+                other = _index(target[arc])
+                if height[other] == _UNSEEN and capacity[arc] + sign * flow[arc] > 0:
+                    height[other], queue[_index(end)] = above, other
+                    end += 1
+                    prefetch(first, other)
+            continue
+        for arc in range(start, stop):
             other = _index(target[arc]) if capacity[arc] + sign * flow[arc] > 0 else node
             known = height[other]
             height[other] = above if known == _UNSEEN else known

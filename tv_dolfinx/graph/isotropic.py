@@ -1,22 +1,24 @@
 """A graph of cells whose cuts measure an interface almost alike in all directions.
 
-Its edges join the cells at each vertex, by the view factors of `patches`. They are scaled so that
-near each cell a linear function has its true TV, on average over its direction. Those edges alone
-charge an outline with teeth no more than a smooth one. So a share of TV stays on the facets, and is
-divided by their mean detour. The share is the larger, the smaller that detour is.
+Its edges join the cells at each vertex, by their `view_factors`. They are scaled so that near each
+cell a linear function has its true TV, on average over its direction.
+
+Those edges would charge an outline with teeth no more than a smooth one. The tip of a tooth is a
+simplex that a cut parts from both its neighbours at a vertex. So the edge between those two is led
+through that simplex, where a tooth cuts it twice. Other outlines cost what they did, and a mesh of
+triangles loses half of its edges.
 """
 
 from __future__ import annotations
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats, Ints, sum_by
-from . import patches
+from . import patches, view_factors
 from .patch_weights import carry_weights
 from .weighted import Graph
 
@@ -34,14 +36,11 @@ FACETS = {
         [4, 5, 6, 7],
     ],
 }
-# By dimension, the facets' share times what their detour adds to an interface.
-_EXCESS = {2: 0.033, 3: 0.05}
-# Their largest share, for simplices or not. Quadrilaterals and hexahedra form no teeth.
-_LARGEST_SHARE = {True: 0.4, False: 0.05}
-# The mean detour of a regular mesh of tetrahedra, or of hexahedra.
-_DETOUR_IN_3D = {True: 1.35, False: 1.5}
-# By dimension, the weakest view factor that is kept, relative to the largest of its patch.
-_WEAKEST = {2: 0.003, 3: 0.003}
+# The factors on the view factors and on the facets' measures. The facets keep neighbours joined.
+# Tetrahedra need more of them against teeth.
+_SHARES, _SHARES_OF_TETRAHEDRA = (0.98, 0.015), (0.9, 0.06)
+# By dimension, the share of a patch's largest moment below which an edge is left out.
+_WEAKEST = {2: 0.01, 3: 0.05}
 # The mean of abs(cos) over all directions.
 _MEAN_COSINE = {2: 2 / np.pi, 3: 1 / 2}
 
@@ -91,7 +90,7 @@ class _Patches:
 
     def __init__(self, kind: str, points: Floats, names: Ints, facets: Facets) -> None:
         self._cell = cell = _ReferenceCell(kind)
-        self._size = len(points)
+        self._kind = kind
         self._spokes = (points.take(cell.ends, axis=1) - points[:, :, None]).reshape(
             -1, cell.dim, 3
         )
@@ -102,7 +101,6 @@ class _Patches:
         self._sizes = np.diff(self._starts).astype(np.int64)
         self._labels = np.empty(len(self._corners), dtype=np.int64)
         self._labels[self._corners] = np.repeat(np.arange(len(self._sizes)), self._sizes)
-        self._spans, self._products = patches.corner_shapes(self._spokes)
         self._left, places = np.divmod(first, len(cell.slots))
         self._right = second // len(cell.slots)
         # For each vertex of each facet, the places of its two sides in ``across``.
@@ -111,13 +109,9 @@ class _Patches:
 
     def graph(self, measures: Floats, weights: Floats | None) -> Graph:
         """The edges of the view factors, and after them those of the facets."""
-        detours = self._detours()
-        shares = np.minimum(
-            _LARGEST_SHARE[self._cell.is_simplex], _EXCESS[self._cell.dim] / (detours - 1)
-        )
-        tails, heads, factors = self._view_factors(1 - shares)
-        rates = shares / detours
-        own = measures * (rates[self._left] + rates[self._right]) / 2
+        tails, heads, factors = self._view_factors()
+        shares = _SHARES_OF_TETRAHEDRA if self._kind == "tetrahedron" else _SHARES
+        factors, own = shares[0] * factors, shares[1] * measures
         if weights is not None:
             by_slot, surcharges = np.zeros(self._across.shape), np.zeros(self._across.shape)
             by_slot.flat[self._near] = by_slot.flat[self._far] = weights[:, None].repeat(
@@ -135,44 +129,40 @@ class _Patches:
             np.append(factors, own),
         )
 
-    def _detours(self) -> Floats:
-        """For each cell, how much larger an interface gets along facets, on average."""
-        if self._cell.dim == 3:
-            return np.full(self._size, _DETOUR_IN_3D[self._cell.is_simplex])
-        # Between two edges at an angle a, the mean is tan(a / 2) / (a / 2).
-        halves = np.arctan2(self._spans, self._products) / 2
-        by_patch = np.bincount(self._labels, np.tan(halves)) / np.bincount(self._labels, halves)
-        # The shortest interface passes through the vertices that offer the most directions.
-        least = reduce(np.minimum, by_patch[self._labels].reshape(self._size, -1).T)
-        return np.asarray(np.maximum(least, 1 + 1e-9))
-
-    def _view_factors(self, shares: Floats) -> tuple[Ints, Ints, Floats]:
-        """Edges that give a linear function some share of its TV near each cell."""
-        cell, per_cell = self._cell, len(self._cell.ends)
+    def _view_factors(self) -> tuple[Ints, Ints, Floats]:
+        """Edges that give a linear function its TV near each cell."""
+        cell, per_cell, by_patch = self._cell, len(self._cell.ends), (self._corners, self._starts)
         factors = np.empty(self._sizes @ (self._sizes - 1) // 2)
         midpoints = np.zeros((len(self._corners), 3))
-        find = patches.planar_view_factors if cell.dim == 2 else patches.spatial_view_factors
-        find(self._spokes, self._across, self._corners, self._starts, factors, midpoints)
+        find = view_factors.in_2d if cell.dim == 2 else view_factors.in_3d
+        find(self._spokes, self._across, *by_patch, factors, midpoints)
         midpoints /= cell.dim + 1 if cell.is_simplex else 2
-        tails, heads, factors, distances = patches.strong_pairs(
-            factors, self._corners, self._starts, midpoints, _WEAKEST[cell.dim]
+        moments = patches.prune(factors, *by_patch, midpoints, _WEAKEST[cell.dim])
+        costs = _MEAN_COSINE[cell.dim] * self._near_each_cell(self._by_cell(moments))
+        scales = np.sqrt(
+            self._near_each_cell(self._diamonds()) / np.where(costs > 0, costs, np.inf)
         )
-        ends = tails // per_cell, heads // per_cell
-        costs = self._near_each_cell(*ends, _MEAN_COSINE[cell.dim] * factors * distances)
-        # The edges cover the cones from each interior facet to the midpoints of its two cells.
-        volumes = self._spans.reshape(-1, per_cell) @ np.full(per_cell, 1 / per_cell)
-        cones = volumes / len(cell.slots) / (math.factorial(cell.dim) if cell.is_simplex else 1)
-        left, right = self._left, self._right
-        covered = self._near_each_cell(left, right, cones[left] + cones[right])
-        scales = np.sqrt(shares * covered / np.where(costs > 0, costs, np.inf))
-        return tails, heads, factors * scales[ends[0]] * scales[ends[1]]
+        if cell.is_simplex:
+            patches.close_gaps(factors, self._across, *by_patch)
+        tails, heads, factors = patches.list_pairs(factors, *by_patch)
+        scales = np.repeat(scales, per_cell)
+        return tails, heads, factors * scales[tails] * scales[heads]
 
-    def _near_each_cell(self, tails: Ints, heads: Ints, values: Floats) -> Floats:
-        """For each cell, the sum of some edges' values at all the cells of its patches."""
-        per_cell = len(self._cell.ends)
-        by_cell = sum_by(tails, values, self._size) + sum_by(heads, values, self._size)
-        by_patch = np.bincount(self._labels, np.repeat(by_cell, per_cell))
-        return np.asarray(by_patch[self._labels].reshape(-1, per_cell) @ np.ones(per_cell))
+    def _diamonds(self) -> Floats:
+        """For each cell, the volume of the cones from its interior facets to the two midpoints."""
+        cell, left, right = self._cell, self._left, self._right
+        volumes = self._by_cell(view_factors.spans(self._spokes)) / len(cell.ends)
+        cones = volumes / len(cell.slots) / (math.factorial(cell.dim) if cell.is_simplex else 1)
+        diamonds = cones[left] + cones[right]
+        return sum_by(left, diamonds, len(cones)) + sum_by(right, diamonds, len(cones))
+
+    def _near_each_cell(self, by_cell: Floats) -> Floats:
+        """For each cell, the sum over all the cells of its patches."""
+        by_patch = np.bincount(self._labels, np.repeat(by_cell, len(self._cell.ends)))
+        return self._by_cell(by_patch[self._labels])
+
+    def _by_cell(self, by_corner: Floats) -> Floats:
+        return np.asarray(np.einsum("ij->i", by_corner.reshape(-1, len(self._cell.ends))))
 
 
 def corner_graph(kind: str, points: Floats, names: Ints, facets: Facets) -> Graph:
@@ -198,5 +188,8 @@ def cell_graph(kind: str, points: Floats, vertices: Ints, facets: Facets) -> Gra
     tails, heads = graph.tails // per_cell, graph.heads // per_cell
     ends = np.minimum(tails, heads), np.maximum(tails, heads)
     summed = scipy.sparse.csr_matrix((graph.weights, ends), shape=(size, size)).tocoo()
-    kept = (summed.data != 0) & (summed.row != summed.col)
+    kept = np.flatnonzero((summed.data != 0) & (summed.row != summed.col))
+    # Cuts are faster if they try the heavy edges first.
+    light = summed.data[kept] < summed.data.sum() / max(len(kept), 1)
+    kept = kept[np.argsort(light, kind="stable")]
     return Graph(size, summed.row[kept], summed.col[kept], summed.data[kept])
