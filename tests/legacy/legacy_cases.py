@@ -1,14 +1,31 @@
 """Meshes and problems for the tests on FEniCS 2019."""
 
 import dolfin as df
+import numpy as np
 
 from tv_dolfinx import legacy as tv
 
 TOWER = "fabs(x[0]) < 0.5 && fabs(x[1]) < 0.5"
 
 
-def crossed(n):
-    return df.RectangleMesh(df.Point(-1, -1), df.Point(1, 1), n, n, "crossed")
+def crossed(n, comm=df.MPI.comm_world):
+    return df.RectangleMesh(comm, df.Point(-1, -1), df.Point(1, 1), n, n, "crossed")
+
+
+def dense_matrix(form):
+    """Of a form on a mesh that one rank has whole."""
+    comm = form.ufl_domains()[0].ufl_cargo().mpi_comm()
+    return df.assemble(form, tensor=df.PETScMatrix(comm)).array()
+
+
+def jump_matrix(msh):
+    """D with ``TV(u) = |D u|_1``, from dolfin's own facet integrals on such a mesh."""
+    U = tv.control_space(msh)
+    jumps = df.jump(df.TrialFunction(U)) * df.jump(df.TestFunction(U)) * df.dS
+    weights = -np.triu(dense_matrix(jumps), 1)
+    tails, heads = np.nonzero(weights)
+    eye = np.eye(len(weights))
+    return weights[tails, heads, None] * (eye[tails] - eye[heads])
 
 
 def sample(U, code):

@@ -30,6 +30,10 @@ def test_bounds_that_are_functions():
     result = solver.solve()
     assert result.converged
     assert result.objective == pytest.approx(SLOPED_BOUNDS, rel=TOLERANCE)
-    for bound, words in [(2 * lower, "DG0 function"), (u, "not depend"), (upper, "crossed in")]:
+    x = df.SpatialCoordinate(msh)
+    problem = tv.TVProblem(pde, misfit, alpha=1e-4, bounds=(-4 + 2 * x[0], 12 + 5 * x[1]))
+    result = tv.FCGCG(problem, progress=False).solve()
+    assert result.objective == pytest.approx(SLOPED_BOUNDS, rel=TOLERANCE)
+    for bound, words in [(x, "scalar"), (u, "not depend"), (upper, "crossed in")]:
         with pytest.raises(tv_dolfinx.InputError, match=words):
             tv.TVProblem(pde, misfit, alpha=1e-4, bounds=(bound, df.Constant(12)))

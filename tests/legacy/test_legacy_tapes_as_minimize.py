@@ -50,8 +50,6 @@ solve(ReducedFunctionalNumPy(J, controls[1]))
 solve(da.ReducedFunctional(J, controls, derivative_components=(1,)), place=1)
 with pytest.raises(tv_dolfinx.InputError, match="does not depend on its control"):
     tv.TVProblem(da.ReducedFunctional(J, da.Control(da.Function(U))), alpha=0.05)
-with pytest.raises(tv_dolfinx.InstallationError, match="list of functions"):
-    tv.TVProblem(da.ReducedFunctional(J, controls[1:]), alpha=0.05)
 """
 
 

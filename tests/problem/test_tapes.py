@@ -44,13 +44,3 @@ def test_two_controls():
     for found, height, alpha in [(u, 1, 0.1), (f, 3, 0.2)]:
         right = np.where(step.x.array > 0, height - alpha, alpha)
         np.testing.assert_allclose(found.x.array, right, atol=1e-6)
-
-
-def test_a_control_that_is_not_piecewise_constant_is_refused():
-    module, pyadjoint = tapes.start()
-    u = module.Function(cases.space(cases.crossed(2), "Lagrange", 1))
-    reduced = pyadjoint.ReducedFunctional(
-        module.assemble_scalar(u**2 * ufl.dx), pyadjoint.Control(u)
-    )
-    with pytest.raises(tv.InputError, match=r"DG0.*control_space.*Record the tape"):
-        tv.TVProblem(reduced, alpha=1.0)

@@ -15,9 +15,11 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..handles import Expression, Form, Function, Space
+from ..handles import Constant, Expression, Form, Function, Space
 from ..parallel.numbering import Numbering
 from .backend import Backend
+
+_ORIGINAL = "tv_dolfinx_original"
 
 
 class BlockFunction(tuple[Function, ...]):
@@ -81,6 +83,33 @@ def shown(function: Function) -> Function:
 def same(first: Function, second: Function) -> bool:
     """Whether two functions are, or consist of, the very same ones."""
     return list(map(id, parts(first))) == list(map(id, parts(second)))
+
+
+def require_distinct(function: BlockFunction, name: str) -> None:
+    """Refuse a list that is empty, or that has a function twice."""
+    if not function:
+        raise InputError(f"{name} must be a function or a list of them, but is an empty list.")
+    if len({id(original_of(part)) for part in function}) < len(function):
+        raise InputError(f"{name} holds one function twice. Each part needs its own.")
+
+
+def stand_in_for(original: Any, constant: Constant) -> None:
+    """Let a constant of the stack take the place of a tape's number among the controls.
+
+    The backend then reads and writes the values of the original, unless that is a float.
+    """
+    setattr(constant, _ORIGINAL, original)
+
+
+def original_of(part: Function) -> Any:
+    """The tape's number for which a constant stands in. Anything else is returned as it is."""
+    return getattr(part, _ORIGINAL, part)
+
+
+def holder_of(part: Function) -> Function:
+    """The function or constant that holds the values of a part."""
+    original = original_of(part)
+    return part if isinstance(original, float) else original
 
 
 def is_copied(backend: Backend, part: Space, whole: Space) -> bool:

@@ -28,6 +28,7 @@ from ..problem import definition
 from ..problem.black_box.functionals import Objective
 from ..problem.constraints import Constraint
 from ..solvers.fcgcg import FCGCG
+from . import midpoints
 from .backend import BACKEND
 
 __all__ = [
@@ -55,9 +56,12 @@ def control_space(msh: Mesh) -> Space:
     return dolfin.FunctionSpace(msh, "DG", 0)
 
 
-def total_variation(u: Function) -> float:
-    """The total variation of a scalar ``dolfin.Function``, DG0 or continuous. Collective."""
-    return dual_graph.total_variation(BACKEND, u)
+def total_variation(u: Function, *, isotropic: bool = False) -> float:
+    """The total variation of a scalar function, DG0 or continuous, or of a DG0 vector. Collective.
+
+    With ``isotropic``, that of a DG0 function is the one of ``TVProblem(..., isotropic=True)``.
+    """
+    return dual_graph.total_variation(BACKEND, u, isotropic)
 
 
 class Identity(identity.Identity):
@@ -78,3 +82,4 @@ class NonlinearPDE(nonlinear.NonlinearPDE):
 class TVProblem(definition.TVProblem):
     __doc__ = definition.TVProblem.__doc__
     _backend = BACKEND
+    _sample = staticmethod(midpoints.sampler)

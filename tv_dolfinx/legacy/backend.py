@@ -13,10 +13,10 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, Mask
 from ..errors import InputError, InstallationError
+from ..forms import blocks
 from ..forms.backend import CellGeometry, DofPoints, FormOptions, scalar_type
-from ..forms.blocks import BlockFunction
+from ..forms.blocks import BlockFunction, BlockSpace, Controls
 from ..forms.dual_graph import simplex_facet_measures
-from ..forms.tags import warn_of_empty_tags
 from ..handles import (
     CompiledForm,
     Constant,
@@ -26,11 +26,11 @@ from ..handles import (
     Function,
     Mat,
     Mesh,
-    MeshTags,
     Space,
 )
 from ..parallel.sharing import shared_errors
-from . import geometry
+from . import dofs, geometry
+from .assembly import compile_form
 
 
 class Dolfin:
@@ -42,46 +42,58 @@ class Dolfin:
 
     def space(self, function: Function, name: str) -> Space:
         scalar_type()
+        if isinstance(function, Controls):
+            blocks.require_distinct(function, name)
+            parts = [self.space(part, f"{name}[{k}]") for k, part in enumerate(function)]
+            return BlockSpace(tuple(parts), function.comm)
         if isinstance(function, BlockFunction):
             raise InstallationError(
                 f"A list of functions as {name} needs DOLFINx 0.9 or later. With dolfin, the state "
-                "may be on a mixed element, with real parts too, and the control is one function."
+                "may be on a mixed element, with real parts too."
             )
-        if not isinstance(function, dolfin.Function):
-            raise InputError(f"{name} must be a dolfin.Function, not {type(function).__name__}.")
-        if len(function.function_space().component()):
+        space = dofs.space_of(function)
+        if space is None:
+            advice = ' For an unknown number, take one in FunctionSpace(mesh, "R", 0).'
+            raise InputError(
+                f"{name} must be a dolfin.Function, not {type(function).__name__}."
+                + (advice if isinstance(function, dolfin.Constant) else "")
+            )
+        if len(space.component()):
             raise InputError(f"{name} must be a whole function, not a part: use deepcopy=True.")
-        return function.function_space()
+        return space
 
     def mesh(self, space: Space) -> Mesh:
-        return space.mesh()
+        meshes = [part.mesh() for part in blocks.spaces(space)]
+        return max(meshes, key=lambda msh: msh.topology().dim())
 
     def comm(self, space: Space) -> MPI.Comm:
-        comm: MPI.Comm = space.mesh().mpi_comm()
+        comm: MPI.Comm = space.comm if isinstance(space, BlockSpace) else space.mesh().mpi_comm()
         return comm
 
     def dimension(self, space: Space) -> int:
-        return int(space.mesh().topology().dim())
+        return int(self.mesh(space).topology().dim())
 
     def coordinates(self, space: Space) -> Floats:
+        if isinstance(space, BlockSpace):
+            return np.concatenate([self._points(part.mesh()) for part in space.parts])
         return np.asarray(space.mesh().coordinates())
 
     def is_dg0(self, space: Space) -> bool:
-        if not isinstance(space, dolfin.FunctionSpace) or len(space.component()):
-            return False
-        element = space.ufl_element()
-        return bool(
-            element.value_shape() == () and element.degree() == 0 and element.family() != "Real"
-        )
+        return self.components(space) == 1 and space.ufl_element().value_shape() == ()
 
     def components(self, space: Space) -> int:
-        return int(self.is_dg0(space))
+        return dofs.components(space)
 
     def sizes(self, space: Space) -> list[int]:
-        first, last = space.dofmap().ownership_range()
-        return [last - first]
+        is_root = self.comm(space).rank == 0
+        return [
+            dofs.num_owned(part) if is_root or not blocks.is_copied(self, part, space) else 0
+            for part in blocks.spaces(space)
+        ]
 
     def fields(self, space: Space) -> Ints:
+        if self.is_number(space):
+            return np.arange(dofs.num_owned(space))
         first, last = space.dofmap().ownership_range()
         labels, waiting, count = np.zeros(last - first, dtype=np.int64), [space], 0
         while waiting:
@@ -93,24 +105,35 @@ class Dolfin:
         return labels
 
     def new(self, like: Function) -> Function:
-        return dolfin.Function(like.function_space(), name=like.name())
+        if isinstance(like, BlockFunction):
+            return like.like(map(self.new, like))
+        return dolfin.Function(dofs.space_of(like), name=like.name())
 
     def constant(self, space: Space, value: float) -> Constant:
-        return dolfin.Constant(value)
+        return dofs.constant_on(self.mesh(space), value)
 
     def read(self, function: Function) -> Floats:
-        return np.asarray(function.vector().get_local())
+        if not isinstance(function, BlockFunction):
+            return dofs.read(function)
+        shares = zip(function, self.sizes(self.space(function, "function")), strict=True)
+        return np.concatenate([dofs.read(part)[:size] for part, size in shares])
 
     def write(self, function: Function, values: Floats) -> None:
-        function.vector().set_local(values)
-        function.vector().apply("insert")
+        if not isinstance(function, BlockFunction):
+            dofs.write(function, values)
+            return
+        whole = self.space(function, "function")
+        ends = np.cumsum(self.sizes(whole))
+        for part, space, share in zip(function, whole.parts, np.split(values, ends), strict=False):
+            is_copy = blocks.is_copied(self, space, whole)
+            dofs.write(part, whole.comm.bcast(share) if is_copy else share)
 
     def data(self, terminal: Expression, space: Space) -> Floats:
         if isinstance(terminal, dolfin.Function):
-            return self.read(terminal)
+            return np.asarray(terminal.vector().get_local())
         if isinstance(terminal, dolfin.Constant):
             return np.asarray(terminal.values())
-        msh = space.mesh()
+        msh = self.mesh(space)
         try:
             return np.asarray(terminal.compute_vertex_values(msh))
         except RuntimeError:  # An Expression cannot evaluate a function in ghost cells.
@@ -118,10 +141,10 @@ class Dolfin:
             return np.array([terminal(point) for point in msh.coordinates()[np.unique(owned)]])
 
     def aliases(self, terminal: Expression, function: Function) -> bool:
-        return (
-            isinstance(terminal, dolfin.Function)
-            and terminal.vector().id() == function.vector().id()
-        )
+        def vectors(item: Expression) -> set[int]:
+            return {p.vector().id() for p in blocks.parts(item) if isinstance(p, dolfin.Function)}
+
+        return not vectors(terminal).isdisjoint(vectors(function))
 
     def imposes_degree(self, options: FormOptions) -> bool:
         default = dolfin.parameters["form_compiler"]["quadrature_degree"]
@@ -129,26 +152,16 @@ class Dolfin:
         return degree not in (None, -1, "auto")
 
     def compile(self, form: Form, options: FormOptions) -> CompiledForm:
-        if options.entity_maps or options.jit_options:
-            raise InputError("entity_maps and jit_options need DOLFINx; dolfin has neither.")
-        for domain in form.ufl_domains()[:1]:
-            warn_of_empty_tags(domain.ufl_cargo().mpi_comm(), form, _marks)
-        # FEniCS 2019.1 finds the spaces only of its own test functions, and not of UFL's.
-        spaces = [argument.ufl_function_space()._cpp_object for argument in form.arguments()]
-        return dolfin.Form(
-            form, form_compiler_parameters=options.form_compiler_options, function_spaces=spaces
-        )
+        return compile_form(self, form, options)
 
     def scalar(self, compiled: CompiledForm) -> float:
-        return float(dolfin.assemble(compiled))
+        return float(compiled.scalar())
 
     def vector(self, compiled: CompiledForm) -> Floats:
-        return np.asarray(dolfin.assemble(compiled).get_local())
+        return np.asarray(compiled.vector())
 
     def matrix(self, compiled: CompiledForm, like: Mat | None = None) -> Mat:
-        tensor = dolfin.PETScMatrix(compiled.mesh().mpi_comm())
-        dolfin.assemble(compiled, tensor=tensor, keep_diagonal=_is_square(compiled))
-        return tensor.mat()
+        return compiled.matrix()
 
     def reuses_patterns(self, compiled: CompiledForm) -> bool:
         return False
@@ -164,7 +177,7 @@ class Dolfin:
         # A fixed dof ends up the same whatever it was before.
         outcomes = []
         for before in (1.0, 0.0):
-            self.write(scratch, np.full(scratch.vector().local_size(), before))
+            self.write(scratch, np.full(dofs.num_owned(space), before))
             for bc in bcs:
                 bc.apply(scratch.vector())
             outcomes.append(self.read(scratch))
@@ -188,13 +201,13 @@ class Dolfin:
         )
 
     def widths(self, space: Space) -> list[int]:
-        return [1]
+        return [1] * len(blocks.spaces(space))
 
     def as_number(self, item: object) -> bool:
-        return False
+        return dofs.is_number(dofs.space_of(item))
 
     def is_number(self, space: Space) -> bool:
-        return False
+        return dofs.is_number(space)
 
     def copy(self, like: Function, values: Floats) -> Function:
         function = self.new(like)
@@ -239,28 +252,20 @@ class Dolfin:
         return geometry.dof_points(space, self._cells(self.cell_space(space.mesh(), ())))
 
     def _cells(self, space: Space) -> Ints:
-        """The cell of each owned dof."""
-        first, last = space.dofmap().ownership_range()
+        """The cell of each owned dof, or block of dofs."""
         # A rank may own the dof of a ghost cell, and dolfin lists ghost cells only when asked.
-        cells = list(range(len(space.mesh().cells())))
-        dofs = np.asarray(space.dofmap().entity_dofs(space.mesh(), self.dimension(space), cells))
-        return np.argsort(dofs)[: last - first]
+        cells, size = list(range(len(space.mesh().cells()))), self.components(space)
+        found = space.dofmap().entity_dofs(space.mesh(), self.dimension(space), cells)
+        table = np.asarray(found, dtype=np.int64).reshape(-1, size)
+        if (table != table[:, :1] // size * size + np.arange(size)).any():
+            raise InputError(
+                "The components of a vector control must be numbered cell by cell. Leave "
+                'parameters["reorder_dofs_serial"] true while its space is made.'
+            )
+        return np.argsort(table[:, 0])[: dofs.num_owned(space) // size]
 
     def _points(self, msh: Mesh) -> Floats:
         return np.pad(msh.coordinates(), ((0, 0), (0, 3 - msh.geometry().dim())))
-
-
-def _marks(msh: Mesh, kind: str, tags: MeshTags, tag: int) -> bool:
-    """Whether this rank has an entity with a tag that an integral of some type runs over."""
-    if not kind.endswith("_facet"):
-        return bool((tags.array() == tag).any())
-    msh.init(msh.topology().dim() - 1, msh.topology().dim())
-    facets = (dolfin.Facet(msh, int(index)) for index in np.flatnonzero(tags.array() == tag))
-    return any(f.exterior() == (kind == "exterior_facet") for f in facets if not f.is_ghost())
-
-
-def _is_square(compiled: CompiledForm) -> bool:
-    return bool(compiled.function_space(0).id() == compiled.function_space(1).id())
 
 
 BACKEND = Dolfin()

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
-import numpy as np
-import scipy.sparse
-
-from ...core.arrays import Floats
 from ...errors import InputError
 from ...forms import blocks
+from ...forms.block_forms import BlockedForm
 from ...forms.blocks import BlockFunction, BlockSpace
-from ...handles import DirichletBC, Form, Mat, Space
-from ...linalg.entries import to_petsc
+from ...handles import DirichletBC, Space
 from ...parallel.numbering import Numbering
 from .. import compat
 from . import dofs
 from .dofs import num_owned
-from .single_assembly import Piece
 
 
 def main_part(space: Space) -> Space:
@@ -42,10 +35,7 @@ def comm_of(space: Space) -> MPI.Comm:
 
 def block_space(function: BlockFunction, parts: list[Space], name: str) -> BlockSpace:
     """The product of the spaces of a user's list of functions, checked."""
-    if not function:
-        raise InputError(f"{name} must be a function or a list of them, but is an empty list.")
-    if len(set(map(id, function))) < len(function):
-        raise InputError(f"{name} holds one function twice. Each part needs its own.")
+    blocks.require_distinct(function, name)
     if isinstance(function, blocks.Controls):
         return BlockSpace(tuple(parts), function.comm)
     compat.require_blocks(name)
@@ -75,38 +65,11 @@ def by_part(bcs: list[DirichletBC], state: BlockFunction) -> list[list[Dirichlet
     return sorted_out
 
 
-class CompiledBlocks:
-    """A form as a sum of ``pieces``, each in one block and on one mesh. Collective throughout."""
+class CompiledBlocks(BlockedForm):
+    """See `BlockedForm`."""
 
-    def __init__(self, pieces: list[Form], compile_piece: Callable[[Form], Piece]) -> None:
-        self._pieces = [compile_piece(piece) for piece in pieces]
-        self._blocks = [[int(a.part() or 0) for a in piece.arguments()] for piece in pieces]
-        self._spaces = [blocks.whole_space(argument) for argument in pieces[0].arguments()]
-        self._numberings = [Numbering(comm_of(s), owned_sizes(s)) for s in self._spaces]
+    def _numbering(self, space: Space) -> Numbering:
+        return Numbering(comm_of(space), owned_sizes(space))
 
-    def scalar(self) -> float:
-        return sum(piece.scalar() for piece in self._pieces)
-
-    def vector(self) -> Floats:
-        starts = self._numberings[0].starts
-        values = np.zeros(starts[-1])
-        for (row,), piece in zip(self._blocks, self._pieces, strict=True):
-            values[starts[row] : starts[row + 1]] += piece.vector()
-        return values
-
-    def matrix(self) -> Mat:
-        tests, trials = self._numberings
-        comm = tests.layout.comm
-        # Dirichlet conditions and factorisations need a stored diagonal, even in a zero block.
-        own = np.arange(tests.layout.local_size if self._spaces[0] == self._spaces[1] else 0)
-        triplets = [(np.zeros(len(own)), own, own + trials.layout.starts[comm.rank])]
-        for (row, column), piece in zip(self._blocks, self._pieces, strict=True):
-            data, local, indices = piece.entries()
-            triplets.append((data, tests.starts[row] + local, trials.in_whole(column, indices)))
-        data, *places = map(np.concatenate, zip(*triplets, strict=True))
-        shape = tests.layout.local_size, trials.layout.size
-        rows = scipy.sparse.csr_matrix((data, tuple(places)), shape=shape)
-        space, block_size = self._spaces[0], 1
-        if space == self._spaces[1] and not isinstance(space, BlockSpace):
-            block_size = dofs.width(space) * space.dofmap.index_map_bs
-        return to_petsc(rows, tests.layout, trials.layout, block_size)
+    def _block_size(self, space: Space) -> int:
+        return int(dofs.width(space) * space.dofmap.index_map_bs)

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from ...core.arrays import Floats
-from ...forms import pairs
+from ...forms import blocks, pairs
 from ...handles import Constant, Expression, Function, Mesh, Space
 from ...linalg.scalars import IS_COMPLEX
 from .. import compat
@@ -111,7 +111,10 @@ def num_owned(space: Space) -> int:
 
 
 def read(function: Function) -> Floats:
-    space = space_of(function)
+    space, holder = space_of(function), blocks.holder_of(function)
+    if holder is not function:  # A function in a real space, whose dofs any rank may own.
+        shares = holder.function_space.mesh.comm.allgather(read(holder))
+        return np.concatenate(shares)[: num_dofs(space)]
     dofs = storage(function).reshape(-1)[: num_dofs(space)]
     return pairs.as_pairs(dofs) if width(space) == 2 else np.array(dofs.real)
 
@@ -123,7 +126,7 @@ def write(function: Function, values: Floats) -> None:
     if is_number(space):
         values = space.mesh.comm.bcast(values)
         compat.storage(function).reshape(-1, len(values))[:] = values
-        storage(function).reshape(-1)[:] = values
+        storage(blocks.holder_of(function)).reshape(-1, len(values))[:] = values
         return
     dofs = pairs.as_numbers(values) if width(space) == 2 else values
     function.x.array[: len(dofs)] = dofs

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.map import Adjoint, Directions, Linearisation, Map
-from ...errors import InputError, InstallationError, SolverError
+from ...errors import InputError, SolverError
 from ...forms import blocks
 from ...forms.backend import Backend
 from ...forms.controls import read_control
@@ -20,6 +20,7 @@ from ...interface import validation
 from ...interface.agreement import agreed
 from ...interface.attributes import Guarded
 from ...parallel.sharing import anywhere, shared_errors
+from . import taped_numbers
 from .tape import Guesses, Tape
 
 _NO_GRADIENT = "The functional's derivative has NaN or inf in it."
@@ -190,20 +191,10 @@ class TapedFunctional(Functional):
         self._reduced, self._untaped = _without_arrays(reduced), pyadjoint.stop_annotating
         self._controls = list(self._reduced.controls)
         self._listed = getattr(self._reduced.controls, "listed", True)
-        self._free = _free_controls(self._reduced)
+        self._free = free_controls(self._reduced)
         functions = [self._controls[k].control for k in self._free]
-        try:
-            try:
-                super().__init__(backend, functions if self._listed else functions[0])
-            except InstallationError:  # The stack has no lists of controls.
-                if len(functions) > 1:
-                    raise
-                super().__init__(backend, functions[0])
-        except InputError as error:
-            raise InputError(
-                f"{error} Record the tape with the Control of such a function, and use that in "
-                "the forms. Unknown numbers are not supported."
-            ) from None
+        unknowns = taped_numbers.unknowns_for(backend, functions)
+        super().__init__(backend, unknowns if self._listed else unknowns[0])
         self._tape = Tape(self._reduced)
         self._replayed: Floats | None = None
         self.refresh()
@@ -243,9 +234,9 @@ class TapedFunctional(Functional):
 
     def start(self) -> Floats:
         # A function that the script went on to overwrite, as a time loop does with its initial
-        # value, no longer holds the control.
+        # value, no longer holds the control. Nor does a float after a run.
         functions = [
-            own.control if own.control.block_variable is own.block_variable else recorded
+            own.control if holds_value(own) else recorded
             for own, recorded in zip(self._controls, self._recorded, strict=True)
         ]
         return self.backend.read(self._unknown(functions))
@@ -270,13 +261,28 @@ class TapedFunctional(Functional):
         """New values for all controls, of their own types. The user's callbacks may keep them."""
         with self._untaped():
             functions = [_copy(recorded) for recorded in self._recorded]
-        self.backend.write(self._unknown(functions), values)
+        unknown = self._unknown(functions)
+        self.backend.write(unknown, values)
+        for k, part in zip(self._free, blocks.parts(unknown), strict=True):
+            if part is not functions[k]:
+                numbers = self.comm.bcast(self.backend.read(part))
+                functions[k] = taped_numbers.with_values(functions[k], numbers)
         return functions
 
     def _unknown(self, functions: Sequence[Any]) -> Function:
         """The free ones of some values for all controls, as one function."""
-        free = [functions[k] for k in self._free]
+        pairs = zip(self._free, blocks.parts(self.control), strict=True)
+        free = [self._readable(functions[k], part) for k, part in pairs]
         return self.control.like(free) if isinstance(self.control, blocks.Controls) else free[0]
+
+    def _readable(self, given: Any, part: Function) -> Function:
+        """A value for one control, in the stack's own type if it is a number."""
+        if blocks.original_of(part) is part or not taped_numbers.is_number(given):
+            return given
+        values, size = taped_numbers.values_of(given), int(np.prod(part.ufl_shape))
+        if len(values) != size:
+            raise InputError(f"An unknown number with {size} entries was given {len(values)}.")
+        return self.backend.copy(part, values[: len(self.backend.read(part))])
 
     def _replay(self, control: Floats, guesses: Guesses) -> float:
         value = self._call(self._arguments(control), guesses)
@@ -326,7 +332,13 @@ def _without_arrays(reduced: Any) -> Any:
     return reduced.rf
 
 
-def _free_controls(reduced: Any) -> list[int]:
+def holds_value(control: Any) -> bool:
+    """Whether the object of a ``Control`` has the value from which a run should start."""
+    held = control.control
+    return held.block_variable is control.block_variable and not isinstance(held, float)
+
+
+def free_controls(reduced: Any) -> list[int]:
     """The places of the controls by which a ``ReducedFunctional`` differentiates."""
     places = range(len(reduced.controls))
     given = list(getattr(reduced, "derivative_components", None) or places)
@@ -368,5 +380,9 @@ def read_functional(backend: Backend, given: Any) -> Functional | None:
     """The functional that a user has given in place of a forward map, if it is one."""
     if isinstance(given, Objective):
         return PlainFunctional(backend, given)
-    taped = callable(given) and hasattr(given, "controls") and hasattr(given, "derivative")
-    return TapedFunctional(backend, given) if taped else None
+    return TapedFunctional(backend, given) if is_taped(given) else None
+
+
+def is_taped(given: Any) -> bool:
+    """Whether this is a ``ReducedFunctional``, or works like one."""
+    return callable(given) and hasattr(given, "controls") and hasattr(given, "derivative")

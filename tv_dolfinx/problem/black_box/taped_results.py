@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ...forms.blocks import original_of
+
 
 def computed_from_controls(reduced: Any, unknowns: Sequence[Any]) -> list[Any]:
     """The functions, constants and numbers that a functional's tape computes from its controls.
@@ -15,9 +17,10 @@ def computed_from_controls(reduced: Any, unknowns: Sequence[Any]) -> list[Any]:
     """
     if not hasattr(getattr(reduced, "tape", None), "get_blocks"):
         return []
-    free = set(map(id, unknowns))
+    free = {id(original_of(unknown)) for unknown in unknowns}
     reached = {own.block_variable for own in reduced.controls if id(own.control) in free}
-    found = []
+    # Nothing can be written to a float, so no experiment would show that it is an unknown.
+    found = [variable for variable in reached if isinstance(variable.output, float)]
     for block in reduced.tape.get_blocks():
         if not reached.isdisjoint(block.get_dependencies()):
             reached.update(block.get_outputs())
