@@ -1,5 +1,7 @@
 """A ReducedFunctional of dolfin-adjoint, in a process of its own, since that changes dolfin."""
 
+from pathlib import Path
+
 import dolfin
 import pytest
 from reference import TOLERANCE, VALUES
@@ -33,3 +35,10 @@ if msh.mpi_comm().rank == 0:
 def test_the_castle_from_a_tape(launch, ranks):
     found = launch("-c", SCRIPT, ranks=ranks).stdout.split()[-2:]
     assert list(map(float, found)) == pytest.approx([VALUES["castle 16"][-1]] * 2, rel=TOLERANCE)
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(dolfin.__version__ != "2019.1.0", reason="Debian has no dolfin-adjoint")
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_numbers_constraints_vectors_and_searches(launch, ranks):
+    assert launch(Path(__file__).with_name("taped_problems.py"), ranks=ranks).returncode == 0

@@ -16,10 +16,12 @@ from ..handles import Expression, Function, Space
 from ..interface import validation
 from ..interface.agreement import require_agreed
 from ..parallel.sharing import anywhere, shared_errors
+from .black_box.dof_bounds import DofBound
 from .limits import admit_nothing, sides
 
 #: Compiles an expression, for a function that evaluates it at the midpoints of a space's cells.
 Sampler = Callable[[Space, Expression], Callable[[], Floats]]
+_TIGHTEST = " A cell has the tightest bounds of the control's values that it touches."
 
 
 class Bounds:
@@ -29,7 +31,7 @@ class Bounds:
         backend: The FEniCS stack.
         control: The control. The bounds are scalar, even if it is a vector.
         bounds: The user's argument.
-        sample: None if the stack cannot evaluate expressions.
+        sample: How the stack evaluates expressions.
 
     Attributes:
         values: The lower and the upper bound in this rank's cells.
@@ -50,11 +52,14 @@ class Bounds:
             expressions = [bound for bound in pair if isinstance(bound, backend.ufl.classes.Expr)]
             for expression in expressions:
                 require_scalars(backend, expression, "bounds")
+        self._by_dof = [bound for bound in pair if isinstance(bound, DofBound)]
         self._readers = [self._reader(bound, sample) for bound in pair]
         self._checksums = Checksums(backend, self._space, expressions)
 
     def refresh(self) -> bool:
         """Read and check the bounds if their data are new, and say whether they were."""
+        for bound in self._by_dof:
+            bound.require_met_elsewhere()
         if not self._checksums.stale():
             return False
         with shared_errors(self._comm):
@@ -74,6 +79,8 @@ class Bounds:
 
     def _reader(self, bound: Any, sample: Sampler | None) -> Callable[[], Floats | float]:
         backend, space, name = self._backend, self._space, "Each of the bounds"
+        if isinstance(bound, DofBound):
+            return bound.in_cells(space).copy
         if not isinstance(bound, backend.ufl.classes.Expr):
             with shared_errors(self._comm):
                 fixed = self._fixed(bound, name)
@@ -85,11 +92,7 @@ class Bounds:
             alike = np.array_equal(backend.midpoints(own), backend.midpoints(space))
             if not anywhere(self._comm, not alike):
                 return lambda: backend.read(bound)
-        if sample is None:
-            raise InputError(
-                "With dolfin, each of the bounds must be a number or a DG0 function on the "
-                "control's mesh. Interpolate it into the control's space."
-            )
+        assert sample is not None
         return sample(space, bound)
 
     def _fixed(self, bound: Any, name: str) -> Floats | float:
@@ -118,6 +121,7 @@ class Bounds:
             f"bounds {fault} in the cell at ({', '.join(f'{x:.6g}' for x in place)}): the lower "
             f"one is {least!r} and the upper one {most!r}."
             + (f" {count - 1} more cells have no admissible value." if count > 1 else "")
+            + (_TIGHTEST if self._by_dof and least > most else "")
         )
 
 

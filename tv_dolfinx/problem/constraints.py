@@ -23,6 +23,7 @@ from ..misfits.parts import on_wholes, place_of
 from ..misfits.sensing import Combination, instruments
 from ..optimality.linear_constraints import LinearConstraints
 from ..parallel.sharing import Layout, anywhere, require_finite
+from .black_box.adjoint_constraints import AdjointConstraint, CheckedFunction
 from .independence import ArgumentCheck
 from .limits import read_limits
 
@@ -103,9 +104,11 @@ class ConstraintRows:
         self._layout: Layout = blocks.numbering(backend, control).layout
         self._constraints = [given] if isinstance(given, Constraint) else given or []
         listed = isinstance(self._constraints, list | tuple)
-        if not (listed and all(isinstance(item, Constraint) for item in self._constraints)):
+        kinds = Constraint, AdjointConstraint
+        if not (listed and all(isinstance(item, kinds) for item in self._constraints)):
             raise InputError("constraints must be a list of Constraint objects.")
-        self._constraints = list(self._constraints)
+        names = [_name(k, item) for k, item in enumerate(self._constraints)]
+        self._constraints = list(map(self._translated, self._constraints, names))
         for k, constraint in enumerate(self._constraints):
             check.follow(
                 f"The lower limit of constraints[{k}]", partial(getattr, constraint, "lower")
@@ -114,7 +117,7 @@ class ConstraintRows:
                 f"The upper limit of constraints[{k}]", partial(getattr, constraint, "upper")
             )
         self._shapes: list[tuple[int, ...]] = []
-        self._readers = [self._reader(k, c.integral) for k, c in enumerate(self._constraints)]
+        self._readers = list(map(self._reader, self._constraints, names))
         self.shapes = [shape for shape in self._shapes if all(shape)]
         if (rows := sum(int(np.prod(shape)) for shape in self.shapes)) > MAX_ROWS:
             raise InputError(
@@ -175,9 +178,17 @@ class ConstraintRows:
         pair = constraint.lower, constraint.upper
         return read_limits(self._layout.comm, pair, self._shapes[number], name)
 
-    def _reader(self, number: int, integral: Any) -> _Reader:
-        name = f"constraints[{number}]"
+    def _translated(self, given: Constraint | AdjointConstraint, name: str) -> Constraint:
+        if isinstance(given, Constraint):
+            return given
+        upper = given.upper(name)
+        return Constraint(given.integral(self._backend, self._control, name), lower=0, upper=upper)
+
+    def _reader(self, constraint: Constraint, name: str) -> _Reader:
+        integral = constraint.integral
         self._shapes.append(shape_of(integral))
+        if isinstance(integral, CheckedFunction):
+            return integral.read
         if _is_measurement(integral):
             self._check.require_fixed(noted(integral))
             return self._measurement_reader(inside(integral), name)
@@ -186,6 +197,9 @@ class ConstraintRows:
     def _form_reader(self, form: Any, name: str) -> _Reader:
         backend, control = self._backend, self._control
         dependence.require_form(backend, form, 0, f"The integral of {name}")
+        numbers = {blocks.holder_of(part): part for part in blocks.parts(control)}
+        if stand_ins := {own: part for own, part in numbers.items() if own is not part}:
+            form = backend.ufl.replace(form, stand_ins)
         dependence.require_no_views(backend, self._layout.comm, form, control, name)
         data = [item for item in symbols(form) if not _is_among(item, control)]
         self._check.require_fixed([(name, data)], _HAS_STATE)
@@ -249,7 +263,14 @@ class ConstraintRows:
 
 def shape_of(integral: Any) -> tuple[int, ...]:
     """The shape of what a `Constraint` limits."""
+    if isinstance(integral, CheckedFunction):
+        return integral.shape
     return tuple(inside(integral).shape) if _is_measurement(integral) else ()
+
+
+def _name(number: int, given: Constraint | AdjointConstraint) -> str:
+    name = f"constraints[{number}]"
+    return name if isinstance(given, Constraint) else given.label(name)
 
 
 def _is_measurement(integral: Any) -> bool:
