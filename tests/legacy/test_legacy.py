@@ -100,7 +100,7 @@ def test_bad_input():
     with pytest.raises(tv_dolfinx.InputError, match="affine"):
         tv.LinearPDE(a, u**2 * v * df.dx, state=y, control=u)
     with pytest.raises(tv_dolfinx.InputError, match="DG0"):
-        tv.Identity(y)
+        tv.Identity(df.Function(df.FunctionSpace(msh, "RT", 1)))
     data = df.Function(U)
     data.vector().set_local(
         np.full(data.vector().local_size(), np.nan if msh.mpi_comm().rank == 0 else 0.0)
@@ -127,13 +127,14 @@ def test_the_demo(launch, folder, ranks):
 def test_the_example_in_the_manual(launch, folder):
     from manual import PAGES, examples
 
-    code = "\n".join(examples(page, legacy=True) for page in PAGES)
+    code = "\n".join(examples(page, legacy=True) for page in PAGES if page.name != "adjoint.md")
     assert "Result: converged" in launch("-c", code, cwd=folder).stdout
 
 
 def test_the_public_names():
     names = {"control_space", "LinearPDE", "Identity", "TVProblem", "FCGCG", "total_variation"}
     names |= {"NonlinearPDE", "Objective", "Constraint"}
+    names |= {"alpha_path", "critical_alpha", "discrepancy_principle", "l_curve"}
     assert set(tv.__all__) == names | {"interval", "sharpen", "significance"}
 
 

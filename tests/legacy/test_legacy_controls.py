@@ -92,6 +92,16 @@ def test_a_function_in_a_real_space_is_an_unknown_number(map_):
         tv.Identity([u, df.Constant(1)])
 
 
+def test_the_isotropic_tv_is_that_of_the_problem():
+    u, data = df.Function(U := tv.control_space(crossed(3))), sample(U, DATA)
+    problem = tv.TVProblem(
+        tv.Identity(u), 0.5 * (u - data) ** 2 * df.dx, alpha=0.02, isotropic=True
+    )
+    found = tv.FCGCG(problem, progress=False).solve().tv
+    assert tv.total_variation(u, isotropic=True) == pytest.approx(found)
+    assert tv.total_variation(u) != pytest.approx(found)
+
+
 def test_the_searches_for_alpha():
     """Each level of a step moves by alpha, until they meet."""
     U = tv.control_space(crossed(2))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import dolfin
 import pytest
+from manual import ROOT, examples
 from reference import TOLERANCE, VALUES
 
 SCRIPT = """
@@ -42,3 +43,18 @@ def test_the_castle_from_a_tape(launch, ranks):
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_numbers_constraints_vectors_and_searches(launch, ranks):
     assert launch(Path(__file__).with_name("taped_problems.py"), ranks=ranks).returncode == 0
+
+
+DIRICHLET_CHECKS = """
+assert result.converged and result.piecewise.function_space().mesh().topology().dim() == 1
+assert df.assemble(abs(rim - truth) * df.ds) < 0.1 * df.assemble(truth * df.ds)
+assert da.taylor_test(Jhat, rim, truth) > 1.9
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(dolfin.__version__ != "2019.1.0", reason="Debian has no dolfin-adjoint")
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_the_dirichlet_control_in_the_manual(launch, ranks):
+    code = examples(ROOT / "docs" / "adjoint.md", legacy=True) + DIRICHLET_CHECKS
+    assert "Result: converged" in launch("-c", code, ranks=ranks).stdout

@@ -34,10 +34,12 @@ DEMOS = {
     "permeability": ["--size", 400, "--alpha", 300],
     "inclusion": ["--size", 700],
     "adjoint_script": ["--size", 256],
+    "adjoint_initial_value": ["--size", 512],
     "waveform": ["--size", 300, "--steps", 24, "--alpha", 100],
     "resistivity": ["--size", 500, "--electrodes", 10],
 }
 NEEDS = {"heater": needs_new_dolfinx, "adjoint_script": needs_tapes, "resistivity": needs_0_9}
+NEEDS["adjoint_initial_value"] = needs_tapes
 
 # What was put into the demos that print what they found, and how near those small runs come to it.
 PLANTED = {"permeability": ([1.5, -1.5, 0], 0.6), "inclusion": ([0.25, 0.25, 0.1], 0.15)}
@@ -75,6 +77,9 @@ def test_a_demo_converges_and_draws(launch, folder, name):
     if name == "tikhonov":
         misfits, errors = np.float64(re.findall(r"misfit (\S+), error (\S+)%", done.stdout)).T
         assert misfits[1] == pytest.approx(misfits[0], rel=1e-3) and errors[0] < errors[1]
+    if name == "adjoint_initial_value":
+        assert float(re.search(r"remainder: (\S+)", done.stdout)[1]) > 1.9
+        assert float(re.search(r"Error: (\d+)%", done.stdout)[1]) < 25
     if name in PLANTED:
         found = re.search(r"found a[st] \[(.*?)\]", done.stdout)[1].split()
         np.testing.assert_allclose(np.float64(found), PLANTED[name][0], atol=PLANTED[name][1])

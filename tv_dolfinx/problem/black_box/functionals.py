@@ -194,7 +194,7 @@ class TapedFunctional(Functional):
         self._free = free_controls(self._reduced)
         functions = [self._controls[k].control for k in self._free]
         unknowns = taped_numbers.unknowns_for(backend, functions)
-        super().__init__(backend, unknowns if self._listed else unknowns[0])
+        super().__init__(backend, unknowns if lists_unknowns(self._reduced) else unknowns[0])
         self._tape = Tape(self._reduced)
         self._replayed: Floats | None = None
         self.refresh()
@@ -350,6 +350,16 @@ def free_controls(reduced: Any) -> list[int]:
             f"some of their indices, counted from 0 and in rising order, not {given}."
         )
     return free
+
+
+def lists_unknowns(reduced: Any) -> bool:
+    """Whether the unknowns of a ``ReducedFunctional`` count as a list.
+
+    With dolfin-adjoint a list of one does not: its answer is a function, as from ``minimize``.
+    """
+    first, *others = (reduced.controls[k].control for k in free_controls(reduced))
+    is_dolfins = callable(getattr(first, "function_space", None))
+    return getattr(reduced.controls, "listed", True) and (bool(others) or not is_dolfins)
 
 
 def _unused(place: int, count: int) -> str:

@@ -11,7 +11,7 @@ from ...forms.backend import Backend
 from . import taped_numbers
 from .adjoint_constraints import AdjointConstraint, is_pyadjoints
 from .dof_bounds import DofBound
-from .functionals import free_controls, is_taped
+from .functionals import free_controls, is_taped, lists_unknowns
 
 
 def unpacked(backend: Backend, forward: Any, bounds: Any, constraints: Any) -> tuple[Any, Any, Any]:
@@ -57,7 +57,7 @@ def _bounds(backend: Backend, reduced: Any, pairs: Any) -> Any:
         )
         for k in free_controls(reduced)
     ]
-    return each if getattr(reduced.controls, "listed", True) else each[0]
+    return each if lists_unknowns(reduced) else each[0]
 
 
 def _bound(backend: Backend, control: Any, given: Any, is_upper: bool, name: str) -> Any:
