@@ -176,8 +176,9 @@ def test_the_benchmark_compares_a_run_with_an_earlier_one(launch, folder):
     assert "was run with --scale 0.03" in launch(*command, cwd=ROOT, check=False).stderr
 
 
-def test_the_benchmark_selects_its_runs():
-    run = runpy.run_path(str(ROOT / "benchmarks" / "run.py"))
+def test_the_benchmark_selects_its_runs(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    run = runpy.run_module("benchmarks.run")
     select = run["select"]
     assert set(select([])) < set(select(["all"])) == set(run["RUNS"])
     assert select(["box 52", "xray"]) == ["castle box 52", "xray"]
