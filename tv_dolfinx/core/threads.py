@@ -23,6 +23,8 @@ def run_all(
     No task is still running when it returns or raises. A helper that is slow to wake costs nothing,
     since this thread then does its share.
     """
+    if threads == 1:
+        return [task(*each) for each in arguments]
     waiting, values = deque(enumerate(arguments)), dict[int, _Value]()
 
     def work() -> None:

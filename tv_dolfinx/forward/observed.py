@@ -12,6 +12,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.map import Adjoint, Directions, Indicators, Linearisation, Map
 from ..linalg.matrix import Matrix
+from ..parallel.machine import memory_limit
 from .equations.stationary import StationaryLinearisation
 from .identity import IdentityLinearisation
 from .sensor_adjoints import (
@@ -34,11 +35,12 @@ class Observation(NamedTuple):
 
 
 class Observed(Map):
-    """Wraps any map, and has an output for each observation of that one's outputs."""
+    """Wraps any map, and has an output for each observation of that one's outputs. Collective."""
 
     def __init__(self, comm: MPI.Comm, whole: Map, observations: Sequence[Observation]) -> None:
         self._comm, self._whole, self.observations = comm, whole, observations
         self.affine = whole.affine
+        self._memory = comm.allreduce(memory_limit(), MPI.MIN)
         self._groups: list[Group] = []
         self._adjoints: SensorAdjoints | None = None
 
@@ -76,8 +78,8 @@ class Observed(Map):
         if isinstance(whole, IdentityLinearisation):
             return DirectSensors(self._comm, self._groups, whole)
         if isinstance(whole, StationaryLinearisation):
-            return SensorCostates(self._comm, self._groups, whole)
-        return JacobianRows(self._comm, self._groups, whole)
+            return SensorCostates(self._comm, self._groups, whole, self._memory)
+        return JacobianRows(self._comm, self._groups, whole, self._memory)
 
 
 class ObservedLinearisation(Linearisation):

@@ -18,15 +18,15 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats, Ints
-from ..core.map import Adjoint, Directions, Linearisation
+from ..core.map import Adjoint, Directions, Linearisation, batches
 from ..linalg.matrix import Matrix, sparse_product
-from ..parallel.machine import memory_limit
 from ..parallel.sharing import Layout, total
-from .equations.equation import control_gradient, control_loads
+from .equations.equation import Products, control_gradient, control_loads
 from .equations.stationary import StationaryLinearisation
 
 #: With fewer experiments, a matrix for each is as cheap as the products of their fields.
 MANY_EXPERIMENTS = 4
+_BATCH_VALUES = 1_000_000  # The loads of sensors are made in blocks of about this size.
 
 #: A block for each pair of a group's number and one of its columns.
 Samples = dict[tuple[int, int], Floats]
@@ -60,15 +60,14 @@ class SensorAdjoints(ABC):
     """
 
     def __init__(
-        self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation, rows: int,
-        length: int, solves: int,
+        self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation, memory: float,
+        rows: int, length: int, solves: int,
     ) -> None:  # fmt: skip
         """``rows`` adjoints of that ``length`` take the place of ``solves`` for each direction."""
         self._comm, self._groups, self.solves_per_direction = comm, groups, solves
         self._whole, self._cells = whole, Layout(comm, len(whole.control))
         self.count, length = total(comm, [rows, length])
-        self._memory = comm.allreduce(memory_limit(), MPI.MIN)
-        self._fits = 64 * self.count * length <= self._memory
+        self._fits = 64 * self.count * length <= memory
         self.demand = self.expected = 0
 
     def pay(self, directions: int = 0) -> bool:
@@ -121,8 +120,10 @@ class SensorAdjoints(ABC):
         """The load that each sensor puts on the state, in the order of the ranks."""
         layout = Layout(self._comm, sensors.num_rows)
         mine = layout.starts[self._comm.rank] + np.arange(sensors.num_rows)
-        for row in range(layout.size):
-            yield sensors.transposed_dot(np.where(mine == row, 1.0, 0.0))
+        size = 1 + _BATCH_VALUES // max(sensors.columns.size, layout.size, 1)
+        for rows in batches(layout.size, size):
+            units = np.where(mine[:, None] == np.arange(rows.start, rows.stop), 1.0, 0.0)
+            yield from np.ascontiguousarray(sensors.transposed_dot(units).T)
 
     def _summed(self, shares: Samples) -> Samples:
         """Sum the ranks' shares of all readings, and keep those of this rank's sensors."""
@@ -139,7 +140,7 @@ class DirectSensors(SensorAdjoints):
     """For sensors on the control itself, whose rows are their own adjoints."""
 
     def __init__(self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation) -> None:
-        super().__init__(comm, groups, whole, 0, 0, 1)
+        super().__init__(comm, groups, whole, np.inf, 0, 0, 1)
 
     def sample(self, directions: Directions) -> Samples:
         return {(k, 0): directions.image(group.sensors) for k, group in enumerate(self._groups)}
@@ -160,9 +161,11 @@ class DirectSensors(SensorAdjoints):
 class JacobianRows(SensorAdjoints):
     """For any map: the transpose of K, applied to each sensor of each output."""
 
-    def __init__(self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation) -> None:
+    def __init__(
+        self, comm: MPI.Comm, groups: Sequence[Group], whole: Linearisation, memory: float
+    ) -> None:
         rows = sum(group.sensors.num_rows * len(group.columns) for group in groups)
-        super().__init__(comm, groups, whole, rows, len(whole.control), 1)
+        super().__init__(comm, groups, whole, memory, rows, len(whole.control), 1)
 
     def sample(self, directions: Directions) -> Samples:
         matrix = directions.matrix()
@@ -189,23 +192,21 @@ class SensorCostates(SensorAdjoints):
     """For stationary experiments: one transposed solve for each sensor serves them all."""
 
     def __init__(
-        self, comm: MPI.Comm, groups: Sequence[Group], whole: StationaryLinearisation
+        self, comm: MPI.Comm, groups: Sequence[Group], whole: StationaryLinearisation, memory: float
     ) -> None:
         self._stationary = whole
         self._tangents, self._length = whole.tangents, len(whole.states[0])
         rows = sum(group.sensors.num_rows for group in groups)
-        super().__init__(comm, groups, whole, rows, self._length, len(whole.tangents))
+        super().__init__(comm, groups, whole, memory, rows, self._length, len(whole.tangents))
+        self._memory = memory
 
     def sample(self, directions: Directions) -> Samples:
         shares: Samples = {}
         if self._products is not None:
-            matrix = directions.dense() if directions.count <= 8 else directions.matrix()
+            matrix = directions.matrix()
             for number, group in enumerate(self._groups):
-                products = self._products[number]
-                columns, sensors, cells = products.shape
-                images = matrix @ products.reshape(columns * sensors, cells).T
-                images = images.reshape(directions.count, columns, sensors)
-                shares |= {(number, c): images[:, k] for k, c in enumerate(group.columns)}
+                changes = self._products.along(group.columns, self._costates[number], matrix)
+                shares |= {(number, c): changes[:, k] for k, c in enumerate(group.columns)}
             return self._summed(shares)
         for column, tangent in enumerate(self._tangents):
             loads = control_loads(tangent.by_control, directions)
@@ -222,27 +223,26 @@ class SensorCostates(SensorAdjoints):
             sums[group.columns] += whole @ costates
         if self._products is None:
             return self._stationary.adjoint_of(sums)
-        return Adjoint(np.asarray(sum(map(np.tensordot, wholes, self._products))), sums)
+        return Adjoint(self._products.gradient(sums), sums)
 
     def _add_rows(self, matrix: Floats, number: int, weights: Any) -> None:
         if self._products is None:
             super()._add_rows(matrix, number, weights)
         else:
-            matrix += weights @ self._products[number].reshape(weights.shape[1], matrix.shape[1])
+            costates, columns = self._costates[number], self._groups[number].columns
+            self._products.add_rows(matrix, columns, costates, weights)
 
     @cached_property
-    def _products(self) -> list[Floats] | None:
-        """For each group, the gradient of each of its sensors for each column, if they fit."""
+    def _products(self) -> Products | None:
+        """The derivatives of all experiments by the control, if they can be had together."""
         tangents, solutions = self._tangents, self._stationary.solutions
-        fits = 128 * self.count * len(tangents) * self._cells.size <= self._memory
+        # For the length of one call, each sensor's adjoint is copied to the dofs of every cell.
+        fits = 1024 * self.count * self._cells.size <= self._memory
         if len(tangents) < MANY_EXPERIMENTS or not fits:
             return None
         if not all(tangent.has_products for tangent in tangents):
             return None
-        return [
-            tangents[0].products(np.array([solutions[k].state for k in group.columns]), costates)
-            for group, costates in zip(self._groups, self._costates, strict=True)
-        ]
+        return tangents[0].products(np.array([solution.state for solution in solutions]))
 
     def _sensitivities(self, number: int, column: int) -> Floats:
         return control_gradient(self._tangents[column].by_control, self._costates[number].T)

@@ -3,16 +3,18 @@
 For an equation ``A(u) y = b``, the derivative of a reading by the control in cell c is
 ``-z @ T[c] @ y``. Here z is the sensor's adjoint, and T[c] is the derivative of that cell's element
 matrix. One assembly of T serves all experiments, where otherwise each needs a matrix of its own.
+The products for all pairs of y and z would fill the memory, so only their factors are kept.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Ints
 from ...core.compilation import compiling
 from ...core.jit import kernel
 from ...forms import blocks, dependence
@@ -21,9 +23,11 @@ from ...handles import Form, Function
 from ...linalg.entries import read_rows
 from ...linalg.matrix import Matrix
 from ...parallel.sharing import anywhere
+from .equation import Products
 from .residual import Residual
 
 _AGREES = 1e-10  # With the derivative as it is otherwise assembled, against its terms in each cell.
+_STRIP = 256  # The fields of so many cells stay in the cache while they meet all others.
 
 
 class ElementMatrices:
@@ -48,8 +52,8 @@ class ElementMatrices:
                 self._available = self._compile() and self._agrees(control)
         return self._available
 
-    def products(self, control: Floats, states: Floats, costates: Floats) -> Floats:
-        """``-z @ T[c] @ y``, with an axis each for the states y, the costates z and the cells c."""
+    def products(self, control: Floats, states: Floats) -> CellProducts:
+        """The derivatives by the control, for experiments with this block of states."""
         dofs = self._cells.broken_dofs.T
         self._backend.write(self._copy, control)
         matrix = self._backend.matrix(self._compiled)
@@ -57,8 +61,7 @@ class ElementMatrices:
         matrix.destroy()
         # The dofs of a cell are numbered one after the other, and coupled to no others.
         elements = -rows.data[rows.indptr[dofs][:, None] + np.arange(len(dofs))[:, None]]
-        ys, zs = (self._restriction.dot(b).reshape(len(b), *dofs.shape) for b in (states, costates))
-        return _bilinear_products(np.ascontiguousarray(elements), ys, zs)
+        return CellProducts(np.ascontiguousarray(elements), self._restriction, states)
 
     def _compile(self) -> bool:
         backend, ufl, control = self._backend, self._backend.ufl, self._control
@@ -106,23 +109,89 @@ class ElementMatrices:
             matrix.transposed_dot(costate),
             matrix.absolute().transposed_dot(abs(costate)),
         )
-        error = np.abs(self.products(control, state[None], costate[None])[0, 0] + right)
+        error = np.abs(self.products(control, state[None]).gradient(costate[None]) + right)
         nowhere = not anywhere(self._comm, sizes.any())  # Then there was nothing to compare.
         return not (nowhere or anywhere(self._comm, (error > _AGREES * sizes).any()))
 
 
+class CellProducts(Products):
+    """Keeps ``-T[c] @ y``, which takes less memory than a matrix B for each experiment.
+
+    Args:
+        elements: ``-T``, with the cells on its last axis.
+        restriction: From a state to the first dof of each cell, then the second, and so on.
+        states: The block of the experiments' states.
+    """
+
+    def __init__(self, elements: Floats, restriction: Matrix, states: Floats) -> None:
+        self._restriction, self._shape = restriction, elements.shape[1:]
+        self._images = _multiply(elements, self._by_cell(states))
+
+    def gradient(self, costates: Floats) -> Floats:
+        return np.asarray(np.einsum("eic,eic->c", self._images, self._by_cell(costates)))
+
+    def along(self, experiments: Ints, costates: Floats, directions: Any) -> Floats:
+        images, fields = self._of(experiments), self._by_cell(costates)
+        rows = scipy.sparse.csr_matrix(directions)
+        changes = np.empty((rows.shape[0], len(images), len(fields)))
+        for k, change in enumerate(changes):
+            own = slice(rows.indptr[k], rows.indptr[k + 1])
+            cells, values = rows.indices[own], rows.data[own]
+            if len(cells) > rows.shape[1] / 3:  # Picking them out would cost more than it saves.
+                left, right = images * np.bincount(cells, values, rows.shape[1]), fields
+            else:
+                left, right = images.take(cells, axis=2) * values, fields.take(cells, axis=2)
+            change[:] = _flat(left) @ _flat(right).T
+        return changes
+
+    def add_rows(self, matrix: Floats, experiments: Ints, costates: Floats, weights: Any) -> None:
+        entries = weights.indptr, weights.indices, weights.data
+        _add_products(matrix, self._of(experiments), self._by_cell(costates), *entries)
+
+    def _of(self, experiments: Ints) -> Floats:
+        return self._images if len(experiments) == len(self._images) else self._images[experiments]
+
+    def _by_cell(self, block: Floats) -> Floats:
+        """The fields of a block, with an axis each for the fields, a cell's dofs and the cells."""
+        return self._restriction.dot(block).reshape(len(block), *self._shape)
+
+
+def _flat(fields: Floats) -> Floats:
+    count, size, cells = fields.shape
+    return fields.reshape(count, size * cells)
+
+
 @kernel
-def _bilinear_products(matrices: Floats, ys: Floats, zs: Floats) -> Floats:
-    """``zs[z, :, c] @ matrices[:, :, c] @ ys[y, :, c]`` at the place ``[y, z, c]``."""
+def _multiply(matrices: Floats, fields: Floats) -> Floats:
+    """``matrices[:, :, c] @ fields[y, :, c]`` at the place ``[y, :, c]``."""
     size, _, cells = matrices.shape
-    products, image = np.zeros((len(ys), len(zs), cells)), np.empty(cells)
-    for y in range(len(ys)):
+    images = np.zeros(fields.shape)
+    for y in range(len(fields)):
         for i in range(size):
-            image[:] = 0.0
             for j in range(size):
                 for c in range(cells):
-                    image[c] += matrices[i, j, c] * ys[y, j, c]
-            for z in range(len(zs)):
-                for c in range(cells):
-                    products[y, z, c] += zs[z, i, c] * image[c]
-    return products
+                    images[y, i, c] += matrices[i, j, c] * fields[y, j, c]
+    return images
+
+
+@kernel
+def _add_products(
+    matrix: Floats, ys: Floats, zs: Floats, indptr: Ints, indices: Ints, data: Floats
+) -> None:
+    """Add a CSC matrix times the products ``ys[y, :, c] @ zs[z, :, c]``, a row for each pair."""
+    _, size, cells = ys.shape
+    for first in range(0, cells, _STRIP):
+        last = min(first + _STRIP, cells)
+        product = np.empty(last - first)
+        for pair in range(len(indptr) - 1):
+            if indptr[pair] == indptr[pair + 1]:
+                continue
+            product[:] = 0.0
+            for i in range(size):
+                y, z = ys[pair // len(zs), i, first:last], zs[pair % len(zs), i, first:last]
+                for c in range(len(product)):
+                    product[c] += y[c] * z[c]
+            for entry in range(indptr[pair], indptr[pair + 1]):
+                row, weight = matrix[indices[entry], first:last], data[entry]
+                for c in range(len(product)):
+                    row[c] += weight * product[c]

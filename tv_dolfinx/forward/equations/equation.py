@@ -10,15 +10,41 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Ints
 from ...core.map import Directions, Indicators, LinearOperator
 
 #: A sum of multiples of matrices.
 Terms: TypeAlias = Sequence[tuple[float, LinearOperator]]
+
+
+class Products(ABC):
+    """The matrices B of several experiments at once; see `TangentEquation`.
+
+    The product of an experiment and a costate is ``B.T @ costate``. The pairs are those of each of
+    ``experiments``, which are ascending numbers, with each row of ``costates``.
+    """
+
+    @abstractmethod
+    def gradient(self, costates: Floats) -> Floats:
+        """The sum of the products of each experiment with the costate of the same number."""
+
+    @abstractmethod
+    def along(self, experiments: Ints, costates: Floats, directions: Any) -> Floats:
+        """This rank's share of each pair's product times each row of a dense or sparse matrix.
+
+        The axes are the directions, the experiments and the costates.
+        """
+
+    @abstractmethod
+    def add_rows(self, matrix: Floats, experiments: Ints, costates: Floats, weights: Any) -> None:
+        """Add ``weights`` times the products to ``matrix``.
+
+        The weights are a CSC matrix with a column for each pair, experiment after experiment.
+        """
 
 
 class TangentEquation(ABC):
@@ -44,13 +70,13 @@ class TangentEquation(ABC):
 
     @abstractmethod
     def rounding(self, costate: Floats, state: Floats) -> float:
-        """The local rounding error in ``costate @ R``, estimated from the arrays' sizes."""
+        """The local rounding error in ``costate @ R``, estimated from the arrays' sizes.
 
-    def products(self, states: Floats, costates: Floats) -> Floats:
-        """``B.T @ costate`` for each pair, where B is that of an experiment with that state.
-
-        The experiments share A. The axes are the states, the costates and the control's values.
+        For two blocks, of experiments that share A, it is the sum over their rows.
         """
+
+    def products(self, states: Floats) -> Products:
+        """The matrices B of experiments that share A and have this block of states."""
         raise NotImplementedError
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:

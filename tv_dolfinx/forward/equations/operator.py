@@ -168,7 +168,7 @@ class Operator:
 
     def rounding(self, adjoint: Floats, state: Floats) -> float:
         """How much rounding A's entries can change this rank's part of ``adjoint @ A @ state``."""
-        return float(np.abs(adjoint) @ self.magnitudes.dot(np.abs(state))) * 2.0**-53
+        return float(np.vdot(np.abs(adjoint), self.magnitudes.dot(np.abs(state)))) * 2.0**-53
 
     def _new_solver(self, rows: Rows, block_size: int) -> Solver:
         comm, settings = self.comm, self._settings

@@ -16,7 +16,7 @@ from ...parallel.sharing import anywhere, require_finite, total
 from ..state_map import failed_start
 from .dirichlet import Dirichlet
 from .element_matrices import ElementMatrices
-from .equation import Equation, Solution, TangentEquation, Terms
+from .equation import Equation, Products, Solution, TangentEquation, Terms
 from .residual import Residual
 from .state_equation import Jacobian, StateEquation
 from .stationary import LinearEquation
@@ -72,7 +72,8 @@ class ResidualTangent(TangentEquation):
 
     def rounding(self, costate: Floats, state: Floats) -> float:
         jacobian, comm = self._jacobian(), self._forms.jacobian.comm
-        unsolved = 0.0 if self._remainder is None else total(comm, costate @ self._remainder)
+        remainder = self._remainder
+        unsolved = 0.0 if remainder is None else total(comm, np.vdot(costate, remainder))
         return jacobian.rounding(costate, state) + abs(unsolved) / comm.size
 
     @property
@@ -80,9 +81,9 @@ class ResidualTangent(TangentEquation):
         elements, in_load = self._forms.elements, len(self._parts) > 1
         return elements is not None and not in_load and elements.is_available(self._control)
 
-    def products(self, states: Floats, costates: Floats) -> Floats:
+    def products(self, states: Floats) -> Products:
         assert self._forms.elements is not None
-        return self._forms.elements.products(self._control, states, costates)
+        return self._forms.elements.products(self._control, states)
 
     def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
         labels, count = regions.labels, regions.count

@@ -64,8 +64,8 @@ class StationaryLinearisation(Linearisation):
         if self._affine:  # The states may be those of another control, and of any experiment.
             costate = np.abs(adjoint.costates).sum(axis=0)
             return self.tangents[0].rounding(costate, np.abs(states).max(axis=0))
-        pairs = zip(self.solutions, adjoint.costates, strict=True)
-        return sum(own.tangent.rounding(costate, own.state) for own, costate in pairs)
+        solved = np.array([solution.state for solution in self.solutions])
+        return self.tangents[0].rounding(adjoint.costates, solved)
 
     def cheaper_if_inexact(self, rtol: float) -> bool:
         return self.tangents[0].iterative
