@@ -92,7 +92,12 @@ class ObservedLinearisation(Linearisation):
         self.whole, self.adjoints, self._groups = whole, adjoints, groups
         self._observations, self._affine = observed.observations, observed.affine
         self.control = whole.control
-        self.states = [_sample(o.sensors, whole.states[o.output]) for o in self._observations]
+        self.states = [whole.states[o.output] for o in self._observations]
+        for sensors, members, *_ in groups:
+            if sensors is not None:
+                samples = sensors.dot(np.array([self.states[number] for number in members]))
+                for number, own in zip(members, samples, strict=True):
+                    self.states[number] = own
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
         if not isinstance(directions, Indicators):

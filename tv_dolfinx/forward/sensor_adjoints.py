@@ -220,7 +220,8 @@ class SensorCostates(SensorAdjoints):
         wholes = [np.hstack(self._comm.allgather(np.array(own))) for own in loads]
         sums = np.zeros((len(self._tangents), self._length))
         for group, whole, costates in zip(self._groups, wholes, self._costates, strict=True):
-            sums[group.columns] += whole @ costates
+            for column, costate in zip(group.columns, whole @ costates, strict=True):
+                sums[column] += costate
         if self._products is None:
             return self._stationary.adjoint_of(sums)
         return Adjoint(self._products.gradient(sums), sums)

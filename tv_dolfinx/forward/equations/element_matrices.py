@@ -56,7 +56,7 @@ class ElementMatrices:
         """The derivatives by the control, for experiments with this block of states."""
         dofs = self._cells.broken_dofs.T
         self._backend.write(self._copy, control)
-        matrix = self._backend.matrix(self._compiled)
+        matrix = self._residual.assemble_form("elements", self._compiled)
         rows = read_rows(matrix)
         matrix.destroy()
         # The dofs of a cell are numbered one after the other, and coupled to no others.

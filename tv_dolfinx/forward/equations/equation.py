@@ -72,7 +72,7 @@ class TangentEquation(ABC):
     def rounding(self, costate: Floats, state: Floats) -> float:
         """The local rounding error in ``costate @ R``, estimated from the arrays' sizes.
 
-        For two blocks, of experiments that share A, it is the sum over their rows.
+        That of a `LinearEquation` also takes two blocks, and sums over their rows.
         """
 
     def products(self, states: Floats) -> Products:

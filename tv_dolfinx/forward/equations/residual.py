@@ -85,13 +85,15 @@ class Residual:
     def assemble(self, variables: str) -> Mat | None:
         """The derivative by one variable, or that of R(y, u; z) by two of them."""
         compiled = self._compiled(variables if len(variables) == 1 else "z" + variables)
-        if compiled is None:
-            return None
-        matrix = self._backend.matrix(compiled, self._patterns.get(variables))
+        return None if compiled is None else self.assemble_form(variables, compiled)
+
+    def assemble_form(self, name: str, compiled: CompiledForm) -> Mat:
+        """The matrix of a form that belongs to this one. Its pattern is kept under that name."""
+        matrix = self._backend.matrix(compiled, self._patterns.get(name))
         # Finding a pattern takes as long as the assembly.
-        if variables not in self._patterns and self._backend.reuses_patterns(compiled):
+        if name not in self._patterns and self._backend.reuses_patterns(compiled):
             self._petsc_objects = self._petsc_objects or PetscObjects(self, self._comm, self._mesh)
-            self._patterns[variables] = self._petsc_objects.keep(matrix.duplicate())
+            self._patterns[name] = self._petsc_objects.keep(matrix.duplicate())
         return matrix
 
     def release(self) -> None:

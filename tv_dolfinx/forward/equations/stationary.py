@@ -64,6 +64,8 @@ class StationaryLinearisation(Linearisation):
         if self._affine:  # The states may be those of another control, and of any experiment.
             costate = np.abs(adjoint.costates).sum(axis=0)
             return self.tangents[0].rounding(costate, np.abs(states).max(axis=0))
+        if len(self.solutions) == 1:
+            return self.tangents[0].rounding(adjoint.costates[0], self.solutions[0].state)
         solved = np.array([solution.state for solution in self.solutions])
         return self.tangents[0].rounding(adjoint.costates, solved)
 
