@@ -24,17 +24,20 @@ class Secants:
     def add(self, step: Floats, change: Floats) -> None:
         self._pairs = [*self._pairs, (step, change)][-_MEMORY:]
 
-    def estimate(self, pieces: Pieces, cells: Floats, gram: Floats) -> Floats:
-        """The curvature by the values of pieces, given the cells' volumes and Gauss-Newton's."""
+    def estimate(self, pieces: Pieces, weights: Floats, gram: Floats) -> Floats:
+        """The curvature by the values of pieces, given Gauss-Newton's.
+
+        The size of a step is the sum of its squares at the nodes, with these weights.
+        """
         count, curvature = len(gram), np.zeros(gram.shape)
-        volumes = pieces.summed(cells)[:count]
+        masses = pieces.summed(weights)[:count]
         for whole, by_cell in self._pairs:
-            whole, change = whole[: len(cells)], pieces.summed(by_cell)[:count]
-            step = pieces.summed(cells * whole)[:count] / np.where(volumes > 0, volumes, 1.0)
-            size = volumes @ step**2
-            if not size > 0.9 * (cells @ whole**2):  # The regions have changed too much since.
+            change = pieces.summed(by_cell)[:count]
+            step = pieces.summed(weights * whole)[:count] / np.where(masses > 0, masses, 1.0)
+            size = masses @ step**2
+            if not size > 0.9 * (weights @ whole**2):  # The regions have changed too much since.
                 continue
-            metric = gram @ step + abs(change @ step) / size * volumes * step
+            metric = gram @ step + abs(change @ step) / size * masses * step
             if metric @ step > 0:
                 metric, miss = metric / (metric @ step), change - curvature @ step
                 curvature += np.outer(miss, metric) + np.outer(

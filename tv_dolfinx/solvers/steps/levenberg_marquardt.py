@@ -2,7 +2,7 @@
 
 The regions are split along the cut, and a quadratic model of the misfit plus the true TV is
 minimised over their values. If J does not fall there, the model is damped and minimised again.
-The damping is weighted by volume.
+The damping is weighted by the size of the gradient in each cell.
 
 Further cuts on Gauss-Newton's model cost far less than a new linearisation, so the pieces come from
 several. A step that falls short in a curved valley gets second-order corrections.
@@ -35,6 +35,8 @@ _MAX_TRIALS, _MAX_CORRECTIONS = 40, 5
 _GOOD = 0.8
 # A correction is tried only if it promises this share of that reduction.
 _WORTH_CORRECTING = 0.1
+# This share of the damping goes by volume, so that no cell is without any.
+_BY_VOLUME = 0.01
 
 
 class _Trial(NamedTuple):
@@ -145,7 +147,7 @@ class LevenbergMarquardt(Step):
         accuracy = Accuracy(iterate.slack, 0.0 if plan.gain <= iterate.tolerance else LEAST_GAIN)
         with self.minimising(run):
             model = NewtonModel(iterate, plan.problem, plan.descent, accuracy)
-            model.complete(self._secants, self._budget)
+            model.complete(self._secants, weights, self._budget)
             minimum, trial = self._search(model, model.pieces.summed(weights))
         if trial is None:
             return no_step(iterate, minimum.multipliers)
@@ -234,14 +236,23 @@ class LevenbergMarquardt(Step):
             self._reflection = min(self._reflection * 4, 1.0)
 
     def _weights(self, iterate: Iterate) -> Floats:
-        """Each node's share of the damping: its volume, times a factor for its control's unit.
+        """Each node's share of the damping. The ground has none.
 
-        That factor is the squared L2 norm of the gradient with respect to that control, at the
-        first iterate where it is not zero. The ground has no volume.
+        What Gauss-Newton's model leaves out in a cell grows with the residuals and with the cell's
+        effect on them, as its gradient does. On a graded mesh its volume says nothing about that.
+
+        Each control has a factor for its unit. That is the squared L2 norm of the gradient with
+        respect to that control, at the first iterate where it is not zero.
         """
-        volumes, controls, units = self.work.model.volumes, self.work.node_controls, self._units
-        if not units.all():
-            gradient = iterate.point.tangent.gradient[: len(volumes)]
-            norms = sum_by(controls[: len(volumes)], gradient**2 / volumes, len(units))
-            units[units == 0] = norms[units == 0]
-        return np.where(units > 0, units, units.max() or 1.0)[controls] * self.work.node_volumes
+        volumes, units = self.work.model.volumes, self._units
+        controls = self.work.node_controls[: len(volumes)]
+        sizes = np.abs(iterate.point.tangent.gradient[: len(volumes)])
+        norms, sums, measures = (
+            sum_by(controls, values, len(units)) for values in (sizes**2 / volumes, sizes, volumes)
+        )
+        units[units == 0] = norms[units == 0]
+        means = sums[controls] / measures[controls]
+        shares = np.divide(sizes, means, out=volumes.copy(), where=means > 0)
+        weights = np.where(units > 0, units, units.max() or 1.0)[controls]
+        weights *= (1 - _BY_VOLUME) * shares + _BY_VOLUME * volumes
+        return np.pad(weights, (0, len(iterate.values) - len(volumes)))

@@ -68,8 +68,11 @@ class NewtonModel:
         self._rest: Floats | None = None
         self.estimated = False
 
-    def complete(self, secants: Secants, budget: float) -> None:
-        """Form both Hessians. The true one may cost ``budget`` further linearisations."""
+    def complete(self, secants: Secants, weights: Floats, budget: float) -> None:
+        """Form both Hessians. The true one may cost ``budget`` further linearisations.
+
+        ``weights`` are those of the nodes in the size of a step.
+        """
         point, alpha, pieces = self.iterate.point, self.iterate.run.alpha, self.pieces
         problem, hessian, rest = point.work.model, self._problem.pursuit.model.hessian, None
         cost = point.linearisation.second_order_cost(pieces.count)
@@ -82,7 +85,7 @@ class NewtonModel:
             return
         if rest is None:
             self.estimated = True
-            rest = secants.estimate(pieces, problem.volumes, alpha * dense.soft) / alpha
+            rest = secants.estimate(pieces, weights, alpha * dense.soft) / alpha
         if not (problem.misfit.never_negative or problem.forward.affine):
             # Gauss-Newton's model keeps only the convex part of a misfit.
             sizes = np.abs(dense.soft.diagonal())
