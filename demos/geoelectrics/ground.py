@@ -18,7 +18,7 @@ from dolfinx import mesh
 
 PADDING = 100.0  # The mesh reaches so many lengths of the line beyond it, which poles need.
 DEPTH = 0.3  # The rows are thin down to this share of the line's length.
-MOST_CELLS = 4500  # By default. Time and memory grow with the cells times the electrodes squared.
+MOST_CELLS = 4500  # By default. Time grows with the cells times the electrodes squared.
 
 
 def spacing(electrodes: np.ndarray) -> float:

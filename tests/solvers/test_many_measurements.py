@@ -12,7 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tv_dolfinx as tv
+from tv_dolfinx.core.map import Indicators, Vectors
 from tv_dolfinx.forward.equations.element_matrices import ElementMatrices
+from tv_dolfinx.interface.facade import inside
 from tv_dolfinx.subproblems.jacobian import JacobianHessian
 
 
@@ -70,7 +72,7 @@ def test_a_run_that_fits_noise_says_so_while_it_runs():
     assert said[0] == 0 and said[-1] == 1
 
 
-def pumping_tests(msh, degree):
+def pumping_tests(msh, degree, unwatched=0):
     s, random = cases.poisson(msh, degree), np.random.default_rng(0)
     a, x = ufl.exp(s.u) * s.a.integrals()[0].integrand() * ufl.dx, ufl.SpatialCoordinate(msh)
     wells, maps = random.uniform(-0.8, 0.8, (5, 2)), []
@@ -82,7 +84,9 @@ def pumping_tests(msh, degree):
         else:
             maps.append(tv.NonlinearPDE(a == load, state=y, control=s.u, bcs=s.bcs))
     s.u.interpolate(cases.tower)
-    levels = np.stack([tv.Measurement.at(pde.solve(), wells) for pde in maps])
+    seen = [wells[1:]] * unwatched + [wells] * (len(maps) - unwatched)
+    readings = [tv.Measurement.at(pde.solve(), own) for pde, own in zip(maps, seen, strict=True)]
+    levels = np.concatenate(readings)
     data, s.u.x.array[:] = levels.sample(), 0.0
     return tv.TVProblem(maps, tv.MeasurementMisfit(levels, data, std=1e-3), alpha=3.0)
 
@@ -96,6 +100,31 @@ def test_products_of_fields_give_the_answer_of_one_matrix_for_each(monkeypatch, 
     assert result.converged and len(calls) > 1
     monkeypatch.setattr("tv_dolfinx.forward.sensor_adjoints.MANY_EXPERIMENTS", np.inf)
     assert solve(pumping_tests(msh, degree)).objective == pytest.approx(result.objective, rel=2e-8)
+
+
+@pytest.mark.parametrize("unwatched", [0, 2])
+def test_the_sensors_adjoints_give_the_derivative_that_solves_do(unwatched):
+    model = inside(pumping_tests(cases.crossed(5, WORLD), 2, unwatched))
+    model.refresh()
+    random, cells = np.random.default_rng(WORLD.rank), model.layout.local_size
+    control = random.normal(size=cells)
+    by_solves, by_sensors = (model.forward.linearise(control) for _ in range(2))
+    load, steps = random.normal(size=len(by_solves.states[0])), random.normal(size=(1, cells))
+    regions = Indicators(random.integers(-1, 4, cells).astype(np.int32), 4)
+
+    def derivatives(linearisation):
+        gradient = linearisation.adjoint([load]).gradient
+        return gradient, *linearisation.apply(Vectors(steps)), *linearisation.apply(regions)
+
+    by_solves.members[0].adjoints = None
+    right = derivatives(by_solves)
+    jacobian = by_sensors.jacobian([scipy.sparse.csr_matrix(load[None])])
+    solves = model.num_solves()
+    for found, expected in zip(derivatives(by_sensors), right, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
+    assert model.num_solves() == solves
+    row = model.layout.scatter(None if jacobian is None else jacobian[0], np.float64)
+    np.testing.assert_allclose(row, right[0], rtol=1e-9, atol=1e-13)
 
 
 def test_a_nonlinear_run_goes_on_beyond_its_memory():
