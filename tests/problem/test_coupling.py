@@ -48,6 +48,24 @@ def test_a_strong_coupling_makes_the_controls_equal(survey):
         assert np.ptp(first) > 0 and (first == others).all()
 
 
+@pytest.mark.serial
+def test_a_region_may_span_surveys_that_each_see_one_control():
+    msh, random = cases.crossed(8), np.random.default_rng(0)
+    steps, points = (
+        [cases.poisson(msh) for _ in range(3)],
+        np.mgrid[-3:4, -3:4].reshape(2, -1).T / 4,
+    )
+    maps, misfits = [], []
+    for k, s in enumerate(steps):
+        maps.append(tv.LinearPDE(s.a, s.L, state=s.y, control=[t.u for t in steps], bcs=s.bcs))
+        s.u.interpolate(lambda x, k=k: 5 * cases.tower(x - 0.12 * k))
+        maps[k].solve()
+        data = tv.Measurement.at(s.y, points).sample() + random.normal(0, 0.01, len(points))
+        misfits.append(tv.PointMisfit(s.y, points, data, std=0.01))
+    problem = tv.TVProblem(maps, misfits, alpha=1.0, coupling=3.0, isotropic=[True, False, True])
+    assert tv.discrepancy_principle(problem, progress=False).converged
+
+
 def test_vectors_are_coupled_by_component_past_an_unknown_number():
     msh = cases.crossed(2)
     U = compat.function_space(msh, "DG", 0, (2,))

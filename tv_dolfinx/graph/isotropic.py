@@ -144,6 +144,8 @@ class _Patches:
         )
         if cell.is_simplex:
             patches.close_gaps(factors, self._across, *by_patch)
+        if self._kind == "triangle":
+            patches.close_double_gaps(factors, self._across, *by_patch)
         tails, heads, factors = patches.list_pairs(factors, *by_patch)
         scales = np.repeat(scales, per_cell)
         return tails, heads, factors * scales[tails] * scales[heads]

@@ -124,6 +124,24 @@ def close_gaps(factors: Floats, across: Ints, corners: Ints, starts: Ints) -> No
 
 
 @kernel
+def close_double_gaps(factors: Floats, across: Ints, corners: Ints, starts: Ints) -> None:
+    """As `close_gaps`, for two corners in between, in rings of eight or more that are in order.
+
+    There two triangles together still make a sharp tip, such as a step of a crossed mesh.
+    """
+    first = 0
+    for patch in range(len(starts) - 1):
+        size = starts[patch + 1] - starts[patch]
+        if size >= 8 and across[corners[starts[patch]]].min() >= 0:
+            for i in range(size):
+                gap = first + _pair(i, (i + 3) % size)
+                for k in range(i, i + 3):
+                    factors[first + _pair(k % size, (k + 1) % size)] += factors[gap]
+                factors[gap] = 0.0
+        first += size * (size - 1) // 2
+
+
+@kernel
 def list_pairs(factors: Floats, corners: Ints, starts: Ints) -> tuple[Ints, Ints, Floats]:
     """The two corners and the factor of each pair whose factor is not zero."""
     tails, heads = np.empty(len(factors), dtype=np.int32), np.empty(len(factors), dtype=np.int32)

@@ -166,11 +166,19 @@ class Penalty:
         return [Cells(*cost.identities(), self._nodes(k)) for k, cost in enumerate(self._costs)]
 
     def control_numbers(self) -> Ints:
-        """For each node but the ground, on the root, a number for its control and component."""
+        """For each node but the ground, on the root, a number for its control and component.
+
+        The solvers give each number a scale of its own. Coupled controls have one unit, and a
+        region may span them, so they share their numbers.
+        """
         numbers, first = np.zeros(len(self.volumes), dtype=np.int32), 0
+        earlier = {link.later: link.earlier for link in self._coupling.links}
         for k, cost in enumerate(self._costs if len(numbers) else []):
-            numbers[self._nodes(k)] = first + np.arange(cost.components)
-            first += cost.components
+            if k in earlier:
+                numbers[self._nodes(k)] = numbers[self._nodes(earlier[k])]
+            else:
+                numbers[self._nodes(k)] = first + np.arange(cost.components)
+                first += cost.components
         return numbers
 
     def _nodes(self, index: int) -> Ints:
