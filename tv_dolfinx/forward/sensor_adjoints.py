@@ -56,7 +56,7 @@ class SensorAdjoints(ABC):
     Attributes:
         count: How many there are.
         demand: The solves that all directions so far would have cost without them.
-        expected: The demand on the last linearisation, which this one will probably meet too.
+        expected: The demand that this linearisation will probably meet, such as the last one's.
     """
 
     def __init__(
@@ -199,6 +199,7 @@ class SensorCostates(SensorAdjoints):
         rows = sum(group.sensors.num_rows for group in groups)
         super().__init__(comm, groups, whole, memory, rows, self._length, len(whole.tangents))
         self._memory = memory
+        self.expected = 2 * len(whole.tangents)  # A proof takes a gradient and one direction.
 
     def sample(self, directions: Directions) -> Samples:
         shares: Samples = {}
