@@ -92,6 +92,18 @@ def test_a_function_in_a_real_space_is_an_unknown_number(map_):
         tv.Identity([u, df.Constant(1)])
 
 
+@pytest.mark.usefixtures("real_spaces")
+def test_a_misfit_that_joins_a_number_to_a_field():
+    """The levels of u are alpha from those of the step less c, and c is held at one."""
+    U = tv.control_space(msh := crossed(2))
+    u, c, step = df.Function(U), df.Function(df.FunctionSpace(msh, "R", 0)), sample(U, "x[0] > 0")
+    misfit = 0.5 * ((u + c - step) ** 2 + (c - 1) ** 2) * df.dx
+    result = tv.FCGCG(tv.TVProblem(tv.Identity([u, c]), misfit, alpha=0.1), progress=False).solve()
+    assert result.converged and df.assemble(c * df.dx) == pytest.approx(4)
+    right = np.where(step.vector().get_local(), -0.1, -0.9)
+    np.testing.assert_allclose(u.vector().get_local(), right, atol=1e-6)
+
+
 def test_the_isotropic_tv_is_that_of_the_problem():
     u, data = df.Function(U := tv.control_space(crossed(3))), sample(U, DATA)
     problem = tv.TVProblem(

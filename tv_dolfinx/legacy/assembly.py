@@ -39,7 +39,9 @@ class PlainForm:
             function_spaces=[space._cpp_object for space in spaces],
         )
         self._spaces = spaces
-        self._is_square = len(spaces) == 2 and spaces[0].id() == spaces[1].id()
+        is_square = len(spaces) == 2 and spaces[0].id() == spaces[1].id()
+        # For a real space dolfin fails to keep the diagonal on the ranks that own no dof.
+        self._keeps_diagonal = is_square and not dofs.is_number(spaces[0])
 
     def scalar(self) -> float:
         return float(dolfin.assemble(self._compiled))
@@ -49,7 +51,7 @@ class PlainForm:
 
     def matrix(self) -> Mat:
         tensor = dolfin.PETScMatrix(self._compiled.mesh().mpi_comm())
-        dolfin.assemble(self._compiled, tensor=tensor, keep_diagonal=self._is_square)
+        dolfin.assemble(self._compiled, tensor=tensor, keep_diagonal=self._keeps_diagonal)
         return tensor.mat()
 
     def entries(self) -> tuple[Any, Any, Any]:
