@@ -40,7 +40,10 @@ class DenseProblem:
         keys = np.where(feasible.lower < feasible.upper, 0.0, np.nan)
         components = feasible.graph.pieces(keys)[0][:size]
         self._components = np.append(np.arange(count), count + components)
-        residuals, gradient = _without_stiff_part(hessian.stiff, model.gradient[:size])
+        self._scales = _inverse_norms(hessian.stiff, components)
+        residuals, gradient = _without_stiff_part(
+            hessian.stiff, model.gradient[:size], self._scales
+        )
         soft = hessian.soft.copy()
         soft[np.diag_indices(size)] += model.mass[:size]
         if self._num_stiff:
@@ -110,8 +113,7 @@ class DenseProblem:
                 change = root * (inverse @ (root * (ties @ step)))
                 step, multipliers = step - images @ change, multipliers + change
         if self._num_stiff:  # The rest of the step would only add its rounding to the stiff rows.
-            rows = ties[: self._num_stiff, self._count :]
-            inverse = _inverse_norms(rows)
+            rows, inverse = ties[: self._num_stiff, self._count :], self._scales
             step[self._count :] = (
                 inverse * np.linalg.lstsq(rows * inverse, step[: self._num_stiff], rcond=1e-13)[0]
             )
@@ -137,22 +139,25 @@ def _with_slacks(feasible: FeasibleSet, lower: Floats, upper: Floats) -> Feasibl
     )
 
 
-def _inverse_norms(rows: Floats) -> Floats:
-    """The factors that give each column unit length, whatever the unit of its control."""
-    norms = np.linalg.norm(rows, axis=0)
+def _inverse_norms(rows: Floats, components: Ints) -> Floats:
+    """The factors that give the longest column of each component unit length, whatever its unit.
+
+    A column that is only rounding, as for cells that nothing sees, must not be scaled up.
+    """
+    lengths = np.linalg.norm(rows, axis=0)
+    norms = max_by(components, lengths, int(components.max(initial=-1)) + 1)[components]
     return np.asarray(np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0))
 
 
-def _without_stiff_part(stiff: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+def _without_stiff_part(stiff: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats, Floats]:
     """Write a gradient as ``residuals @ stiff`` plus a small rest, and give both."""
     if not len(stiff):
         return np.empty(0), gradient.copy()
-    inverse = _inverse_norms(stiff)
     residuals = np.linalg.lstsq((stiff * inverse).T, gradient * inverse, rcond=1e-13)[0]
     rest = gradient - residuals @ stiff
     # Far from the data, the subtraction leaves only the rounding of the stiff term.
     if np.abs(rest * inverse).max() <= 1e-13 * np.abs(gradient * inverse).max():
-        rest[inverse > 0] = 0.0
+        rest[stiff.any(axis=0)] = 0.0
     return residuals, rest
 
 
