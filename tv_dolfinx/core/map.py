@@ -84,7 +84,34 @@ class Indicators:
             yield Indicators(self.labels - rows.start, rows.stop - rows.start)
 
 
-Directions: TypeAlias = Vectors | Indicators
+@dataclass(frozen=True)
+class MappedIndicators:
+    """Directions that are a matrix times the indicator functions of regions, and so are sparse."""
+
+    operator: LinearOperator
+    regions: Regions
+
+    @property
+    def count(self) -> int:
+        return self.regions.count
+
+    def image(self, operator: LinearOperator) -> Floats:
+        return operator.dot(self.dense())
+
+    def dense(self) -> Floats:
+        return self.regions.image(self.operator)
+
+    def matrix(self) -> Any:
+        parts = [scipy.sparse.csr_matrix(batch.dense()) for batch in self.batches(32)]
+        return scipy.sparse.vstack(parts, "csr") if parts else scipy.sparse.csr_matrix(self.dense())
+
+    def batches(self, size: int) -> Iterator[MappedIndicators]:
+        return (MappedIndicators(self.operator, batch) for batch in self.regions.batches(size))
+
+
+#: Directions that stand for regions. There may be thousands, so they are taken in batches.
+Regions: TypeAlias = Indicators | MappedIndicators
+Directions: TypeAlias = Vectors | Regions
 
 
 def batches(count: int, size: int) -> Iterator[slice]:
@@ -150,7 +177,7 @@ class Linearisation(ABC):
         return np.inf
 
     def second_order(
-        self, adjoint: Adjoint, regions: Indicators, rtol: float
+        self, adjoint: Adjoint, regions: Regions, rtol: float
     ) -> Iterable[tuple[Floats, Floats | float]]:
         """Pairs of a block of `apply`, and a matrix with a row and a column for each region.
 
@@ -160,7 +187,7 @@ class Linearisation(ABC):
         raise NotImplementedError
 
     def curvature(
-        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+        self, adjoint: Adjoint, regions: Regions, changes: Sequence[Floats]
     ) -> Floats | float:
         """This rank's sum of the matrices of `second_order`, given the blocks of `apply`.
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.map import Adjoint, Directions, Indicators, Linearisation, Map
+from ..core.map import Adjoint, Directions, Linearisation, Map, Regions, Vectors
 from ..linalg.matrix import Matrix
 from ..parallel.machine import memory_limit
 from .equations.stationary import StationaryLinearisation
@@ -100,7 +100,7 @@ class ObservedLinearisation(Linearisation):
                     self.states[number] = own
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
-        if not isinstance(directions, Indicators):
+        if isinstance(directions, Vectors):
             costates = self._sensor_costates()
             if costates is not None:
                 return self._mixed(costates.sample(directions))
@@ -140,7 +140,7 @@ class ObservedLinearisation(Linearisation):
         return cost + count / max(adjoints.count, 1) if adjoints.pay(count) else cost
 
     def second_order(
-        self, adjoint: Adjoint, regions: Indicators, rtol: float
+        self, adjoint: Adjoint, regions: Regions, rtol: float
     ) -> list[tuple[Floats, Floats | float]]:
         if self._affine:
             return [(block, 0.0) for block in self.apply(regions, rtol)]
@@ -156,7 +156,7 @@ class ObservedLinearisation(Linearisation):
         return [(first, curvature), *((block, 0.0) for block in others)]
 
     def curvature(
-        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+        self, adjoint: Adjoint, regions: Regions, changes: Sequence[Floats]
     ) -> Floats | float:
         if self._affine:
             return 0.0
@@ -183,7 +183,7 @@ class ObservedLinearisation(Linearisation):
         adjoints = self.adjoints
         return adjoints if isinstance(adjoints, SensorCostates) and adjoints.pay() else None
 
-    def _apply_batch(self, regions: Indicators, rtol: float) -> list[Floats]:
+    def _apply_batch(self, regions: Regions, rtol: float) -> list[Floats]:
         if self.adjoints is not None and self.adjoints.pay():
             return self._mixed(self.adjoints.sample(regions))
         return self._mixed(self._samples(self.whole.apply(regions, rtol)))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats
-from ..core.map import Adjoint, Directions, Indicators, Linearisation, Map
+from ..core.map import Adjoint, Directions, Linearisation, Map, Regions
 from ..errors import InputError
 from ..forms import blocks
 from ..forms.backend import Backend
@@ -124,7 +124,7 @@ class Stacked(Linearisation):
         return max(member.second_order_cost(count) for member in self.members)
 
     def second_order(
-        self, adjoint: Adjoint, regions: Indicators, rtol: float
+        self, adjoint: Adjoint, regions: Regions, rtol: float
     ) -> list[tuple[Floats, Floats | float]]:
         pairs = zip(self.members, adjoint.costates, strict=True)
         found = [member.second_order(own, regions, rtol) for member, own in pairs]
@@ -132,7 +132,7 @@ class Stacked(Linearisation):
         return [(changes, sum(term for own in found for _, term in own))]
 
     def curvature(
-        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+        self, adjoint: Adjoint, regions: Regions, changes: Sequence[Floats]
     ) -> Floats | float:
         triples = zip(self.members, adjoint.costates, self._stack.split(*changes), strict=True)
         return sum(member.curvature(own, regions, blocks) for member, own, blocks in triples)

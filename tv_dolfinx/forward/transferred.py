@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Floats
-from ..core.map import Adjoint, Directions, Linearisation, Map, Vectors
+from ..core.map import Adjoint, Directions, Linearisation, Map, MappedIndicators, Regions, Vectors
 from ..linalg.matrix import Matrix
 
 
@@ -45,7 +45,9 @@ class TransferredLinearisation(Linearisation):
         self.control, self.states = unknown, inner.states
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> Iterable[Floats]:
-        return self.inner.apply(Vectors(directions.image(self._matrix)), rtol)
+        if isinstance(directions, Vectors):
+            return self.inner.apply(Vectors(directions.image(self._matrix)), rtol)
+        return self.inner.apply(MappedIndicators(self._matrix, directions), rtol)
 
     def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
         adjoint = self.inner.adjoint(loads)
@@ -56,6 +58,21 @@ class TransferredLinearisation(Linearisation):
 
     def cheaper_if_inexact(self, rtol: float) -> bool:
         return self.inner.cheaper_if_inexact(rtol)
+
+    def second_order_cost(self, count: int) -> float:
+        return self.inner.second_order_cost(count)
+
+    def second_order(
+        self, adjoint: Adjoint, regions: Regions, rtol: float
+    ) -> Iterable[tuple[Floats, Floats | float]]:
+        mapped = MappedIndicators(self._matrix, regions)
+        return self.inner.second_order(adjoint.costates, mapped, rtol)
+
+    def curvature(
+        self, adjoint: Adjoint, regions: Regions, changes: Sequence[Floats]
+    ) -> Floats | float:
+        mapped = MappedIndicators(self._matrix, regions)
+        return self.inner.curvature(adjoint.costates, mapped, changes)
 
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return self.inner.jacobian_pays(count, rows, memory)

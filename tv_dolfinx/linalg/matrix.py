@@ -129,12 +129,10 @@ class Matrix:
             digest.update(np.ascontiguousarray(part).data)
         return digest.digest()
 
-    def summed(self, labels: Ints, count: int) -> Matrix:
-        """The local share of the sum of the rows of each label. Not collective."""
-        rows, other = np.flatnonzero((labels >= 0) & (labels < count)), copy.copy(self)
-        shape = count, self.num_rows
-        sums = scipy.sparse.csr_matrix((np.ones(len(rows)), (labels[rows], rows)), shape=shape)
-        vars(other)["_rows"] = sums @ self._rows
+    def combined(self, weights: Any) -> Matrix:
+        """The local share of a sparse matrix times this one. Not collective."""
+        other = copy.copy(self)
+        vars(other)["_rows"] = scipy.sparse.csr_matrix(weights @ self._rows)
         return other
 
     def transposed_dot(self, vector: Floats) -> Floats:

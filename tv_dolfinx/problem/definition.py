@@ -67,7 +67,8 @@ class TVProblem(Problem, Screened):
             the control were zero outside.
         sparsity: The weight of the integral of ``abs(u)``, which makes the control exactly zero
             where it does little good.
-        constraints: A list of `Constraint` objects, with up to 256 rows together.
+        constraints: A list of `Constraint` objects, or of pyadjoint's linear constraints, with up
+            to 256 rows together.
         values: The only numbers that the control may take; for several controls, one such list for
             all or a list of lists. The run then rounds the relaxed answer and improves that.
         isotropic: Whether TV is measured on a graph with more edges, so that it hardly depends on

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.map import Directions, Indicators, LinearOperator
+from ...core.map import Directions, LinearOperator, Regions
 
 #: A sum of multiples of matrices.
 Terms: TypeAlias = Sequence[tuple[float, LinearOperator]]
@@ -79,7 +79,7 @@ class TangentEquation(ABC):
         """The matrices B of experiments that share A and have this block of states."""
         raise NotImplementedError
 
-    def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
+    def curvature(self, costate: Floats, regions: Regions, changes: Floats) -> Floats:
         """The local share of the second derivative of ``-costate @ R`` by the regions' values.
 
         Row k of ``changes`` is dy for the indicator of region k.

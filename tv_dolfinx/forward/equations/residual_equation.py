@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.map import Indicators, batches
+from ...core.map import Regions, batches
 from ...errors import InputError, SolverError
 from ...parallel.sharing import anywhere, require_finite, total
 from ..state_map import failed_start
@@ -85,16 +85,16 @@ class ResidualTangent(TangentEquation):
         assert self._forms.elements is not None
         return self._forms.elements.products(self._control, states)
 
-    def curvature(self, costate: Floats, regions: Indicators, changes: Floats) -> Floats:
-        labels, count = regions.labels, regions.count
+    def curvature(self, costate: Floats, regions: Regions, changes: Floats) -> Floats:
+        weights, count = regions.matrix(), regions.count
         curvature = np.zeros((count, count))
         for sign, part in self._parts:
             part.at(y=self._state, u=self._control, z=costate)
             by_control, mixed, by_state = map(part.matrix, ("uu", "uy", "yy"))
             if by_control is not None:
-                curvature += sign * regions.image(by_control.summed(labels, count))
+                curvature += sign * regions.image(by_control.combined(weights))
             if mixed is not None:
-                half = mixed.summed(labels, count).dot(changes)
+                half = mixed.combined(weights).dot(changes)
                 curvature += sign * (half + half.T)
             if by_state is not None:
                 for rows in batches(count, 32):

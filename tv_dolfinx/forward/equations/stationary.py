@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.map import Adjoint, Directions, Indicators, Linearisation, Map
+from ...core.map import Adjoint, Directions, Linearisation, Map, Regions
 from ...linalg.dependent import spanning_rows
 from .equation import Equation, Solution, TangentEquation, control_gradient, control_loads
 
@@ -76,7 +76,7 @@ class StationaryLinearisation(Linearisation):
         return 0.0 if self.tangents[0].has_curvature else np.inf
 
     def second_order(
-        self, adjoint: Adjoint, regions: Indicators, rtol: float
+        self, adjoint: Adjoint, regions: Regions, rtol: float
     ) -> Iterator[tuple[Floats, Floats]]:
         for tangent, costate in zip(self.tangents, adjoint.costates, strict=True):
             changes, first = np.empty((regions.count, len(costate))), 0
@@ -87,7 +87,7 @@ class StationaryLinearisation(Linearisation):
             yield changes, tangent.curvature(costate, regions, changes)
 
     def curvature(
-        self, adjoint: Adjoint, regions: Indicators, changes: Sequence[Floats]
+        self, adjoint: Adjoint, regions: Regions, changes: Sequence[Floats]
     ) -> Floats | float:
         triples = zip(self.tangents, adjoint.costates, changes, strict=True)
         return sum(tangent.curvature(costate, regions, own) for tangent, costate, own in triples)

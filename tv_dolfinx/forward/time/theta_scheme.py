@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ...core.arrays import Floats, Ints
 from ...core.map import Directions, LinearOperator
@@ -57,7 +58,7 @@ class ThetaScheme(Scheme):
     ) -> None:
         self.comm, self._implicit, self._dt, self._theta = implicit.comm, implicit, dt, theta
         self._integrals = [
-            [matrix.summed(np.arange(matrix.num_rows) - k, 1) for k in range(matrix.num_rows)]
+            [matrix.combined(unit) for unit in scipy.sparse.identity(matrix.num_rows, format="csr")]
             for matrix in schedules
         ]
 
