@@ -302,3 +302,22 @@ def test_bounds_that_no_piecewise_constant_meets_are_refused():
     half = cases.mesh.create_rectangle(WORLD, [[-1, -1], [0, 1]], [2, 2])
     with pytest.raises(tv.InputError, match=r"lower bound.*outside the cells of space"):
         nodal_problem(V, (1, 2), space=tv.control_space(half))
+
+
+def test_a_start_at_which_the_numbers_are_at_their_optimum():
+    s = recorded("float")
+    problem = tv.TVProblem(s.reduced, alpha=ALPHA, bounds=[(-0.1, taped(ceiling)), None, None])
+    tv.sharpen(problem, solve(problem))  # Its refit leaves the numbers without any gradient.
+    problem.alpha = 5 * ALPHA
+    assert solve(problem).converged
+
+
+def test_a_number_that_a_constraint_holds():
+    s = recorded()
+    limits = [
+        tv.Constraint(s.u * ufl.dx, upper=1.0),
+        tv.Constraint(s.c / 4 * ufl.dx, lower=0.6, upper=0.6),
+    ]
+    result = solve(tv.TVProblem(s.reduced, alpha=ALPHA, constraints=limits))
+    value, _, _ = optimum(rows=[(1.0, 0.0), (0.0, 1.0)], least=[-np.inf, 0.6], most=[1.0, 0.6])
+    assert result.converged and result.objective == pytest.approx(value, rel=TOLERANCE)

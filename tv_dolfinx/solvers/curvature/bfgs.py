@@ -17,6 +17,7 @@ from ..workspace import Point, Workspace
 
 #: The most pairs. With 100, Darcy's problem takes a quarter more gradients.
 MEMORY = 150
+_ROUNDING = 1e-13
 
 
 class LimitedMemory(Member):
@@ -46,12 +47,20 @@ class LimitedMemory(Member):
         gradient = point.adjoint.gradient
         sizes = total(self.comm, self._by_control(gradient**2 / self._volumes))
         factors = sizes / reduction if reduction else np.sqrt(sizes)
+        if self._count > 1:
+            # A control that is already at its optimum has only rounding as its gradient, and would
+            # leap. So the first step of none is longer than the control is large.
+            values = point.linearisation.control
+            norms = total(self.comm, self._by_control(self._volumes * values**2))
+            factors = np.maximum(factors, np.sqrt(sizes / np.where(norms > 0, norms, np.inf)))
         self._factors = np.where(factors > 0, factors, factors.max() or 1.0)
 
     @collective()
     def add(self, old: Point, new: Point) -> bool:
         """Learn from two points, and say whether they showed a positive curvature."""
         step = new.linearisation.control - old.linearisation.control
+        # A number that a constraint holds moves by rounding alone, which would spoil its scale.
+        step[np.abs(step) <= _ROUNDING * np.abs(old.linearisation.control)] = 0.0
         change = new.adjoint.gradient - old.adjoint.gradient
         curvature, size = total(self.comm, [step @ change, np.abs(step) @ np.abs(change)])
         if not curvature > 1e-10 * size:
