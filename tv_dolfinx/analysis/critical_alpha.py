@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Floats, max_by, min_by, sum_by
+from ..core.arrays import Floats, Ints, Mask, max_by, min_by, sum_by
 from ..errors import InputError, SolverError
 from ..graph.push_relabel import PushRelabel
 from ..graph.recursive import minimise_separable
+from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet, Partition
 from ..parallel.sharing import require_finite
 from ..solvers.curvature import gauss_newton
@@ -98,38 +99,67 @@ def _critical_at(point: Point, result: Result) -> float:
     scales = sum_by(labels, np.abs(gauss_newton.gradient_without_data(point)), count)
     fitted = sum_by(labels, np.abs(gradient), count) <= 1e-12 * scales
     gradient[fitted[labels]] = 0.0  # There the constant fits to rounding.
-    # The L1 cost, which unlike its edges in the feasible set does not depend on alpha.
-    graph, edges = feasible.graph, slice(feasible.facets.num_edges, None)
-    rates = work.model.alpha * sum_by(graph.tails[edges], graph.weights[edges], len(values))
-    gradient += prices @ feasible.linear.matrix
+    rates, coupling = _other_costs(feasible, work.model.alpha)
+    gradient += prices @ feasible.linear.matrix + _slopes(coupling, values)
     if feasible.ground is None and not result.tv:
         # What a loose run leaves of the sum over a free constant is no reason for a jump.
+        labels, count = feasible.graph.pieces(values)
         free = feasible.free(Partition(labels, max_by(labels, values, count)))
         sums, sizes = (sum_by(labels, own, count) for own in (gradient, np.abs(gradient)))
         gradient -= np.abs(gradient) * (free * sums / np.where(sizes > 0, sizes, 1.0))[labels]
-    return _least_alpha(feasible, rates, values, gradient)
+    return _least_alpha(feasible, rates, coupling, values, gradient)
 
 
-def _least_alpha(feasible: FeasibleSet, rates: Floats, values: Floats, gradient: Floats) -> float:
+def _other_costs(feasible: FeasibleSet, alpha: float) -> tuple[Floats, Graph]:
+    """The L1 cost at each node, and the coupling's edges. Neither depends on alpha here."""
+    graph, others = feasible.graph, slice(feasible.facets.num_edges, None)
+    tails, heads, weights = graph.tails[others], graph.heads[others], alpha * graph.weights[others]
+    couples = heads != feasible.ground
+    rates = sum_by(tails[~couples], weights[~couples], graph.num_nodes)
+    return rates, Graph(graph.num_nodes, tails[couples], heads[couples], weights[couples])
+
+
+def _slopes(graph: Graph, values: Floats) -> Floats:
+    """The gradient of the part of a graph's TV that is on the jumps of a function."""
+    jumps, slopes = graph.crossing(values), np.zeros(len(values))
+    graph.drain(slopes, jumps, -graph.weights[jumps] * np.sign(graph.jumps(values, jumps)))
+    return slopes
+
+
+def _perimeters(graph: Graph, inside: Mask, labels: Ints, count: int) -> Floats:
+    """The perimeter of a set within each region."""
+    edges = graph.crossing(inside)
+    edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
+    return sum_by(labels[graph.tails[edges]], graph.weights[edges], count)
+
+
+def _least_alpha(
+    feasible: FeasibleSet, rates: Floats, coupling: Graph, values: Floats, gradient: Floats
+) -> float:
     """Dinkelbach's iteration for the best ratio of a move's gain to the TV that it adds."""
     graph = feasible.facets
     if not graph.num_edges or not gradient.any():
         return 0.0
-    engine, (labels, count) = PushRelabel(graph), graph.pieces(values)
-    jumps, slopes = graph.crossing(values), np.zeros(len(values))
-    graph.drain(slopes, jumps, -graph.weights[jumps] * np.sign(graph.jumps(values, jumps)))
+    ends = np.append(graph.tails, coupling.tails), np.append(graph.heads, coupling.heads)
+
+    def coupled(alpha: float) -> Graph:
+        return Graph(graph.num_nodes, *ends, np.append(graph.weights, coupling.weights / alpha))
+
+    engine, slopes = PushRelabel(graph), _slopes(graph, values)
+    labels, count = coupled(1.0).pieces(values)
     alpha = least = 1e-12 * float(np.abs(gradient).sum() / graph.weights.sum())
     for sign, bound in ((1, feasible.upper), (-1, feasible.lower)):
         gains = -sign * gradient - np.where(sign * values >= 0, rates, -rates)
         pins, active = -(values == bound).astype(np.int8), np.ones(count, dtype=np.bool_)
         while active.any():
+            if coupling.num_edges:
+                engine = PushRelabel(coupled(alpha))
             moved = engine.upper_side(gains - alpha * sign * slopes, labels, alpha, active, pins)
-            edges = graph.crossing(moved)
-            edges = edges[labels[graph.tails[edges]] == labels[graph.heads[edges]]]
-            perimeter = sum_by(labels[graph.tails[edges]], graph.weights[edges], count)
+            perimeter = _perimeters(graph, moved, labels, count)
             gain, slope, size = (
                 sum_by(labels, moved * terms, count) for terms in (gains, slopes, np.abs(slopes))
             )
+            gain -= _perimeters(coupling, moved, labels, count)
             added = perimeter + sign * slope
             # A move that adds no TV can gain only rounding.
             active = (added > 1e-12 * (perimeter + size)) & (gain > alpha * added)

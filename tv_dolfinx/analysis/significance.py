@@ -147,6 +147,7 @@ def _hold_flat(
     if not (patch & ~zone).any():
         raise InputError("zone has no free cell next to it, so nothing can be compared with it.")
     within = patch[graph.tails] & patch[graph.heads]
+    within[feasible.facets.num_edges :] = False  # Coupled controls may still differ.
     prices = np.abs(work.evaluate(values).tangent.gradient[patch]).sum() / model.alpha
     pull = prices + graph.weights[graph.crossing(patch)].sum() + graph.weights[within].sum()
     factors = 1 + within * _STIFFNESS * pull / graph.weights
