@@ -306,18 +306,22 @@ def test_bounds_that_no_piecewise_constant_meets_are_refused():
 
 def test_a_start_at_which_the_numbers_are_at_their_optimum():
     s = recorded("float")
-    problem = tv.TVProblem(s.reduced, alpha=ALPHA, bounds=[(-0.1, taped(ceiling)), None, None])
+    bounds = [(-0.1, taped(ceiling)), (0, None), (0, None)]
+    problem = tv.TVProblem(s.reduced, alpha=ALPHA, bounds=bounds)
     tv.sharpen(problem, solve(problem))  # Its refit leaves the numbers without any gradient.
-    problem.alpha = 5 * ALPHA
+    problem.alpha = 0.1
     assert solve(problem).converged
 
 
 def test_a_number_that_a_constraint_holds():
-    s = recorded()
+    s, x = recorded(), ufl.SpatialCoordinate(space().mesh)
     limits = [
         tv.Constraint(s.u * ufl.dx, upper=1.0),
+        tv.Constraint((x[0] * s.u - s.c / 4) * ufl.dx, upper=0.0),
         tv.Constraint(s.c / 4 * ufl.dx, lower=0.6, upper=0.6),
     ]
-    result = solve(tv.TVProblem(s.reduced, alpha=ALPHA, constraints=limits))
-    value, _, _ = optimum(rows=[(1.0, 0.0), (0.0, 1.0)], least=[-np.inf, 0.6], most=[1.0, 0.6])
+    bounds = [(-0.1, taped(ceiling)), (0, None)]
+    result = solve(tv.TVProblem(s.reduced, alpha=ALPHA, bounds=bounds, constraints=limits))
+    rows = [(1.0, 0.0), (lambda x: x[0], -1.0), (0.0, 1.0)]
+    value, _, _ = optimum((-0.1, 0), (ceiling, np.inf), rows, [-np.inf, -np.inf, 0.6], [1, 0, 0.6])
     assert result.converged and result.objective == pytest.approx(value, rel=TOLERANCE)

@@ -74,7 +74,8 @@ class TVProblem(Problem, Screened):
         isotropic: Whether TV is measured on a graph with more edges, so that it hardly depends on
             the directions of the facets.
         coupling: For a list of controls in one space, the weight of the integral of
-            ``abs(u[k + 1] - u[k])`` for each k.
+            ``abs(u[k + 1] - u[k])`` for each k; or a list of such weights. Unknown numbers in the
+            list of controls are passed over.
         space: The DG0 space in which the unknown is piecewise constant, on any mesh; by default
             that of the control's own cells. Each value of the control is the mean, by volume, of
             the unknown's cells that touch its point, and stays as it is if none does. ``bounds``,

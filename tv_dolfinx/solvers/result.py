@@ -56,7 +56,7 @@ class Result:
         control: A copy of the best control found; a tuple of them if there is a list of controls.
         state: A copy of its state; a tuple of them if the problem has a list of forward maps, and
             an empty one for a functional.
-        objective: ``misfit + alpha * tv``, plus the L1 cost if the problem has ``sparsity``.
+        objective: ``misfit + alpha * tv``, plus the costs of any ``sparsity`` and ``coupling``.
         misfit: F at the state.
         tv: The control's total variation, with the problem's weight and boundary term.
             Of several controls, the sum; each counts by its alpha over the first one's.
