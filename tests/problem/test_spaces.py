@@ -284,3 +284,19 @@ def test_a_control_that_is_only_on_the_boundary_gets_a_hint():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         cases.problem_of(s, space=s.space)
+
+
+def test_a_much_finer_space_gets_a_warning():
+    with pytest.warns(UserWarning, match="Only 11% of the cells of space"):
+        cases.problem_of(cases.poisson(squares(2)), space=tv.control_space(squares(6)))
+
+
+def test_a_mesh_from_a_file_in_single_precision_touches_its_boundary():
+    msh, stored = squares(4), squares(64)
+    msh.geometry.x[:] *= 0.7
+    stored.geometry.x[:] = np.float32(0.7 * stored.geometry.x)
+    u = function(cases.space(msh, "Lagrange", 1))
+    objective = tv.Objective(lambda v: (WORLD.allreduce(v @ v), 2 * v), control=u)
+    with pytest.warns(UserWarning, match="Use a coarser space"):
+        solve(tv.TVProblem(objective, alpha=1.0, space=tv.control_space(stored), bounds=(1, 2)))
+    assert (everywhere(u) == 1).all()

@@ -46,7 +46,7 @@ _MEAN_COSINE = {2: 2 / np.pi, 3: 1 / 2}
 
 
 class Facets(NamedTuple):
-    """The interior facets of a mesh. A side is a cell's number times its facets, plus one of those.
+    """The interior facets of a mesh. A side is ``cell * facets_per_cell + local_facet``.
 
     Attributes:
         first: One side of each facet.

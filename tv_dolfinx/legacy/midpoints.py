@@ -17,7 +17,9 @@ def sampler(space: Space, bound: Expression) -> Callable[[], Floats]:
     ufl, msh = BACKEND.ufl, space.mesh()
     domains = {domain.ufl_id() for domain in ufl.domain.extract_domains(bound)}
     if bound.ufl_shape != () or bound.ufl_free_indices or domains - {msh.id()}:
-        raise InputError("Each of the bounds must be scalar, and on the control's own mesh.")
+        raise InputError(
+            "Each of the bounds must be scalar, and on the control's own mesh, or that of space."
+        )
     kinds = ufl.classes.Argument, ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity
     for node in ufl_nodes(bound):
         if isinstance(node, kinds):

@@ -176,7 +176,7 @@ class Contents:
                 and BACKEND.is_dg0(sensitivity.function_space)
             ):
                 raise InputError(
-                    "fade must be a DG0 function on the control's mesh, as sensitivity gives."
+                    "fade must be a DG0 function on the mesh of the regions, as sensitivity gives."
                 )
             seen = grids.field(sensitivity)
             if seen is not None and fields[0] is not None:

@@ -61,8 +61,8 @@ class PenalisedModel:
         self.penalty.alpha = value
 
     @property
-    def unknowns(self) -> list[Function]:
-        """The functions that a run writes."""
+    def _written(self) -> list[Function]:
+        """The user's functions that a run writes: the control, and then the states."""
         return [self.control, *(function for forward in self.maps for function in forward.outputs)]
 
     def _refresh_penalty(self) -> int:
@@ -104,7 +104,7 @@ class PenalisedModel:
         return None if self.unknown is self.control else self.piecewise_with(values)
 
     def backup(self) -> Callable[[], None]:
-        functions = [self.unknown, *self.unknowns]
+        functions = [self.unknown, *self._written]
         saved = [self.backend.read(function) for function in functions]
         solves = [forward.last_solve for forward in self.maps]
 

@@ -100,7 +100,7 @@ class Bounds:
         if callable(bound):
             raise InputError(
                 f"{name} must be a number, an array, or a finite element function or expression. "
-                "Interpolate a Python function into the control's space."
+                "Interpolate a Python function into the DG0 space of the unknown."
             )
         if not validation.is_list(bound):
             return validation.number(bound, name)

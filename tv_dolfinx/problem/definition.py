@@ -79,7 +79,7 @@ class TVProblem(Problem, Screened):
         space: The DG0 space in which the unknown is piecewise constant, on any mesh; by default
             that of the control's own cells. Each value of the control is the mean, by volume, of
             the unknown's cells that touch its point, and stays as it is if none does. ``bounds``,
-            ``weight``, ``sparsity`` and ``values`` are those of the unknown.
+            ``weight``, ``sparsity`` and ``values`` are those of the unknown, and on its mesh.
 
     Raises:
         InputError: If an argument is invalid.
@@ -104,7 +104,7 @@ class TVProblem(Problem, Screened):
         constraints: Sequence[Constraint] | None = None,
         values: npt.ArrayLike | None = None,
         isotropic: bool | Sequence[bool] = False,
-        coupling: float = 0.0,
+        coupling: float | Sequence[float] = 0.0,
         space: Space | Sequence[Space | None] | None = None,
     ) -> None:
         forward, bounds, constraints = unpacked(self._backend, forward, bounds, constraints)
@@ -158,7 +158,8 @@ class TVProblem(Problem, Screened):
             model = FormModel(
                 self._backend, cast(Forwards, forward), misfit, transfer, self._penalty
             )
-            self._hint_at_facets(model.misplaced_controls())
+            if space is not transfer:  # The original of a copy has given the hint.
+                self._hint_at_facets(model.misplaced_controls())
             self._inner = model
         else:
             self._inner = FunctionalModel(functional, transfer, self._penalty)

@@ -29,7 +29,7 @@ class FormModel(PenalisedModel):
     """The solvers' `Model` of forward maps and a misfit, for either FEniCS stack. Collective.
 
     Attributes:
-        cost_slice: Where the state holds the user's control beside other things, if it does.
+        cost_slice: The part of the state that is there for a cost on the control, and is no data.
     """
 
     has_states = True
@@ -90,7 +90,7 @@ class FormModel(PenalisedModel):
         if revisions != self._revisions:
             self._stack = Stack(self._observation.parts)
             self._stack.affine &= self._observation.convex  # A transform is part of the map.
-            self.forward = self.transfer.before(self._stack)
+            self.forward = self.transfer.composed_with(self._stack)
             self._revision, self._revisions = self._revision + 1, revisions
         parts = list(zip(self._stack.parts, self._stack.slices, strict=True))
         self.sampled = any(part.sensors is not None for part, _ in parts)
@@ -134,7 +134,7 @@ class FormModel(PenalisedModel):
         require_finite(self.comm, misfit, "The misfit")
         misfit = misfit if self.black_box else max(misfit, 0.0)
         self._write_control(unknown)
-        for function in self.unknowns[1:]:
+        for function in self._written[1:]:
             backend.write(function, values[id(function)])
         for forward in self.maps:
             forward.note_solve(control, forward.outputs)

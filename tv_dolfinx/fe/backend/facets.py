@@ -63,7 +63,7 @@ def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) ->
             return factor * _straight_measures(msh, cell, compat.cell_nodes(msh)[cells])
         return factor * _integrated_measures(msh, cells, None)
     if weight.ufl_shape != () or list(ufl.domain.extract_domains(weight)) != [msh.ufl_domain()]:
-        raise InputError("weight must be scalar, and defined on the control's own mesh.")
+        raise InputError("weight must be scalar, and on the control's own mesh, or that of space.")
     _require_facet_values(weight)
     return _integrated_measures(msh, cells, weight)
 
@@ -72,7 +72,9 @@ def _tagged_weights(msh: Mesh, tags: MeshTags) -> Floats:
     """The value of each local facet's tag, on whichever rank it was given, or else one."""
     own = compat.cpp_object(getattr(tags, "topology", msh.topology))
     if tags.dim != msh.topology.dim - 1 or own is not compat.cpp_object(msh.topology):
-        raise InputError("Tags as weight must be on the facets of the control's own mesh.")
+        raise InputError(
+            "Tags as weight must be on the facets of the control's own mesh, or that of space."
+        )
     if tags.values.dtype.kind != "f":
         raise InputError(
             "The values of tags as weight are the weights, so they must be floats. To free the "

@@ -21,7 +21,9 @@ def sampler(space: Space, bound: Expression) -> Callable[[], Floats]:
     msh, classes, infinite = space.mesh, ufl.classes, {}
     domains = set(ufl.domain.extract_domains(bound))
     if bound.ufl_shape != () or bound.ufl_free_indices or domains - {msh.ufl_domain()}:
-        raise InputError("Each of the bounds must be scalar, and on the control's own mesh.")
+        raise InputError(
+            "Each of the bounds must be scalar, and on the control's own mesh, or that of space."
+        )
     for node in ufl.corealg.traversal.unique_pre_traversal(bound):
         if isinstance(node, classes.Coefficient) and facets.is_quadrature(node.ufl_element()):
             raise InputError(

@@ -21,8 +21,8 @@ from .functionals import free_controls
 _SIZES = (1e-15, 1e-5, 1.0, 1e5, 1e15)
 # The share of the absolute contributions to a value that rounding may account for.
 _ROUNDING = 1e-9
-# Data that cancel within the user's function leave rounding too, which no value shows. So values
-# are compared as if no control were smaller than this multiple of the present one, or of one.
+# The user's function may cancel large terms. So its values may have the rounding of a control that
+# is this many times the present one, or this many times one.
 _HIDDEN = 1e3
 
 

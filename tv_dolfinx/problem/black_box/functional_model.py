@@ -61,7 +61,7 @@ class FunctionalModel(PenalisedModel):
     def __init__(self, functional: Functional, transfer: Transfer, penalty: Penalty) -> None:
         self._functional = functional
         super().__init__(functional.backend, transfer, [], penalty)
-        self.forward, self.misfit = transfer.before(functional), _Value(functional)
+        self.forward, self.misfit = transfer.composed_with(functional), _Value(functional)
 
     def num_solves(self) -> int:
         return self._functional.num_solves

@@ -35,7 +35,7 @@ class Objective(Guarded):
             hold the values that this rank owns, in the order of ``control.x.array``, and those of
             several controls end to end. It is called on all ranks together, and each returns the
             whole value. Where there is none, it may raise an error or return NaN.
-        control: A DG0 function, or a list of them. It receives the answer.
+        control: A DG0 or Lagrange function, or a list of them. It receives the answer.
     """
 
     _read_only = ("function", "control")

@@ -12,8 +12,10 @@ from ...core.map import batches
 from ...errors import InputError
 from ...forms.backend import CellGeometry
 
-# A cell touches the points within this share of its radius. Files often have single precision.
+# A cell touches the points within this share of its radius.
 _MARGIN = 1e-6
+# Files often have coordinates in single precision. That widens the margin, up to the second share.
+_SINGLE, _WIDEST = 2e-7, 1e-3
 # A curved cell may reach beyond its nodes, by at most this share of their extent.
 _BULGE = 0.25
 _MAX_NEWTON_STEPS, _BATCH = 12, 20_000
@@ -37,8 +39,10 @@ def require_known(cells: CellGeometry) -> None:
 def touching(cells: CellGeometry, points: Floats) -> tuple[Ints, Ints]:
     """All pairs of a point and a cell that has it inside or on its boundary."""
     centres, radii = _balls(cells)
-    rounding = 16 * np.spacing(np.abs(centres).max(axis=1) + radii)
-    margins = _MARGIN * radii + rounding
+    extents = np.abs(centres).max(axis=1) + radii
+    margins = np.clip(_SINGLE * extents, _MARGIN * radii, _WIDEST * radii) + 16 * np.spacing(
+        extents
+    )
     bulges = margins + _BULGE * radii * (cells.nodes.shape[1] > cells.vertices.shape[1])
     tree, found = KDTree(points), [np.empty((2, 0), dtype=np.int64)]
     for batch in batches(len(centres) if len(points) else 0, _BATCH):
@@ -83,6 +87,8 @@ def _distances(cells: CellGeometry, nodes: Floats) -> Floats:
         shapes = cells.shape_functions(reference[moving]).transpose(1, 0, 2)
         position, tangents = np.split(shapes @ nodes[moving], [1], axis=1)
         metric = tangents @ tangents.transpose(0, 2, 1)
+        # A quadrilateral with a straight angle has a singular metric at that corner.
+        metric += np.eye(dimension) * (1e-12 * metric + np.finfo(float).tiny)
         step = np.linalg.solve(metric, tangents @ position.transpose(0, 2, 1))[..., 0]
         moved = np.clip(reference[moving] - step, 0.0, 1.0)
         if is_simplex:

@@ -7,6 +7,7 @@ it was, and the solvers see only one more forward map.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,11 +27,14 @@ from ...parallel.numbering import Numbering
 from ...parallel.sharing import anywhere, require_finite, shared_errors
 from . import means
 
+# A ball fills just over half of its bounding box, and that mesh of the unknown should pass.
+_FEW_CELLS_USED = 0.4
+
 
 class Transfer:
-    """The identity, for a control that is its own unknown. Collective, as are the methods.
+    """The base class, which is the identity: it serves a control that is its own unknown.
 
-    Arrays hold this rank's values.
+    It is collective, as are the methods. Arrays hold this rank's values.
 
     Attributes:
         control: The user's function, or `Controls`.
@@ -53,7 +57,7 @@ class Transfer:
         """Values of the unknown that give about these values of the control."""
         return control
 
-    def before(self, forward: Map) -> Map:
+    def composed_with(self, forward: Map) -> Map:
         """A map of the control, as a map of the unknown."""
         return forward
 
@@ -72,10 +76,10 @@ class MeanTransfer(Transfer):
         pairs = enumerate(zip(blocks.parts(control), blocks.parts(unknown), strict=True))
         parts = [self._part(k, *pair, rows.sizes[k]) for k, pair in pairs]
         shares = None
-        self._means = self._returns = scipy.sparse.csr_matrix((0, 0))
+        self._means = self._means_back = scipy.sparse.csr_matrix((0, 0))
         if comm.rank == 0:
             self._means = _joined(parts, rows, columns)
-            self._returns = means.normalised(self._means.T)
+            self._means_back = means.normalised(self._means.T)
             starts = rows.layout.starts
             shares = [self._means[starts[k] : starts[k + 1]] for k in range(comm.size)]
         share = comm.scatter(shares)
@@ -99,6 +103,14 @@ class MeanTransfer(Transfer):
                     "must overlap. For a mesh of facets the control must have values on them, as a "
                     "Lagrange function does and a DG0 function on the cells does not."
                 )
+        used = comm.bcast(len(np.unique(found.indices)) / max(found.shape[1], 1))
+        if used < _FEW_CELLS_USED:
+            warnings.warn(
+                f"Only {used:.0%} of the cells of space touch a point at which {name} has a value. "
+                "If space is finer than the control, single cells can change those values at "
+                "little cost in TV, and the answer may be spikes. Use a coarser space.",
+                stacklevel=2,
+            )
         return found
 
     def refresh(self, control: Floats) -> None:
@@ -123,8 +135,8 @@ class MeanTransfer(Transfer):
         if not anywhere(self.layout.comm, (self.to_control(last) != control).any()):
             return last
         whole = self._control_layout.gather(control)
-        found = means.applied(self._returns, whole)
-        unseen = self.layout.scatter(np.diff(self._returns.indptr) == 0, np.bool_)
+        found = means.applied(self._means_back, whole)
+        unseen = self.layout.scatter(np.diff(self._means_back.indptr) == 0, np.bool_)
         return self._filled(self.layout.scatter(found, np.float64), unseen)
 
     def _filled(self, values: Floats, unseen: Mask) -> Floats:
@@ -136,7 +148,7 @@ class MeanTransfer(Transfer):
             values[own & unseen] = np.median(values[own & ~unseen])
         return self.layout.scatter(values, np.float64)
 
-    def before(self, forward: Map) -> Map:
+    def composed_with(self, forward: Map) -> Map:
         return Transferred(forward, self.to_control, self._matrix, self._means)
 
     def pulled_back(self, rows: Floats, offsets: Floats) -> tuple[Floats, Floats]:
