@@ -54,8 +54,9 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
     Args:
         problem: The problem. Its misfit must be in units of its noise.
         result: A result of it, which gives alpha and the start.
-        zone: A function like ``result.piecewise`` that is 1 in the zone and 0 elsewhere, or a Python
-            function of x that is true at the midpoints of its cells. For several controls it is a
+        zone: A function like ``result.piecewise`` that is 1 in the zone and 0 elsewhere, or a
+            Python function of x that is true at the midpoints of its cells.
+            For several controls it is a
             list, with None for those that are not in question.
 
     Raises:
