@@ -35,6 +35,7 @@ def fill(target, values):
     target.x.array[:] = values
 
 
+NOISE = np.random.default_rng(0)
 READS = {
     "array": lambda s, g, t: fill(s.f, g.x.array.sum() ** 2),
     "interpolation": lambda s, g, t: s.f.interpolate(g),
@@ -42,7 +43,7 @@ READS = {
     "spread": lambda s, g, t: fill(s.f, np.ptp(everywhere(g))),
     "threshold": lambda s, g, t: fill(s.f, (g.x.array < -300).any()),
     "at the end": lambda s, g, t: fill(s.f, g.x.array.sum() if t > 1.9 else 0),
-    "with noise": lambda s, g, t: fill(s.f, np.random.default_rng().normal() + g.x.array.sum()),
+    "with noise": lambda s, g, t: fill(s.f, NOISE.normal() + g.x.array.sum()),
 }
 
 
@@ -108,7 +109,7 @@ LAWFUL = {
     "through other functions": lambda s, t: (fill(s.spare, t), s.f.interpolate(s.spare)),
     "through the state": lambda s, t: (fill(s.y, t), s.f.interpolate(s.y)),
     "from the state's size": lambda s, t: fill(s.f, np.full_like(s.y.x.array, t)),
-    "inexact": lambda s, t: fill(s.f, t + 1e-14 * np.random.default_rng().normal()),
+    "inexact": lambda s, t: fill(s.f, t + 1e-14 * NOISE.normal()),
     "added up": lambda s, t: fill(s.f, t + 0 * s.f.x.array),
 }
 
@@ -118,6 +119,14 @@ LAWFUL = {
 def test_a_function_of_the_time_is_taken(kind, how):
     s = growth(kind, LAWFUL[how])
     assert everywhere(s.pde.solve()) == pytest.approx(2 + 0.5 * (0.5 + 1 + 1.5 + 2))
+
+
+@KINDS
+def test_data_that_vary_in_their_last_digit_are_taken(kind):
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        s = growth(kind, lambda s, t: fill(s.f, t + 1e-15 * (random.random() < 0.1)))
+        assert everywhere(s.pde.solve()) == pytest.approx(2 + 0.5 * (0.5 + 1 + 1.5 + 2))
 
 
 def test_the_state_may_hold_the_boundary_data():

@@ -55,9 +55,8 @@ def significance(problem: TVProblem, result: Result, zone: Any) -> float:
         problem: The problem. Its misfit must be in units of its noise.
         result: A result of it, which gives alpha and the start.
         zone: A function like ``result.piecewise`` that is 1 in the zone and 0 elsewhere, or a
-            Python function of x that is true at the midpoints of its cells.
-            For several controls it is a
-            list, with None for those that are not in question.
+            Python function of x that is true at the midpoints of its cells. For several controls
+            it is a list, with None for those that are not in question.
 
     Raises:
         InputError: If an argument is invalid, the result is not of the problem as it is now, the

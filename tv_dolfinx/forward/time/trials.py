@@ -24,6 +24,8 @@ from ..state_map import Fingerprint
 # After a trial with values like the present ones, these reach both sides of any threshold. NaN is
 # the last, since a user's loop might never end on it.
 _EXTREMES = (0.0, 1e30, -1e30, np.nan)
+#: Data that vary in their last digits repeat by chance. So a fault must show this many times.
+REPEATS = 12
 
 
 class Unknown(NamedTuple):
@@ -109,12 +111,14 @@ class Trials:
         if not self._differs(lambda: [fingerprint() for fingerprint, _ in data], before, trials):
             return
         for (fingerprint, message), old in zip(data, before, strict=True):
-            if not self._differs(fingerprint, old, trials):
-                continue
-            if self._differs(fingerprint, old, []):  # These data change by themselves.
+            if not all(self._follows(fingerprint, old, trials) for _ in range(REPEATS)):
                 continue
             alone = (trial[0].name for trial in trials if self._differs(fingerprint, old, [trial]))
             raise InputError(message.format(next(alone, "the control or a state")))
+
+    def _follows(self, fingerprint: Fingerprint, old: object, trials: Sequence[Trial]) -> bool:
+        """Whether the data change with the trials, and not by themselves."""
+        return self._differs(fingerprint, old, trials) and not self._differs(fingerprint, old, [])
 
     def _differs(self, fingerprint: Fingerprint, old: object, trials: Sequence[Trial]) -> bool:
         with self.holding(trials), np.errstate(all="ignore"):

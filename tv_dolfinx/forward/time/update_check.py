@@ -19,7 +19,7 @@ from ..equations.dirichlet import Dirichlet
 from ..state_map import Fingerprint, StateMap
 from .clock import UPDATE_ADVICE, Clock
 from .stepping import Witness
-from .trials import Trials, Unknown
+from .trials import REPEATS, Trials, Unknown
 
 _READS = f"update depends on {{}}. {UPDATE_ADVICE}"
 
@@ -118,8 +118,15 @@ class UpdateCheck:
     def _require_no_memory(self) -> None:
         """A residual's steps are taken in any order, each from the data as the user left them."""
         steps = range(1, len(self._times))
-        alone = [self._sweep(slice(step, step + 1))[0] for step in steps]
-        if anywhere(self._comm, alone != self._sweep(slice(1, None))):
+
+        def in_both_orders() -> tuple[list[object], list[object]]:
+            alone = [self._sweep(slice(step, step + 1))[0] for step in steps]
+            return alone, self._sweep(slice(1, None))
+
+        first = in_both_orders()
+        if anywhere(self._comm, first[0] != first[1]) and not any(
+            anywhere(self._comm, in_both_orders() != first) for _ in range(REPEATS)
+        ):
             raise InputError(
                 "update relies on what it set at an earlier time, but the steps are also taken "
                 "backwards. Have it set all of its data at every time, from the time alone."
