@@ -40,11 +40,26 @@ cat "$logs/second"
 [ $status -eq 0 ] || exit $status
 
 echo "== $tests, on three ranks"
-# After a failure the ranks may be out of step, so the first one ends the run.
-# shellcheck disable=SC2016  # Each rank's own shell expands these.
-"${limit[@]}" mpiexec -n 3 bash -c \
-  'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$logs" \
-  "${pytest[@]}" "${on_ranks[@]}" || status=$?
-ranks=("$logs"/rank-*)
-if [ $status -eq 0 ]; then cat "${ranks[0]}"; else tail -n 80 "${ranks[@]}"; fi
+on_three_ranks() {
+  local folder=$logs/$1 status=0
+  mkdir "$folder"
+  # After a failure the ranks may be out of step, so the first one ends the run.
+  # shellcheck disable=SC2016  # Each rank's own shell expands these.
+  "${limit[@]}" mpiexec -n 3 bash -c \
+    'exec "${@:2}" -x >"$1/rank-${PMI_RANK:-${PMIX_RANK:-$$}}" 2>&1' - "$folder" \
+    "${pytest[@]}" "${on_ranks[@]}" </dev/null || status=$?
+  local ranks=("$folder"/rank-*)
+  if [ $status -eq 0 ]; then cat "${ranks[0]}"; else tail -n 80 "${ranks[@]}"; fi
+  return $status
+}
+if [ "$part" != long ]; then
+  on_three_ranks only
+  exit
+fi
+# Ranks mostly wait for each other, so two runs share the files of the long part.
+mkdir "$logs/queue"
+on_ranks+=(--queue="$logs/queue")
+on_three_ranks other &
+on_three_ranks first || status=$?
+wait $! || status=$?
 exit $status

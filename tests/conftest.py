@@ -60,24 +60,31 @@ def _cases_on_ranks(config, cases):
 
 
 def pytest_runtestloop(session):
-    """With ``--queue``, run the files that no other process has taken; those of scripts first."""
+    """With ``--queue``, run the files that no other run has taken; those of scripts first."""
     queue, files = session.config.getoption("--queue"), {}
     if queue is None or session.testsfailed:
         return None
     for item in sorted(session.items, key=lambda item: item.path.parent.name != "project"):
         files.setdefault(item.path, []).append(item)
 
+    def take(number):
+        try:
+            (queue / f"file-{number}").touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True
+
     def taken():
+        comm = MPI.COMM_WORLD
         for number, items in enumerate(files.values()):
-            try:
-                (queue / f"file-{number}").touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            yield from items
+            if comm.bcast(comm.rank == 0 and take(number)):
+                yield from items
         yield None
 
     for item, following in itertools.pairwise(taken()):
         item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
+        if session.shouldfail:
+            raise session.Failed(session.shouldfail)
     return True
 
 
