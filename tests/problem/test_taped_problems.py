@@ -304,6 +304,7 @@ def test_bounds_that_no_piecewise_constant_meets_are_refused():
         nodal_problem(V, (1, 2), space=tv.control_space(half))
 
 
+@pytest.mark.serial
 def test_a_start_at_which_the_numbers_are_at_their_optimum():
     s = recorded("float")
     bounds = [(-0.1, taped(ceiling)), (0, None), (0, None)]
