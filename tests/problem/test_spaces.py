@@ -133,7 +133,10 @@ def test_the_means_do_not_depend_on_the_units_of_the_mesh(cell_type, scale, offs
     """The unknown is held at given values, on cells that are stretched and sheared."""
 
     def control_for(scale, offset, comm=WORLD):
-        msh, coarse = cases.box(3, comm), cases.box(2, comm, cell_type=mesh.CellType[cell_type])
+        msh, coarse = (
+            cases.box(3, comm),
+            cases.box(2, comm, cell_type=getattr(mesh.CellType, cell_type)),
+        )
         u, U = function(cases.space(msh, "Lagrange", 2)), tv.control_space(coarse)
         given, weight = (
             function(U, lambda x: np.sin(3 * x[0] + x[1]) + x[2]),
