@@ -56,7 +56,7 @@ class CutPursuit(Step):
         self._last_step: tuple[Floats, Floats, float] | None = None
 
     def start(self, run: Run, start: Minimum) -> Update:
-        self._line, self._renewals = LineSearch(), _RENEWALS
+        self._line, self._renewals, self._faltering = LineSearch(), _RENEWALS, False
         if self._rtol is None:
             inexact = self.work.model.misfit.quadratic and self._basis.cheaper_if_inexact(_RTOL)
             self._rtol = _RTOL if inexact else 0.0
@@ -89,7 +89,13 @@ class CutPursuit(Step):
             self._basis.clear()
             point = self._evaluate(pieces, pieces.restricted(iterate.values))
         origin, accuracy = Update(point, iterate.multipliers), Accuracy(iterate.slack)
-        return self._descend(iterate.run, origin, pieces, accuracy, iterate.objective)
+        # Inexact states are there because solves are dear, and a refinement takes two more. So it
+        # waits until the run falters.
+        before = np.inf if self._rtol and not self._faltering else iterate.objective
+        return self._descend(iterate.run, origin, pieces, accuracy, before)
+
+    def try_harder(self) -> None:
+        self._faltering = True
 
     def _evaluate(self, pieces: Pieces, values: Floats) -> Point:
         """The point of a value for each piece."""
