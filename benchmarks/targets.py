@@ -197,7 +197,7 @@ TARGETS: list[tuple[str, Callable[[Runs], float], float]] = [
         ratio("castle 125k crossed isotropic", "castle 125k crossed"),
         2,
     ),
-    ("isotropic over facets, box 36", ratio("castle box 36 isotropic", "castle box 36"), 10),
+    ("isotropic over facets, box 36", ratio("castle box 36 isotropic", "castle box 36"), 7),
     ("denoising over pycut-pursuit, 1,000,000", ratio("denoise 1M", under="peer_seconds"), 0.33),
     ("alpha = 1e-6, 125,000: forward solves", in_units("alpha 1e-6 125k"), 8),
     ("resistivity: our time over pyGIMLi's", ratio("resistivity", under="peer_seconds"), 2),
