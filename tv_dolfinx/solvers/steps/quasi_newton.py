@@ -44,7 +44,7 @@ class QuasiNewton(Step):
 
     def start(self, run: Run, start: Minimum) -> Update:
         self._damping, self._late_failures, self._is_first = Damping(), 0, True
-        self._best_cut = np.inf
+        self._best_cut = self._least_predicted = np.inf
         return super().start(run, start)
 
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
@@ -75,6 +75,8 @@ class QuasiNewton(Step):
                 learnt = (accepted or nearly_quadratic) and self._memory.add(origin, point)
                 if accepted:
                     self._damping.reduce(0.1 if actual > 0.25 * predicted else 0.5)
+                    if not cut.gain.any():
+                        self._note_progress(predicted)
                     if not learnt:
                         self._memory.soften()
                     if attempt == 0:
@@ -90,6 +92,11 @@ class QuasiNewton(Step):
                     break
                 self._damping.increase(max(predicted, curvature), size)
         return no_step(iterate, minimum.multipliers)
+
+    def _note_progress(self, predicted: float) -> None:
+        """Once the cuts find nothing, only the shrinking of undamped steps shows progress."""
+        if self._damping.value < 1e-3 and 0 < predicted < self._least_predicted / 100:
+            self._least_predicted, self._late_failures = predicted, 0
 
     def _minimise(
         self, iterate: Iterate, pieces: Pieces, tangent: QuadraticModel
