@@ -42,9 +42,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _part(config, name, cases):
-    """The short part has the first case of one test in eight, and the long part all the rest."""
+    """The short part has the first case of one test in sixteen, and the long part all the rest."""
     cases = _cases_on_ranks(config, cases)
-    short = 1 if zlib.crc32(name.encode()) % 8 == 0 else 0
+    short = 1 if zlib.crc32(name.encode()) % 16 == 0 else 0
     return {"short": cases[:short], "long": cases[short:], None: cases}[config.getoption("--part")]
 
 
