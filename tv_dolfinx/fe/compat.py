@@ -202,6 +202,11 @@ def _table(adjacency: Any, width: int) -> Ints:
     return np.asarray(array).reshape(-1, width)
 
 
+def global_numbers(index_map: Any) -> Ints:
+    """The global number of each owned item, and then of each ghost."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
+
+
 def cell_dofs(space: Space) -> Ints:
     """The (blocked) dofs of each local cell, one cell to a row."""
     return _table(space.dofmap.list, space.dofmap.dof_layout.num_dofs)

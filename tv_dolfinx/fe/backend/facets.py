@@ -45,7 +45,7 @@ def cell_facets(msh: Mesh) -> Ints:
 def global_facets(msh: Mesh) -> Ints:
     """The global index of each local facet, ghosts included."""
     index_map = msh.topology.index_map(msh.topology.dim - 1)
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
+    return compat.global_numbers(index_map)
 
 
 def facet_measures(msh: Mesh, cells: Ints, weight: Expression | float | None) -> Floats:

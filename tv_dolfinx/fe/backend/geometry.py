@@ -9,7 +9,7 @@ import basix
 import numpy as np
 import ufl
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats
 from ...forms.backend import CellGeometry, DofPoints
 from ...handles import Mesh, Space
 from .. import compat
@@ -25,7 +25,7 @@ def cell_geometry(space: Space) -> CellGeometry:
     topology.create_connectivity(topology.dim, 0)
     corners = len(basix.geometry(kind)) if topology.dim else 1
     vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)[cells]
-    numbers = _global_numbers(topology.index_map(0))[vertices]
+    numbers = compat.global_numbers(topology.index_map(0))[vertices]
     nodes = msh.geometry.x[compat.cell_nodes(msh)[cells]]
     return CellGeometry(kind.name, numbers, nodes, partial(_shape_functions, msh))
 
@@ -64,10 +64,5 @@ def dof_points(space: Space) -> DofPoints:
         np.asarray(space.tabulate_dof_coordinates()[:count]),
         np.repeat(np.arange(count), size * width),
         np.tile(components.ravel(), count),
-        _global_numbers(index_map)[compat.cell_dofs(space)[cells]],
+        compat.global_numbers(index_map)[compat.cell_dofs(space)[cells]],
     )
-
-
-def _global_numbers(index_map: Any) -> Ints:
-    """The global number of each owned item, and then of each ghost."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)

@@ -303,7 +303,7 @@ class Dolfinx:
             facets.owned_cells(control),
         )
         index_map, size = space.dofmap.index_map, space.dofmap.bs
-        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        numbers = compat.global_numbers(index_map)
         nodes, broken_nodes = (
             numbers[compat.cell_dofs(space)[cells]],
             compat.cell_dofs(broken)[cells],

@@ -111,7 +111,7 @@ def sampling_rows(
     largest = np.abs(entries).max(axis=1, keepdims=True)
     entries[(np.abs(entries) <= noise * largest) & np.isfinite(entries)] = 0.0
     index_map = space.dofmap.index_map
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    numbers = compat.global_numbers(index_map)
     columns = np.broadcast_to(
         (numbers[dofs // size] * size + dofs % size)[..., None], entries.shape
     )
