@@ -165,6 +165,10 @@ class Linearisation(ABC):
         The loads are those of ``adjoint``. The sum of the ranks' values is added to the gap.
         """
 
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        """The gradient of `adjoint`, with about that relative error. It can prove nothing."""
+        return self.adjoint(loads).gradient
+
     def cheaper_if_inexact(self, rtol: float) -> bool:
         """Whether `apply` takes less time with this tolerance than with none."""
         return False

@@ -110,16 +110,15 @@ class ObservedLinearisation(Linearisation):
         return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 
     def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
-        by_group = [_combine(g.mixing.T, [loads[k] for k in g.members]) for g in self._groups]
         costates = self._sensor_costates()
         if costates is not None:
-            return costates.adjoint(by_group)
-        by_column: dict[int, Floats] = {}
-        for group, own in zip(self._groups, by_group, strict=True):
-            for column, load in zip(group.columns, own, strict=True):
-                spread = load if group.sensors is None else group.sensors.transposed_dot(load)
-                by_column[column] = by_column[column] + spread if column in by_column else spread
-        return self.whole.adjoint([by_column[column] for column in sorted(by_column)])
+            return costates.adjoint(self._by_group(loads))
+        return self.whole.adjoint(self._by_column(loads))
+
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        if self._sensor_costates() is not None:  # They leave nothing to solve for.
+            return self.adjoint(loads).gradient
+        return self.whole.inexact_gradient(self._by_column(loads), rtol)
 
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
         wholes = list(self.whole.states)
@@ -173,6 +172,19 @@ class ObservedLinearisation(Linearisation):
 
     def verify(self) -> None:
         self.whole.verify()
+
+    def _by_group(self, loads: Sequence[Floats]) -> list[list[Floats]]:
+        """The loads of the observations, as each group's load for each of its columns."""
+        return [_combine(g.mixing.T, [loads[k] for k in g.members]) for g in self._groups]
+
+    def _by_column(self, loads: Sequence[Floats]) -> list[Floats]:
+        """The loads of the observations, as loads for ``whole``."""
+        by_column: dict[int, Floats] = {}
+        for group, own in zip(self._groups, self._by_group(loads), strict=True):
+            for column, load in zip(group.columns, own, strict=True):
+                spread = load if group.sensors is None else group.sensors.transposed_dot(load)
+                by_column[column] = by_column[column] + spread if column in by_column else spread
+        return [by_column[column] for column in sorted(by_column)]
 
     def _note_demand(self, directions: int) -> None:
         if self.adjoints is not None:

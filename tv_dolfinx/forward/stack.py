@@ -112,6 +112,10 @@ class Stacked(Linearisation):
         first, *others = adjoints = [member.adjoint(own) for member, own in pairs]
         return Adjoint(sum((other.gradient for other in others), first.gradient), adjoints)
 
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        pairs = zip(self.members, self._stack.split(*loads), strict=True)
+        return np.asarray(sum(member.inexact_gradient(own, rtol) for member, own in pairs))
+
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
         triples = zip(self.members, adjoint.costates, self._stack.split(*states), strict=True)
         return sum(member.rounding(own, parts) for member, own, parts in triples)

@@ -53,6 +53,9 @@ class TransferredLinearisation(Linearisation):
         adjoint = self.inner.adjoint(loads)
         return Adjoint(self._matrix.transposed_dot(adjoint.gradient), adjoint)
 
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        return self._matrix.transposed_dot(self.inner.inexact_gradient(loads, rtol))
+
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
         return self.inner.rounding(adjoint.costates, states)
 

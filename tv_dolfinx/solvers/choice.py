@@ -38,6 +38,8 @@ FEW_CELLS = 3_000
 DENSE_JACOBIAN, DENSE_LOW_RANK = 1_500, 800
 #: The most further cuts on one linearisation: with its Jacobian, and with its stored states.
 MAX_JACOBIAN_CUTS, MAX_CUTS = 40, 8
+#: The most further cuts with inexact gradients, between two exact ones of an affine map.
+MAX_INEXACT_CUTS = 4
 #: The most further cuts for a proof at the minimiser of the linearised problem.
 MAX_PROOF_CUTS = 60
 # With stored states, that proof is made in every iteration up to so many cells.

@@ -270,10 +270,10 @@ class Point(Member):
             (block,) = self.linearisation.apply(Vectors(direction[None]))
         return np.asarray(block[0])
 
-    def pull_back(self, load: Floats) -> Floats:
-        """K* times a load, with a value for each node on the root."""
+    def pull_back(self, load: Floats, rtol: float = 0.0) -> Floats:
+        """K* times a load, to that relative error, with a value for each node on the root."""
         with self.work.phase("pde"):
-            return self.work.gather(self.linearisation.adjoint([load]).gradient)
+            return self.work.gather(self.linearisation.inexact_gradient([load], rtol))
 
     @collective()
     def verify_derivative(self) -> None:

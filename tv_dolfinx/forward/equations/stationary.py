@@ -54,6 +54,10 @@ class StationaryLinearisation(Linearisation):
     def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
         return self.adjoint_of(self.tangents[0].solve(np.array(loads), transposed=True))
 
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        costates = self.tangents[0].solve(np.array(loads), transposed=True, rtol=rtol)
+        return self.adjoint_of(costates).gradient
+
     def adjoint_of(self, costates: Floats) -> Adjoint:
         """The adjoint, given the solutions of the transposed equations."""
         pairs = zip(self.tangents, costates, strict=True)

@@ -7,6 +7,7 @@ Where G's eigenvalues are real, the first terms of that polynomial's Chebyshev s
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.fft
 
 from ...core.arrays import Floats
+from ...core.map import Directions, LinearOperator
 from ...linalg.entries import largest
 
 # Chebyshev's polynomials stay below one between the ends. Terms that grow more met another G.
@@ -67,3 +69,33 @@ class ShortSeries:
             for total, factor in zip(sums, self._terms[:, degree], strict=True):
                 total += factor * term
         return sums if largest(comm, term) <= _GROWTH * largest(comm, block) else None
+
+
+@dataclass(frozen=True)
+class SeriesShortcut:
+    """A `Shortcut` for steps that solve ``S dy = explicit @ dy_previous + amount * coupling @ du``.
+
+    ``solve`` applies the inverse of S, which is symmetric, to a block.
+    """
+
+    comm: MPI.Comm
+    series: ShortSeries
+    solve: Callable[[Floats], Floats]
+    explicit: LinearOperator
+    coupling: LinearOperator
+
+    def apply(self, directions: Directions) -> list[Floats] | None:
+        def step(block: Floats) -> Floats:
+            return self.solve(self.explicit.dot(block))
+
+        return self.series.apply(self.comm, step, self.solve(directions.image(self.coupling)))
+
+    def gradient(self, loads: Sequence[Floats]) -> Floats | None:
+        def step(block: Floats) -> Floats:
+            return self.solve(self.explicit.transposed_dot(block.T).T)
+
+        sums = self.series.apply(self.comm, step, self.solve(np.array(loads)))
+        if sums is None:
+            return None
+        # Each load has met every polynomial, and needs only that of its own step.
+        return self.coupling.transposed_dot(np.sum([own[k] for k, own in enumerate(sums)], axis=0))

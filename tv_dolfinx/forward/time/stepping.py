@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -21,10 +22,18 @@ from ...parallel.sharing import total
 from ..equations.equation import Equation, TangentEquation, Terms, control_gradient, control_loads
 from .history import History, Recomputed, Stored
 
-#: Approximates the derivative at some steps, a block for each; or gives None if it cannot.
-Shortcut = Callable[[Directions], list[Floats] | None]
 #: Is shown the number and the state of each step of a march, in order.
 Witness = Callable[[int, Floats], None]
+
+
+class Shortcut(Protocol):
+    """Approximates the derivative at some steps. Each method gives None if it cannot."""
+
+    def apply(self, directions: Directions) -> list[Floats] | None:
+        """See `Linearisation.apply`."""
+
+    def gradient(self, loads: Sequence[Floats]) -> Floats | None:
+        """See `Linearisation.inexact_gradient`."""
 
 
 class Scheme(ABC):
@@ -104,7 +113,7 @@ class Trajectory(Linearisation):
 
     def apply(self, directions: Directions, rtol: float = 0.0) -> list[Floats]:
         shortcut = self._scheme.shortcut(self._steps, rtol) if rtol else None
-        approximate = None if shortcut is None else shortcut(directions)
+        approximate = None if shortcut is None else shortcut.apply(directions)
         if approximate is not None:
             return approximate
         wanted, found = set(self._steps), {}
@@ -136,6 +145,11 @@ class Trajectory(Linearisation):
         }
         tangents = self._history.backwards()
         return backward_sweep(tangents, by_step or {0: loads[0]}, np.zeros_like(self.control))
+
+    def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
+        shortcut = self._scheme.shortcut(self._steps, rtol) if rtol else None
+        approximate = None if shortcut is None else shortcut.gradient(loads)
+        return self.adjoint(loads).gradient if approximate is None else approximate
 
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
         return self._last.rounding(adjoint.costates, np.abs(states).max(axis=0))

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from ...core.arrays import Floats, Ints
-from ...core.map import Directions, LinearOperator
+from ...core.map import LinearOperator
 from ...errors import SolverError
 from ...linalg.matrix import Matrix
 from ...parallel.sharing import anywhere
 from ..equations.affine_equation import AffineEquation, AffineTangent
 from ..equations.operator import Operator
-from .polynomials import ShortSeries
+from .polynomials import SeriesShortcut, ShortSeries
 from .stepping import Scheme, Shortcut
 
 
@@ -113,11 +113,9 @@ class ThetaScheme(Scheme):
         def solve(loads: Floats) -> Floats:
             return self._implicit.solve(loads, rtol=rtol / len(self._tangents))
 
-        def approximate(directions: Directions) -> list[Floats] | None:
-            first = solve(directions.image(*matrices))
-            return series.apply(self.comm, lambda block: solve(self._explicit.dot(block)), first)
-
-        return approximate if series.pays else None
+        if not series.pays:
+            return None
+        return SeriesShortcut(self.comm, series, solve, self._explicit, *matrices)
 
     def _by_control(self, step: int, profile: Floats) -> list[tuple[float, LinearOperator]]:
         factors: dict[LinearOperator, float] = {}

@@ -13,7 +13,7 @@ from ...graph.weighted import Graph
 from ...parallel.sharing import anywhere, total
 from ...parallel.team import Member, collective
 from ...subproblems.active_set import summation
-from ...subproblems.hessians import MAX_STIFF_RANK, STIFF, DenseHessian, stiff_terms
+from ...subproblems.hessians import MAX_STIFF_RANK, STIFF, DenseHessian, Hessian, stiff_terms
 from ..model import BlockOperator
 from ..workspace import Point, Workspace
 from .state_store import StateStore
@@ -149,6 +149,21 @@ class Basis(Member):
         with self.work.phase("gram"):
             return np.asarray(total(self.comm, self._states.products(load)))
 
+    def gradient_change(self, point: Point, step: Floats, rtol: float = 0.0) -> Floats:
+        """What a step adds to the gradient of Gauss-Newton's model at a point. It takes one solve.
+
+        Both are by node. The step must be constant on the sets of the last `cover`.
+        """
+        assert self._labels is not None
+        count = len(self._states)
+        return self._gradient_change(point, one_by(self._labels, step, count + 1)[:count], rtol)
+
+    @collective()
+    def _gradient_change(self, point: Point, coefficients: Floats, rtol: float) -> Floats:
+        with self.work.phase("gram"):
+            load = point.hessian(self._states.combine(coefficients)[None])[0]
+        return point.pull_back(load, rtol)
+
     def hessian(self, point: Point, alpha: float) -> DenseHessian:
         """Gauss-Newton's Hessian by the coefficients, over alpha, with any stiff terms apart."""
         if split := self._split(point, STIFF):
@@ -190,6 +205,24 @@ class Basis(Member):
             roots = _roots(gram(stiff)) if stiff.any() and not stiff.all() else None
             few = self.comm.bcast(roots is not None and len(roots) <= MAX_STIFF_RANK)
             return (gram(~stiff), roots) if few and roots is not None else None
+
+
+class InexactHessian(Hessian):
+    """The Hessian over alpha of a quadratic misfit, from states and adjoints of a relative error.
+
+    `on` solves for the states that the basis lacks. `dot` is `Basis.gradient_change`.
+    """
+
+    def __init__(self, basis: Basis, point: Point, alpha: float, rtol: float) -> None:
+        self._basis, self._point, self._alpha, self._rtol = basis, point, alpha, rtol
+        self.size = len(point.values)
+
+    def on(self, labels: Ints, count: int) -> DenseHessian:
+        self._basis.cover(labels, count, self._rtol)
+        return self._basis.hessian(self._point, self._alpha)
+
+    def dot(self, step: Floats) -> Floats:
+        return self._basis.gradient_change(self._point, step, self._rtol) / self._alpha
 
 
 def _largest(sizes: Ints, groups: Ints) -> tuple[Ints, Ints]:

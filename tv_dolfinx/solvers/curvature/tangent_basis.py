@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, one_by
+from ...core.arrays import Floats, Ints
 from ...core.map import Indicators, Linearisation, batches
 from ...optimality.pieces import Pieces
 from ...parallel.sharing import total
@@ -44,9 +44,7 @@ class TangentBasis(Basis, Hessian):
         return self.hessian(self._point, self._alpha)
 
     def dot(self, step: Floats) -> Floats:
-        assert self._labels is not None
-        count = len(self._states)
-        return self._gradient_change(one_by(self._labels, step, count + 1)[:count]) / self._alpha
+        return self.gradient_change(self._point, step) / self._alpha
 
     def rest_of_hessian(self, pieces: Pieces) -> Floats:
         """What the true Hessian adds to Gauss-Newton's, over alpha. The map must know that."""
@@ -69,13 +67,6 @@ class TangentBasis(Basis, Hessian):
 
     def _fixed_hessian(self) -> BlockOperator:
         return self._point.hessian
-
-    @collective()
-    def _gradient_change(self, coefficients: Floats) -> Floats:
-        """What a step adds to the gradient of Gauss-Newton's model, by node. It takes one solve."""
-        with self.work.phase("gram"):
-            load = self._point.hessian(self._states.combine(coefficients)[None])[0]
-        return self._point.pull_back(load)
 
     @collective(cells=np.int32)
     def _extend_with_rest(self, labels: Ints, count: int) -> Floats:

@@ -4,8 +4,8 @@ The control is constant on connected regions, and the state of each region's ind
 A step splits the regions along the cut, solves for the states of the new ones, minimises J exactly
 over the regions' values, and merges neighbours whose values have become equal.
 
-Where it saves time, the stored states are inexact. They then serve only for the Hessian of that
-minimisation, and each iterate gets an exact forward solve of its own.
+Where it saves time, the stored states are inexact. A step then makes several cuts with inexact
+gradients, and only the iterate at its end gets an exact forward and adjoint solve.
 """
 
 from __future__ import annotations
@@ -16,13 +16,14 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...optimality.certificate import Moves
+from ...optimality.feasible_set import Partition
 from ...optimality.pieces import Pieces
 from ...subproblems.front_end import minimise
-from ...subproblems.pursuit import Descent
+from ...subproblems.pursuit import Descent, Pursuit, pursue
 from ...subproblems.quadratic import Accuracy, Minimum
 from ...subproblems.splitting import split_sparingly, worthwhile_sides
 from .. import choice
-from ..curvature.basis import Basis
+from ..curvature.basis import Basis, InexactHessian
 from ..iterate import Iterate, Run, Update
 from ..workspace import Point, Workspace
 from .acceptance import LineSearch, minimise_in_basis, refined
@@ -66,18 +67,17 @@ class CutPursuit(Step):
         if not 0 < pieces.count <= min(choice.MAX_REGIONS, self._basis.room):
             return super().start(run, start)
         given = Update(self._evaluate(pieces, pieces.restricted(start.values)), start.multipliers)
-        update = self._descend(run, given, pieces, Accuracy(0.0), np.inf)
+        update = self._descend(run, given, pieces, Accuracy(0.0), np.inf, 0)
         if self._rtol and run.objective(update.point) > run.objective(given.point):
             self._last_step = None  # A run must not end above its start.
             return given
         return update
 
     def advance(self, iterate: Iterate, cut: Moves) -> Update:
-        point, regions = iterate.point, iterate.regions
-        pieces = split_sparingly(self.feasible, regions, worthwhile_sides(cut, regions))
+        point, pieces = iterate.point, self._split(iterate.regions, cut)
         if not pieces.count:
             raise Stuck("stalled")
-        if pieces.count > min(self.max_regions, self._basis.room):
+        if pieces.count > self._room:
             self._basis.clear()
             raise HandOver(self._successor)
         only_rounding_is_left = iterate.limited_by_rounding and not cut.splits.any()
@@ -89,13 +89,22 @@ class CutPursuit(Step):
             self._basis.clear()
             point = self._evaluate(pieces, pieces.restricted(iterate.values))
         origin, accuracy = Update(point, iterate.multipliers), Accuracy(iterate.slack)
+        max_cuts = choice.MAX_INEXACT_CUTS if cut.splits.any() else 0
         # Inexact states are there because solves are dear, and a refinement takes two more. So it
         # waits until the run falters.
         before = np.inf if self._rtol and not self._faltering else iterate.objective
-        return self._descend(iterate.run, origin, pieces, accuracy, before)
+        return self._descend(iterate.run, origin, pieces, accuracy, before, max_cuts)
 
     def try_harder(self) -> None:
         self._faltering = True
+
+    @property
+    def _room(self) -> float:
+        """The most pieces that a step may have."""
+        return min(self.max_regions, self._basis.room)
+
+    def _split(self, regions: Partition, cut: Moves) -> Pieces:
+        return split_sparingly(self.feasible, regions, worthwhile_sides(cut, regions))
 
     def _evaluate(self, pieces: Pieces, values: Floats) -> Point:
         """The point of a value for each piece."""
@@ -105,29 +114,54 @@ class CutPursuit(Step):
         return self._basis.evaluate(values, pieces.expanded(values))
 
     def _descend(
-        self, run: Run, origin: Update, pieces: Pieces, accuracy: Accuracy, before: float
+        self,
+        run: Run,
+        origin: Update,
+        pieces: Pieces,
+        accuracy: Accuracy,
+        before: float,
+        max_cuts: int,
     ) -> Update:
-        """Minimise over the values of the pieces. ``before`` is as for `refined`.
+        """Minimise over the values of the pieces.
+
+        ``before`` is as for `refined`. ``max_cuts`` limits the further cuts with inexact states.
 
         Inexact states may raise J a little, which the next step corrects. If they double it, the
         iterate has lost its digits, so the step is taken again with more accurate states.
         """
+        while self._rtol:
+            descent = self._pursue_inexactly(run, origin, pieces, accuracy, max_cuts)
+            point = self.work.evaluate(descent.values)
+            if run.objective(point) <= 2 * run.objective(origin.point):
+                return refined(run, point, descent, before)
+            self._tighten()
         first = run.model_at(origin.point).on(pieces)
         solver = partial(minimise, multipliers=origin.multipliers, accuracy=accuracy)
-        while True:
-            self._basis.cover(pieces.labels, pieces.count, self._rtol or 0.0)
-            with self.minimising(run):
-                model, minimum = minimise_in_basis(
-                    self._basis, self._line, first, run.alpha, solver
-                )
-            point = self._evaluate(pieces, minimum.values)
-            if self._rtol:
-                step = minimum.values - first.origin
-                predicted = run.alpha * float(step @ model.product(step))
-                self._last_step = step[pieces.labels], origin.point.tangent.gradient, predicted
-            if not self._rtol or run.objective(point) <= 2 * run.objective(origin.point):
-                return refined(run, point, Descent(pieces, model, minimum), before)
-            self._tighten()
+        self._basis.cover(pieces.labels, pieces.count)
+        with self.minimising(run):
+            model, minimum = minimise_in_basis(self._basis, self._line, first, run.alpha, solver)
+        point = self._evaluate(pieces, minimum.values)
+        return refined(run, point, Descent(pieces, model, minimum), before)
+
+    def _pursue_inexactly(
+        self, run: Run, origin: Update, pieces: Pieces, accuracy: Accuracy, max_cuts: int
+    ) -> Descent:
+        """Go on cutting with inexact gradients, for as long as the gain outweighs their error."""
+
+        def affordable(regions: Partition, cut: Moves) -> Pieces | None:
+            found = self._split(regions, cut)
+            return found if found.count <= self._room else None
+
+        point, rtol = origin.point, self._rtol or 0.0
+        model = run.model_at(point, InexactHessian(self._basis, point, run.alpha, rtol))
+        pursuit = Pursuit(model, pieces, affordable, max_cuts)
+        with self.minimising(run):
+            descent = pursue(pursuit, origin.multipliers, accuracy._replace(least_gain=rtol))
+        there = Minimum(descent.values, descent.minimum.multipliers)
+        step = there.values - point.values
+        curvature = 2 * (model.saved_tv(there) - model.gradient @ step - descent.decrease)
+        self._last_step = step, point.tangent.gradient, run.alpha * float(curvature)
+        return descent
 
     def _hessian_misled(self, point: Point) -> bool:
         """Whether inexact states predicted the curvature along the last step badly."""
