@@ -207,8 +207,8 @@ class Basis(Member):
             return (gram(~stiff), roots) if few and roots is not None else None
 
 
-class InexactHessian(Hessian):
-    """The Hessian over alpha of a quadratic misfit, from states and adjoints of a relative error.
+class BasisHessian(Hessian):
+    """The Hessian over alpha of a quadratic misfit, by node. Its solves stop at ``rtol``.
 
     `on` solves for the states that the basis lacks. `dot` is `Basis.gradient_change`.
     """

@@ -23,7 +23,7 @@ from ...subproblems.pursuit import Descent, Pursuit, pursue
 from ...subproblems.quadratic import Accuracy, Minimum
 from ...subproblems.splitting import split_sparingly, worthwhile_sides
 from .. import choice
-from ..curvature.basis import Basis, InexactHessian
+from ..curvature.basis import Basis, BasisHessian
 from ..iterate import Iterate, Run, Update
 from ..workspace import Point, Workspace
 from .acceptance import LineSearch, minimise_in_basis, refined
@@ -67,7 +67,7 @@ class CutPursuit(Step):
         if not 0 < pieces.count <= min(choice.MAX_REGIONS, self._basis.room):
             return super().start(run, start)
         given = Update(self._evaluate(pieces, pieces.restricted(start.values)), start.multipliers)
-        update = self._descend(run, given, pieces, Accuracy(0.0), np.inf, 0)
+        update = refined(run, *self._descend(run, given, pieces, Accuracy(0.0)), np.inf)
         if self._rtol and run.objective(update.point) > run.objective(given.point):
             self._last_step = None  # A run must not end above its start.
             return given
@@ -93,7 +93,8 @@ class CutPursuit(Step):
         # Inexact states are there because solves are dear, and a refinement takes two more. So it
         # waits until the run falters.
         before = np.inf if self._rtol and not self._faltering else iterate.objective
-        return self._descend(iterate.run, origin, pieces, accuracy, before, max_cuts)
+        point, descent = self._descend(iterate.run, origin, pieces, accuracy, max_cuts)
+        return refined(iterate.run, point, descent, before)
 
     def try_harder(self) -> None:
         self._faltering = True
@@ -114,54 +115,56 @@ class CutPursuit(Step):
         return self._basis.evaluate(values, pieces.expanded(values))
 
     def _descend(
-        self,
-        run: Run,
-        origin: Update,
-        pieces: Pieces,
-        accuracy: Accuracy,
-        before: float,
-        max_cuts: int,
-    ) -> Update:
-        """Minimise over the values of the pieces.
-
-        ``before`` is as for `refined`. ``max_cuts`` limits the further cuts with inexact states.
+        self, run: Run, origin: Update, pieces: Pieces, accuracy: Accuracy, max_cuts: int = 0
+    ) -> tuple[Point, Descent]:
+        """Minimise over the values of the pieces. Inexact states allow ``max_cuts`` further cuts.
 
         Inexact states may raise J a little, which the next step corrects. If they double it, the
         iterate has lost its digits, so the step is taken again with more accurate states.
         """
-        while self._rtol:
-            descent = self._pursue_inexactly(run, origin, pieces, accuracy, max_cuts)
-            point = self.work.evaluate(descent.values)
-            if run.objective(point) <= 2 * run.objective(origin.point):
-                return refined(run, point, descent, before)
+        while True:
+            with self.minimising(run):
+                if self.work.model.misfit.quadratic:
+                    descent = self._minimise_quadratic(run, origin, pieces, accuracy, max_cuts)
+                else:
+                    descent = self._minimise_convex(run, origin, pieces, accuracy)
+            point = self._evaluate(descent.pieces, descent.minimum.values)
+            if not self._rtol or run.objective(point) <= 2 * run.objective(origin.point):
+                return point, descent
             self._tighten()
-        first = run.model_at(origin.point).on(pieces)
-        solver = partial(minimise, multipliers=origin.multipliers, accuracy=accuracy)
-        self._basis.cover(pieces.labels, pieces.count)
-        with self.minimising(run):
-            model, minimum = minimise_in_basis(self._basis, self._line, first, run.alpha, solver)
-        point = self._evaluate(pieces, minimum.values)
-        return refined(run, point, Descent(pieces, model, minimum), before)
 
-    def _pursue_inexactly(
+    def _minimise_quadratic(
         self, run: Run, origin: Update, pieces: Pieces, accuracy: Accuracy, max_cuts: int
     ) -> Descent:
-        """Go on cutting with inexact gradients, for as long as the gain outweighs their error."""
+        """Minimise and cut in turn, until the gain is lost in the error of the inexact solves."""
 
         def affordable(regions: Partition, cut: Moves) -> Pieces | None:
             found = self._split(regions, cut)
             return found if found.count <= self._room else None
 
         point, rtol = origin.point, self._rtol or 0.0
-        model = run.model_at(point, InexactHessian(self._basis, point, run.alpha, rtol))
-        pursuit = Pursuit(model, pieces, affordable, max_cuts)
-        with self.minimising(run):
-            descent = pursue(pursuit, origin.multipliers, accuracy._replace(least_gain=rtol))
-        there = Minimum(descent.values, descent.minimum.multipliers)
-        step = there.values - point.values
-        curvature = 2 * (model.saved_tv(there) - model.gradient @ step - descent.decrease)
-        self._last_step = step, point.tangent.gradient, run.alpha * float(curvature)
+        model = run.model_at(point, BasisHessian(self._basis, point, run.alpha, rtol))
+        pursuit = Pursuit(model, pieces, affordable, max_cuts if rtol else 0)
+        if pursuit.max_cuts:
+            accuracy = accuracy._replace(least_gain=rtol)
+        descent = pursue(pursuit, origin.multipliers, accuracy)
+        if rtol:
+            there = Minimum(descent.values, descent.minimum.multipliers)
+            step = there.values - point.values
+            first_order = model.saved_tv(there) - float(model.gradient @ step)
+            curvature = 2 * run.alpha * (first_order - descent.decrease)
+            self._last_step = step, point.tangent.gradient, curvature
         return descent
+
+    def _minimise_convex(
+        self, run: Run, origin: Update, pieces: Pieces, accuracy: Accuracy
+    ) -> Descent:
+        """Minimise a misfit that is not quadratic, with exact states."""
+        self._basis.cover(pieces.labels, pieces.count)
+        first = run.model_at(origin.point).on(pieces)
+        solver = partial(minimise, multipliers=origin.multipliers, accuracy=accuracy)
+        model, minimum = minimise_in_basis(self._basis, self._line, first, run.alpha, solver)
+        return Descent(pieces, model, minimum)
 
     def _hessian_misled(self, point: Point) -> bool:
         """Whether inexact states predicted the curvature along the last step badly."""

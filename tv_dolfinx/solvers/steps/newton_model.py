@@ -124,8 +124,7 @@ class NewtonModel:
         The number is the decrease from the trial that the model predicts.
         """
         # The model keeps the iterate's derivative of the state, but takes the trial's residuals.
-        carried = gauss_newton.gradient_with_load(self.iterate.point, trial)
-        slope = self.pieces.summed(carried) / self.iterate.run.alpha
+        slope = self._slope_with_load(trial)
         at_trial = replace(self.model, origin=there.values, gradient=slope)
         damped = self._reflected(reflection).damped(damping)
         step = there.values - damped.origin
@@ -133,6 +132,15 @@ class NewtonModel:
         damped = replace(damped, origin=there.values, gradient=gradient)
         better = minimise(damped, there.multipliers, self._accuracy)
         return better, at_trial.decrease(better)
+
+    def _slope_with_load(self, trial: Point) -> Floats:
+        """The model's gradient, with the adjoint's load at a trial in the place of its own."""
+        point, alpha = self.iterate.point, self.iterate.run.alpha
+        hessian = self._problem.pursuit.model.hessian
+        if isinstance(hessian, TangentBasis):  # The trial has taken over the factorisation.
+            change = (hessian.gradient(trial) - hessian.gradient(point)) / alpha
+            return self.model.gradient + np.pad(change, (0, len(self.model.origin) - len(change)))
+        return self.pieces.summed(gauss_newton.gradient_with_load(point, trial)) / alpha
 
     def _reflected(self, reflection: float | None) -> QuadraticModel:
         if reflection is None or self._rest is None:
