@@ -118,7 +118,7 @@ def test_the_sensors_adjoints_give_the_derivative_that_solves_do(unwatched):
 
     by_solves.members[0].adjoints = None
     right = derivatives(by_solves)
-    jacobian = by_sensors.jacobian([scipy.sparse.csr_matrix(load[None])])
+    jacobian = by_sensors.jacobian(scipy.sparse.csr_matrix(load[None]))
     solves = model.num_solves()
     for found, expected in zip(derivatives(by_sensors), right, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)

@@ -59,7 +59,7 @@ def sensitivity(problem: Problem) -> Function:
 
 def _exact(model: Model, linearisation: Linearisation) -> Floats:
     whitening, combination = model.misfit.hessian_factors(linearisation.states[0])
-    matrix = linearisation.jacobian([combination])
+    matrix = linearisation.jacobian(combination)
     diagonal = None if matrix is None else JacobianHessian(matrix, whitening).diagonal()
     return model.layout.scatter(diagonal, np.float64)
 

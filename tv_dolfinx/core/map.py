@@ -206,10 +206,11 @@ class Linearisation(ABC):
         """
         return False
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
-        """``sum(weights[i] @ K[i])`` over the outputs, as an array or a CSR matrix on the root.
+    def jacobian(self, weights: Any) -> Any:
+        """``weights @ K``, as an array or a CSR matrix on the root.
 
-        Each of the weights is a sparse matrix with a column for each entry that this rank owns.
+        The weights are a sparse matrix. Its columns are the entries that this rank owns of the
+        first output, then those of the second, and so on.
         """
         raise NotImplementedError
 

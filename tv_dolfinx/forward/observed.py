@@ -116,8 +116,9 @@ class ObservedLinearisation(Linearisation):
         return self.whole.adjoint(self._by_column(loads))
 
     def inexact_gradient(self, loads: Sequence[Floats], rtol: float) -> Floats:
-        if self._sensor_costates() is not None:  # They leave nothing to solve for.
-            return self.adjoint(loads).gradient
+        costates = self._sensor_costates()
+        if costates is not None:  # They leave nothing to solve for.
+            return costates.gradient(self._by_group(loads))
         return self.whole.inexact_gradient(self._by_column(loads), rtol)
 
     def rounding(self, adjoint: Adjoint, states: Sequence[Floats]) -> float:
@@ -166,21 +167,22 @@ class ObservedLinearisation(Linearisation):
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return self.adjoints is not None and self.adjoints.jacobian_pays(count, rows, memory)
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
+    def jacobian(self, weights: Any) -> Any:
         assert self.adjoints is not None
         return self.adjoints.jacobian(weights)
 
     def verify(self) -> None:
         self.whole.verify()
 
-    def _by_group(self, loads: Sequence[Floats]) -> list[list[Floats]]:
+    def _by_group(self, loads: Sequence[Floats]) -> list[Floats]:
         """The loads of the observations, as each group's load for each of its columns."""
-        return [_combine(g.mixing.T, [loads[k] for k in g.members]) for g in self._groups]
+        return [g.mixing.T @ np.array([loads[k] for k in g.members]) for g in self._groups]
 
     def _by_column(self, loads: Sequence[Floats]) -> list[Floats]:
         """The loads of the observations, as loads for ``whole``."""
         by_column: dict[int, Floats] = {}
-        for group, own in zip(self._groups, self._by_group(loads), strict=True):
+        for group in self._groups:
+            own = _combine(group.mixing.T, [loads[k] for k in group.members])
             for column, load in zip(group.columns, own, strict=True):
                 spread = load if group.sensors is None else group.sensors.transposed_dot(load)
                 by_column[column] = by_column[column] + spread if column in by_column else spread

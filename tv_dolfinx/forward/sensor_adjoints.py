@@ -20,7 +20,7 @@ import scipy.sparse
 from ..core.arrays import Floats, Ints
 from ..core.map import Adjoint, Directions, Linearisation, batches
 from ..linalg.matrix import Matrix, sparse_product
-from ..parallel.sharing import Layout, total
+from ..parallel.sharing import Layout, concatenated, total
 from .equations.equation import Products, control_gradient, control_loads
 from .equations.stationary import StationaryLinearisation
 
@@ -84,10 +84,10 @@ class SensorAdjoints(ABC):
         fits = self._fits and 32 * rows * self._cells.size <= memory
         return bool(fits and self.count < count * self.solves_per_direction)
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
-        """See `Linearisation.jacobian`. There are weights for each observation."""
+    def jacobian(self, weights: Any) -> Any:
+        """See `Linearisation.jacobian`. The outputs are the observations."""
         self.demand = max(self.demand, self.count + 1)  # They have been solved for, so they pay.
-        matrix = np.zeros((weights[0].shape[0], self._cells.local_size))
+        matrix = np.zeros((weights.shape[0], self._cells.local_size))
         for number, own in enumerate(self._mixed_weights(weights)):
             self._add_rows(matrix, number, own)
         if self._comm.size == 1:
@@ -108,13 +108,23 @@ class SensorAdjoints(ABC):
         """The gradients of a group's sensors for one column, with a row for each own cell."""
         raise NotImplementedError
 
-    def _mixed_weights(self, weights: Sequence[Any]) -> Iterator[Any]:
+    def _mixed_weights(self, weights: Any) -> Iterator[Any]:
         """For each group a CSC matrix: the weights of all ranks' sensors, column after column."""
-        by_rank = self._comm.allgather(weights) if self._comm.size > 1 else [weights]
+        sizes = np.zeros(sum(len(group.members) for group in self._groups), dtype=np.int64)
         for group in self._groups:
-            joined = scipy.sparse.hstack([w[k] for k in group.members for w in by_rank], "csc")
-            size = joined.shape[1] // len(group.members)
-            yield joined @ scipy.sparse.kron(group.mixing, scipy.sparse.identity(size), "csc")
+            sizes[group.members] = group.sensors.num_rows
+        starts = np.cumsum(sizes) - sizes
+        for group in self._groups:
+            sensors = Layout(self._comm, group.sensors.num_rows)
+            own, (members, columns) = np.arange(sensors.local_size), np.nonzero(group.mixing)
+            sources = starts[group.members][members, None] + own
+            targets = sensors.size * columns[:, None] + sensors.starts[self._comm.rank] + own
+            factors = np.repeat(group.mixing[members, columns], len(own))
+            shape = weights.shape[1], sensors.size * len(group.columns)
+            mixing = scipy.sparse.csc_matrix((factors, (sources.ravel(), targets.ravel())), shape)
+            share = weights @ mixing
+            first, *others = self._comm.allgather(share) if self._comm.size > 1 else [share]
+            yield sum(others, first).tocsc()
 
     def _unit_loads(self, sensors: Matrix) -> Iterator[Floats]:
         """The load that each sensor puts on the state, in the order of the ranks."""
@@ -148,7 +158,7 @@ class DirectSensors(SensorAdjoints):
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return True  # It is as sparse as the sensors.
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
+    def jacobian(self, weights: Any) -> Any:
         terms = []
         for group, own in zip(self._groups, self._mixed_weights(weights), strict=True):
             rows = group.sensors.global_rows()
@@ -206,7 +216,7 @@ class SensorCostates(SensorAdjoints):
         if self._products is not None:
             matrix = directions.matrix()
             for number, group in enumerate(self._groups):
-                changes = self._products.along(group.columns, self._costates[number], matrix)
+                changes = self._products[number].along(matrix)
                 shares |= {(number, c): changes[:, k] for k, c in enumerate(group.columns)}
             return self._summed(shares)
         for column, tangent in enumerate(self._tangents):
@@ -216,35 +226,40 @@ class SensorCostates(SensorAdjoints):
                     shares[number, column] = loads @ self._costates[number].T
         return self._summed(shares)
 
-    def adjoint(self, loads: Sequence[Sequence[Floats]]) -> Adjoint:
-        """The adjoint, given each group's loads on its sensors for its columns."""
-        wholes = [np.hstack(self._comm.allgather(np.array(own))) for own in loads]
+    def adjoint(self, loads: Sequence[Floats]) -> Adjoint:
+        """The adjoint, given each group's loads on its sensors, with a row for each column."""
         sums = np.zeros((len(self._tangents), self._length))
-        for group, whole, costates in zip(self._groups, wholes, self._costates, strict=True):
-            for column, costate in zip(group.columns, whole @ costates, strict=True):
-                sums[column] += costate
+        for group, own, costates in zip(self._groups, loads, self._costates, strict=True):
+            sums[group.columns] += concatenated(self._comm, own) @ costates
         if self._products is None:
             return self._stationary.adjoint_of(sums)
-        return Adjoint(self._products.gradient(sums), sums)
+        return Adjoint(self.gradient(loads), sums)
+
+    def gradient(self, loads: Sequence[Floats]) -> Floats:
+        """The gradient of `adjoint` alone."""
+        if self._products is None:
+            return self.adjoint(loads).gradient
+        pairs = zip(self._products, loads, strict=True)
+        return np.asarray(sum(each.gradient(concatenated(self._comm, own)) for each, own in pairs))
 
     def _add_rows(self, matrix: Floats, number: int, weights: Any) -> None:
         if self._products is None:
             super()._add_rows(matrix, number, weights)
         else:
-            costates, columns = self._costates[number], self._groups[number].columns
-            self._products.add_rows(matrix, columns, costates, weights)
+            self._products[number].add_rows(matrix, weights)
 
     @cached_property
-    def _products(self) -> Products | None:
-        """The derivatives of all experiments by the control, if they can be had together."""
+    def _products(self) -> list[Products] | None:
+        """Each group's derivatives by the control, if its experiments' can be had together."""
         tangents, solutions = self._tangents, self._stationary.solutions
-        # For the length of one call, each sensor's adjoint is copied to the dofs of every cell.
-        fits = 1024 * self.count * self._cells.size <= self._memory
+        # Each state and each sensor's adjoint is copied to the dofs of every cell.
+        fits = 1024 * (self.count + len(tangents)) * self._cells.size <= self._memory
         if len(tangents) < MANY_EXPERIMENTS or not fits:
             return None
         if not all(tangent.has_products for tangent in tangents):
             return None
-        return tangents[0].products(np.array([solution.state for solution in solutions]))
+        groups = [(g.columns, own) for g, own in zip(self._groups, self._costates, strict=True)]
+        return tangents[0].products(np.array([solution.state for solution in solutions]), groups)
 
     def _sensitivities(self, number: int, column: int) -> Floats:
         return control_gradient(self._tangents[column].by_control, self._costates[number].T)

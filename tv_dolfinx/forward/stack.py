@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from ..core.arrays import Floats
 from ..core.map import Adjoint, Directions, Linearisation, Map, Regions
@@ -82,7 +83,7 @@ class Stack(Map):
         ordered = [found[number] for number in range(len(found))]
         return ordered[0] if len(ordered) == 1 else np.concatenate(ordered, axis=-1)
 
-    def split(self, whole: Floats) -> list[list[Floats]]:
+    def split(self, whole: NDArray[Any]) -> list[list[NDArray[Any]]]:
         """The inverse of `join`."""
         return [[whole[..., self.slices[k]] for k in family.numbers] for family in self.families]
 
@@ -144,10 +145,11 @@ class Stacked(Linearisation):
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return all(member.jacobian_pays(count, rows, memory) for member in self.members)
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
-        stack, columns, whole = self._stack, weights[0].tocsc(), None
-        for family, member in zip(stack.families, self.members, strict=True):
-            share = member.jacobian([columns[:, stack.slices[k]] for k in family.numbers])
+    def jacobian(self, weights: Any) -> Any:
+        columns, whole = weights.tocsc(), None
+        by_family = self._stack.split(np.arange(columns.shape[1]))
+        for member, places in zip(self.members, by_family, strict=True):
+            share = member.jacobian(columns[:, np.concatenate(places)])
             whole = share if whole is None else whole + share
         # The sum of a sparse matrix and an array is neither.
         return whole if whole is None or scipy.sparse.issparse(whole) else np.asarray(whole)

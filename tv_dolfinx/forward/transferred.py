@@ -80,7 +80,7 @@ class TransferredLinearisation(Linearisation):
     def jacobian_pays(self, count: int, rows: int, memory: float) -> bool:
         return self.inner.jacobian_pays(count, rows, memory)
 
-    def jacobian(self, weights: Sequence[Any]) -> Any:
+    def jacobian(self, weights: Any) -> Any:
         matrix = self.inner.jacobian(weights)
         if matrix is None:
             return None

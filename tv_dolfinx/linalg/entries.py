@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TypeAlias
 
 from mpi4py import MPI
@@ -72,8 +73,9 @@ def with_diagonal(rows: Rows, start: int, dofs: Ints, values: Floats | float) ->
 
 def largest(comm: MPI.Comm, values: Floats) -> float:
     """The maximum norm, in which NaN counts as infinite. Collective."""
-    local = np.abs(values).max(initial=0.0)
-    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+    local = float(np.abs(values).max(initial=0.0))
+    local = math.inf if math.isnan(local) else local
+    return local if comm.size == 1 else float(comm.allreduce(local, op=MPI.MAX))
 
 
 class Entries:
@@ -149,16 +151,22 @@ def _weakly_joined(matrix: Rows, sums: Floats, start: int) -> bool:
     """
     data, count = np.abs(matrix.data), len(sums)
     strong = data > np.repeat(_WEAK * sums, np.diff(matrix.indptr))
-    weak = ~strong & (data > 0)
-    if not weak.any():
+    weak = np.flatnonzero(~strong & (data > 0))
+    if not len(weak):
         return False
-    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(matrix.indptr))
     columns = matrix.indices - start
-    foreign = (columns < 0) | (columns >= count)
+    foreign = np.flatnonzero((columns < 0) | (columns >= count))
     ghosts, places = np.unique(columns[foreign], return_inverse=True)
     columns[foreign] = count + places
-    back = strong & foreign  # A ghost's own row is judged by its owner.
-    edges = np.append(rows[strong], columns[back]), np.append(columns[strong], rows[back])
-    graph = Rows((np.ones(len(edges[0])), edges), shape=(count + len(ghosts),) * 2)
+
+    def rows_of(entries: Ints) -> Ints:
+        return np.searchsorted(matrix.indptr, entries, side="right") - 1
+
+    edges, shape = np.flatnonzero(strong), (count + len(ghosts),) * 2
+    indptr = np.append(np.searchsorted(edges, matrix.indptr), np.full(len(ghosts), len(edges)))
+    graph = Rows((np.ones(len(edges)), columns[edges], indptr), shape=shape)
+    back = foreign[strong[foreign]]  # A ghost's own row is judged by its owner.
+    if len(back):
+        graph = graph + Rows((np.ones(len(back)), (columns[back], rows_of(back))), shape=shape)
     labels = connected_components(graph, connection="strong")[1]
-    return bool((labels[rows[weak]] != labels[columns[weak]]).any())
+    return bool((labels[rows_of(weak)] != labels[columns[weak]]).any())

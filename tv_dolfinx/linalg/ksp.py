@@ -79,10 +79,13 @@ class KSPSolver:
         """A matrix for `take`, on PETSc's own communicator, which lasts while a user keeps it."""
         self._scalars = scalars_for(self._comm, rows)
         rows, block_size = self._scalars.matrix(rows), max(block_size // self._scalars.width, 1)
+        create = PETSc.Mat().createAIJ
+        if self._comm.size == 1 and rows.has_sorted_indices:
+            # PETSc takes a copy as it is, where it would otherwise insert row after row.
+            create, rows = PETSc.Mat().createAIJWithArrays, rows.copy()
         pattern = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
-        return PETSc.Mat().createAIJ(
-            (rows.shape, rows.shape), block_size, csr=(*pattern, rows.data), comm=self.ksp.comm
-        )
+        sizes = rows.shape, rows.shape
+        return create(sizes, bsize=block_size, csr=(*pattern, rows.data), comm=self.ksp.comm)
 
     def take(self, matrix: Mat, defaults: Options, same_pattern: bool = False) -> None:
         """Own a new matrix. A factorisation keeps its analysis if the pattern is the same."""

@@ -71,6 +71,7 @@ class LinearSolver:
         self._plain = (PlanarSolver if planar else KSPSolver)(comm, mesh, settings)
         self._twin: KSPSolver | None = None  # For the transposed matrix, if that is needed.
         self._pattern: tuple[Any, ...] | None = None
+        self._probe: Floats = np.empty(0)  # The load of trial solves.
         self._blocks_work = self._multigrid_works = False
         self.ksp = self._plain.ksp
 
@@ -85,7 +86,8 @@ class LinearSolver:
         self._entries = entries = Entries(comm, rows)
         if entries.has_zero_row:
             raise SingularOperatorError(_SINGULAR.format(": some of its rows or columns are zero"))
-        self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
+        if len(self._probe) != rows.shape[0]:
+            self._probe = np.random.default_rng(comm.rank).uniform(0.5, 1.5, rows.shape[0])
         self._examine()
         self._transpose: Matrix | None = None
         csr, matrix = (rows.indptr, rows.indices), self._plain.new_matrix(rows, self._block_size)

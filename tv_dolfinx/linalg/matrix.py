@@ -20,7 +20,7 @@ from ..parallel.sharing import Layout, require_finite, total
 from .frontal.simd import WIDTH, subtract
 from .frontal.simd import copy as copy_row
 
-_WORTH_THREADS = 1e6  # Multiplications.
+_WORTH_THREADS = 3e6  # Multiplications.
 _UNDERFLOW = 1e-303  # A residual below this has too few digits to be judged.
 
 
@@ -44,6 +44,8 @@ class Matrix:
         shape = rows.shape[0], self._owned + len(ghosts)
         self._rows = scipy.sparse.csr_matrix((rows.data, *pattern), shape=shape)
         self.columns, self._ghosts = columns, ghosts
+        if self._comm.size == 1:  # Nothing is ever exchanged.
+            return
         self._wanted = np.diff(np.searchsorted(ghosts, columns.starts))
         self._owed = np.array(self._comm.alltoall(self._wanted.tolist()))
         requests = self._exchange(ghosts.astype(np.int64), self._wanted, self._owed)
@@ -138,6 +140,8 @@ class Matrix:
     def transposed_dot(self, vector: Floats) -> Floats:
         """The product of the transpose with a vector, or with each column of an array."""
         image: Floats = self._rows.T @ vector
+        if self._comm.size == 1:
+            return image
         returned = self._exchange(image[self._owned :], self._wanted, self._owed)
         np.add.at(image, self._exports, returned)
         return image[: self._owned]

@@ -15,7 +15,7 @@ from ..core.arrays import Floats
 from ..forms.backend import Backend
 from ..handles import Function
 from ..linalg.matrix import Matrix
-from ..parallel.sharing import Layout, shared_errors, total
+from ..parallel.sharing import Layout, concatenated, shared_errors, total
 from .claims import check_loss, check_transform
 from .losses import BlendedLoss, Loss, ModulusLoss, ReweightedLoss
 from .outliers import robust_squares, without_fill_values
@@ -206,7 +206,7 @@ class SampleTerm(Term):
         return residuals + slopes.dot(simulated - origin), slopes
 
     def _whole(self, mine: Floats) -> Floats:
-        return mine if self._comm.size == 1 else np.concatenate(self._comm.allgather(mine), axis=-1)
+        return concatenated(self._comm, mine)
 
     def _to_samples(self, loads: Floats) -> Parts:
         return self._by_function(self._spread.dot(loads))

@@ -55,7 +55,7 @@ def shared_errors(
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether ``condition`` holds on some rank. Collective."""
-    return bool(total(comm, float(bool(condition))))
+    return bool(condition) if comm.size == 1 else bool(total(comm, float(bool(condition))))
 
 
 def differs(comm: MPI.Comm, value: Any) -> bool:
@@ -68,6 +68,11 @@ def total(comm: MPI.Comm, local: Any) -> Any:
     summed = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed if summed.ndim else float(summed)
+
+
+def concatenated(comm: MPI.Comm, local: Floats) -> Floats:
+    """The arrays of all ranks, joined along their last axis. Collective."""
+    return local if comm.size == 1 else np.concatenate(comm.allgather(local), axis=-1)
 
 
 def require_finite(comm: MPI.Comm, values: Floats | float, what: str) -> None:

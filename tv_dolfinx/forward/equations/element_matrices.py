@@ -8,6 +8,7 @@ The products for all pairs of y and z would fill the memory, so only their facto
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +24,7 @@ from ...handles import Form, Function
 from ...linalg.entries import read_rows
 from ...linalg.matrix import Matrix
 from ...parallel.sharing import anywhere
-from .equation import Products
+from .equation import Pairs, Products
 from .residual import Residual
 
 _AGREES = 1e-10  # With the derivative as it is otherwise assembled, against its terms in each cell.
@@ -52,8 +53,8 @@ class ElementMatrices:
                 self._available = self._compile() and self._agrees(control)
         return self._available
 
-    def products(self, control: Floats, states: Floats) -> CellProducts:
-        """The derivatives by the control, for experiments with this block of states."""
+    def products(self, control: Floats, states: Floats, groups: Sequence[Pairs]) -> list[Products]:
+        """See `TangentEquation.products`."""
         dofs = self._cells.broken_dofs.T
         self._backend.write(self._copy, control)
         matrix = self._residual.assemble_form("elements", self._compiled)
@@ -61,7 +62,15 @@ class ElementMatrices:
         matrix.destroy()
         # The dofs of a cell are numbered one after the other, and coupled to no others.
         elements = -rows.data[rows.indptr[dofs][:, None] + np.arange(len(dofs))[:, None]]
-        return CellProducts(np.ascontiguousarray(elements), self._restriction, states)
+        images = _multiply(np.ascontiguousarray(elements), self._by_cell(states))
+        return [
+            CellProducts(images if len(own) == len(images) else images[own], self._by_cell(block))
+            for own, block in groups
+        ]
+
+    def _by_cell(self, block: Floats) -> Floats:
+        """The fields of a block, with an axis each for the fields, a cell's dofs and the cells."""
+        return self._restriction.dot(block).reshape(len(block), *self._cells.dofs.T.shape)
 
     def _compile(self) -> bool:
         backend, ufl, control = self._backend, self._backend.ufl, self._control
@@ -109,51 +118,49 @@ class ElementMatrices:
             matrix.transposed_dot(costate),
             matrix.absolute().transposed_dot(abs(costate)),
         )
-        error = np.abs(self.products(control, state[None]).gradient(costate[None]) + right)
+        (products,) = self.products(control, state[None], [(np.arange(1), costate[None])])
+        error = np.abs(products.gradient(np.ones((1, 1))) + right)
         nowhere = not anywhere(self._comm, sizes.any())  # Then there was nothing to compare.
         return not (nowhere or anywhere(self._comm, (error > _AGREES * sizes).any()))
 
 
 class CellProducts(Products):
-    """Keeps ``-T[c] @ y``, which takes less memory than a matrix B for each experiment.
+    """The products of ``images``, which are ``-T[c] @ y``, with ``fields``, which are z in cell c.
 
-    Args:
-        elements: ``-T``, with the cells on its last axis.
-        restriction: From a state to the first dof of each cell, then the second, and so on.
-        states: The block of the experiments' states.
+    Both have an axis each for the fields, a cell's dofs and the cells.
     """
 
-    def __init__(self, elements: Floats, restriction: Matrix, states: Floats) -> None:
-        self._restriction, self._shape = restriction, elements.shape[1:]
-        self._images = _multiply(elements, self._by_cell(states))
+    def __init__(self, images: Floats, fields: Floats) -> None:
+        self._images, self._fields = images, fields
 
-    def gradient(self, costates: Floats) -> Floats:
-        return np.asarray(np.einsum("eic,eic->c", self._images, self._by_cell(costates)))
+    def gradient(self, weights: Floats) -> Floats:
+        sums = (weights @ _flat(self._fields)).reshape(self._images.shape)
+        return np.asarray(np.einsum("eic,eic->c", self._images, sums))
 
-    def along(self, experiments: Ints, costates: Floats, directions: Any) -> Floats:
-        images, fields = self._of(experiments), self._by_cell(costates)
-        rows = scipy.sparse.csr_matrix(directions)
-        changes = np.empty((rows.shape[0], len(images), len(fields)))
+    def along(self, directions: Any) -> Floats:
+        images, fields, size = self._images, self._fields, directions.shape[1]
+        changes = np.empty((directions.shape[0], len(images), len(fields)))
         for k, change in enumerate(changes):
-            own = slice(rows.indptr[k], rows.indptr[k + 1])
-            cells, values = rows.indices[own], rows.data[own]
-            if len(cells) > rows.shape[1] / 3:  # Picking them out would cost more than it saves.
-                left, right = images * np.bincount(cells, values, rows.shape[1]), fields
+            cells, values = _row(directions, k)
+            if len(cells) > size / 3:  # Picking them out would cost more than it saves.
+                left, right = images * np.bincount(cells, values, size), fields
             else:
                 left, right = images.take(cells, axis=2) * values, fields.take(cells, axis=2)
             change[:] = _flat(left) @ _flat(right).T
         return changes
 
-    def add_rows(self, matrix: Floats, experiments: Ints, costates: Floats, weights: Any) -> None:
+    def add_rows(self, matrix: Floats, weights: Any) -> None:
         entries = weights.indptr, weights.indices, weights.data
-        _add_products(matrix, self._of(experiments), self._by_cell(costates), *entries)
+        _add_products(matrix, self._images, self._fields, *entries)
 
-    def _of(self, experiments: Ints) -> Floats:
-        return self._images if len(experiments) == len(self._images) else self._images[experiments]
 
-    def _by_cell(self, block: Floats) -> Floats:
-        """The fields of a block, with an axis each for the fields, a cell's dofs and the cells."""
-        return self._restriction.dot(block).reshape(len(block), *self._shape)
+def _row(matrix: Any, number: int) -> tuple[Ints, Floats]:
+    """The columns and the values of the entries in one row of an array or of a CSR matrix."""
+    if isinstance(matrix, np.ndarray):
+        columns = np.flatnonzero(matrix[number])
+        return columns, matrix[number, columns]
+    own = slice(matrix.indptr[number], matrix.indptr[number + 1])
+    return matrix.indices[own], matrix.data[own]
 
 
 def _flat(fields: Floats) -> Floats:

@@ -21,26 +21,26 @@ from ...core.map import Directions, LinearOperator, Regions
 Terms: TypeAlias = Sequence[tuple[float, LinearOperator]]
 
 
+#: The numbers of some experiments, in ascending order, and a block of costates.
+Pairs: TypeAlias = tuple[Ints, Floats]
+
+
 class Products(ABC):
-    """The matrices B of several experiments at once; see `TangentEquation`.
-
-    The product of an experiment and a costate is ``B.T @ costate``. The pairs are those of each of
-    ``experiments``, which are ascending numbers, with each row of ``costates``.
-    """
+    """``B.T @ costate`` for each pair of an experiment and a costate; see `TangentEquation`."""
 
     @abstractmethod
-    def gradient(self, costates: Floats) -> Floats:
-        """The sum of the products of each experiment with the costate of the same number."""
+    def gradient(self, weights: Floats) -> Floats:
+        """The weighted sum of the products. Each experiment has a row of weights."""
 
     @abstractmethod
-    def along(self, experiments: Ints, costates: Floats, directions: Any) -> Floats:
-        """This rank's share of each pair's product times each row of a dense or sparse matrix.
+    def along(self, directions: Any) -> Floats:
+        """This rank's share of each product times each row of a dense or sparse matrix.
 
         The axes are the directions, the experiments and the costates.
         """
 
     @abstractmethod
-    def add_rows(self, matrix: Floats, experiments: Ints, costates: Floats, weights: Any) -> None:
+    def add_rows(self, matrix: Floats, weights: Any) -> None:
         """Add ``weights`` times the products to ``matrix``.
 
         The weights are a CSC matrix with a column for each pair, experiment after experiment.
@@ -75,8 +75,8 @@ class TangentEquation(ABC):
         That of a `LinearEquation` also takes two blocks, and sums over their rows.
         """
 
-    def products(self, states: Floats) -> Products:
-        """The matrices B of experiments that share A and have this block of states."""
+    def products(self, states: Floats, groups: Sequence[Pairs]) -> list[Products]:
+        """Each group's products, for experiments that share A and have this block of states."""
         raise NotImplementedError
 
     def curvature(self, costate: Floats, regions: Regions, changes: Floats) -> Floats:

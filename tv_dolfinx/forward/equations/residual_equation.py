@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -16,7 +16,7 @@ from ...parallel.sharing import anywhere, require_finite, total
 from ..state_map import failed_start
 from .dirichlet import Dirichlet
 from .element_matrices import ElementMatrices
-from .equation import Equation, Products, Solution, TangentEquation, Terms
+from .equation import Equation, Pairs, Products, Solution, TangentEquation, Terms
 from .residual import Residual
 from .state_equation import Jacobian, StateEquation
 from .stationary import LinearEquation
@@ -81,9 +81,9 @@ class ResidualTangent(TangentEquation):
         elements, in_load = self._forms.elements, len(self._parts) > 1
         return elements is not None and not in_load and elements.is_available(self._control)
 
-    def products(self, states: Floats) -> Products:
+    def products(self, states: Floats, groups: Sequence[Pairs]) -> list[Products]:
         assert self._forms.elements is not None
-        return self._forms.elements.products(self._control, states)
+        return self._forms.elements.products(self._control, states, groups)
 
     def curvature(self, costate: Floats, regions: Regions, changes: Floats) -> Floats:
         weights, count = regions.matrix(), regions.count

@@ -102,7 +102,7 @@ def jacobian(point: Point, alpha: float) -> JacobianHessian:
 def _jacobian(point: Point) -> tuple[Any, Any]:
     whitening, combination = point.function.hessian_factors(point.state)
     with point.work.phase("pde"):
-        return point.linearisation.jacobian([combination]), whitening
+        return point.linearisation.jacobian(combination), whitening
 
 
 @collective()
