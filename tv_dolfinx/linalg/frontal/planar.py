@@ -18,7 +18,7 @@ from .factors import Elimination, Factors
 LEAST_ROWS = 8_000
 # They pay from an eighth of that size on, once the rows of all loads so far add up to this: in the
 # steps of a time loop, or with many regions or sensors.
-_MANY_ROWS = 300_000
+_MANY_ROWS = 80_000
 # The work of a factorisation over that of a planar grid with as many entries, at most.
 _POOR_ORDER = 10.0
 

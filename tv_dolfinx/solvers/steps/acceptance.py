@@ -43,6 +43,10 @@ class Damping:
         """Follow a step that was accepted."""
         self.value, self._growth = factor * self.value, 2.0
 
+    def make_up_for(self, shortfall: float, size: float) -> None:
+        """Be at least what would have predicted a step of that size which gained so much less."""
+        self.value = max(self.value, 2 * shortfall / size)
+
 
 class LineSearch:
     """Armijo's backtracking, which also notices a misfit that is not convex or not smooth.

@@ -176,6 +176,9 @@ class LevenbergMarquardt(Step):
             enough = 1e-4 * predicted if measurable else -rounding
             if trial is not None and trial.reduction >= enough:
                 self._accept(model, trial, trial.reduction / predicted if measurable else 1.0)
+                if model.estimated and measurable:  # The estimate may have missed some curvature.
+                    size = float(weights @ (trial.minimum.values - model.model.origin) ** 2)
+                    self._damping.make_up_for(predicted - trial.reduction, size)
                 if attempt == 0 and predicted > 1e4 * rounding:
                     self.failure = ""  # The earlier failed solve no longer holds it back.
                 return proposal.minimum, trial
