@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
-from hypothesis import strategies as st
+from seeds import SEEDS
 
 from tv_dolfinx.graph.dinkelbach import best_ratio
 from tv_dolfinx.graph.levels import simple_sets
@@ -22,7 +22,7 @@ from tv_dolfinx.subproblems.normal_map import _safeguard, minimise_weights
 
 pytestmark = pytest.mark.serial
 engines = pytest.mark.parametrize("engine", [PyMaxflow, PushRelabel])
-randoms = st.integers(0, 2**32).map(np.random.default_rng)
+randoms = SEEDS.map(np.random.default_rng)
 
 
 def random_graph(random, most=9, connected=False):

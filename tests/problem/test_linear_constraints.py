@@ -11,9 +11,9 @@ import reference
 import ufl
 from cases import WORLD, constant, function, serially, solve
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from nonlinear_cases import darcy
 from nonlinear_cases import problem_of as nonlinear_problem
+from seeds import SEEDS
 from ufl import dx
 
 import tv_dolfinx as tv
@@ -129,7 +129,7 @@ def test_every_kind_of_problem_has_the_conic_optimum_and_multipliers(monkeypatch
 
 @pytest.mark.cases_on_ranks(1)
 @settings(max_examples=25 if WORLD.size == 1 else 5)
-@given(st.integers(0, 10**6))
+@given(SEEDS)
 def test_random_constraints(seed):
     """The limits are around those of a random control, so that they can be met."""
     random = np.random.default_rng(seed)

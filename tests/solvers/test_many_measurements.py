@@ -10,6 +10,7 @@ import ufl
 from cases import WORLD, constant, function, serially, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from seeds import SEEDS
 
 import tv_dolfinx as tv
 from tv_dolfinx.core.map import Indicators, Vectors
@@ -20,7 +21,7 @@ from tv_dolfinx.subproblems.jacobian import JacobianHessian
 
 @pytest.mark.serial
 @settings(max_examples=20)
-@given(st.integers(0, 10**6), st.sampled_from([0.02, 0.5, 1.0]), st.booleans())
+@given(SEEDS, st.sampled_from([0.02, 0.5, 1.0]), st.booleans())
 def test_a_jacobian_on_regions_is_the_dense_product(seed, density, correlated):
     random = np.random.default_rng(seed)
     matrix = random.normal(size=(30, 50)) * (random.random((30, 50)) < density)

@@ -4,8 +4,9 @@ import conic
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from seeds import SEEDS
 
 from tv_dolfinx.graph.push_relabel import PushRelabel
 from tv_dolfinx.graph.weighted import Graph
@@ -39,7 +40,7 @@ def ring(random):
 
 @pytest.mark.parametrize("kind", HESSIANS)
 @settings(max_examples=8)
-@given(seed=st.integers(0, 10**6), count=st.sampled_from([0, 1, 4]))
+@given(seed=SEEDS, count=st.sampled_from([0, 1, 4]))
 def test_cut_pursuit_with_each_hessian(kind, seed, count):
     random = np.random.default_rng(seed)
     graph, rows = ring(random), random.normal(size=(10, SIZE)) * (kind != "none") / 2
@@ -72,7 +73,10 @@ def test_cut_pursuit_with_each_hessian(kind, seed, count):
 
 
 @settings(max_examples=150)
-@given(st.integers(0, 10**6))
+@given(SEEDS)
+@example(72)  # Here the last rises of the dual function are below its rounding.
+@example(431)
+@example(799)  # Here a broken constraint has only cells that their bounds fix.
 def test_contradictions_are_those_of_a_linear_programme(seed):
     random = np.random.default_rng(seed)
     count = random.integers(1, 8)

@@ -19,6 +19,7 @@ from ..graph.recursive import minimise_separable
 from ..graph.weighted import Graph
 from ..optimality.feasible_set import FeasibleSet
 from ..optimality.linear_constraints import LinearConstraints
+from ..optimality.tolerances import FEASIBLE
 from .quadratic import Minimum, QuadraticModel
 
 _MAX_STEPS, _MAX_TRIALS = 100, 12
@@ -75,11 +76,15 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
             break
         curvature = _curvature(feasible, mass, best.values) + np.diag(damping * len(most) * most)
         step = _next_multipliers(linear, curvature, best) - best.multipliers
-        rounding = 1e-13 * (np.abs(load) @ np.abs(best.values) + mass @ best.values**2)
+        forces = np.abs(load) + np.abs(best.multipliers) @ np.abs(linear.matrix)
+        rounding = 1e-13 * (forces @ np.abs(best.values) + mass @ best.values**2)
         for length in 0.2 ** np.arange(_MAX_TRIALS if best.error > _ROUNDING else 1):
             other = trial(best.multipliers + length * step)
             rise = other.dual - best.dual
-            if better := rise > rounding or (rise > -rounding and other.error < best.error / 2):
+            # The slopes still show a rise that is lost in the rounding of the dual function.
+            uphill = best.error > _ROUNDING and _mean_slope(linear, best, other) > 0
+            nearer = other.error < best.error / 2
+            if better := rise > rounding or (rise > -rounding and (nearer or uphill)):
                 break
         if better:
             best, damping = other, max(damping / (10 if length == 1 else 1), _LEAST_DAMPING)
@@ -88,6 +93,14 @@ def denoise(model: QuadraticModel, multipliers: Floats) -> Minimum:
         else:
             damping *= 20
     return Minimum(best.values, best.multipliers)
+
+
+def _mean_slope(linear: LinearConstraints, start: _DualPoint, end: _DualPoint) -> float:
+    """The mean of the dual function's slopes at the two ends of a step, along that step."""
+    middle = (start.multipliers + end.multipliers) / 2
+    sums = linear.matrix @ (start.values + end.values) / 2
+    limits = np.where(middle > 0, linear.upper, np.where(middle < 0, linear.lower, sums))
+    return float((end.multipliers - start.multipliers) @ (sums - limits))
 
 
 def nearest(feasible: FeasibleSet, values: Floats, masses: Floats) -> Minimum:
@@ -113,10 +126,10 @@ def contradiction(feasible: FeasibleSet) -> Ints:
     values, multipliers, _ = nearest(feasible, feasible.project(zeros), units**-2)
     if linear.holds(values):
         return np.empty(0, dtype=np.int64)
-    norms = np.linalg.norm(linear.matrix * units, axis=1)
-    if (unreachable := (norms == 0) & (multipliers != 0)).any():
-        return np.flatnonzero(unreachable)[:1]
-    sizes = np.abs(multipliers) * norms
+    constant = ~linear.matrix[:, feasible.lower < feasible.upper].any(axis=1)
+    if (broken := constant & (linear.violations(values) > FEASIBLE / 100)).any():
+        return np.flatnonzero(broken)[:1]
+    sizes = np.abs(multipliers) * np.linalg.norm(linear.matrix * units, axis=1) * ~constant
     ray = np.where(sizes > 1e-5 * sizes.max(), multipliers, 0.0)
     pull, rounding = ray @ linear.matrix, 1e-4 * (np.abs(ray) @ np.abs(linear.matrix))
     held = np.where(pull > 0, values <= feasible.lower, values >= feasible.upper)
