@@ -40,7 +40,8 @@ def gamg() -> None:
 
 
 def each_experiment() -> None:
-    """A matrix for each experiment in place of the products of fields in each cell."""
+    """A matrix for each experiment in place of the products of fields, and no reciprocity."""
+    _replace("linalg.reciprocity.MOST_ENTRIES", 0)
     _replace("forward.sensor_adjoints.MANY_EXPERIMENTS", np.inf)
 
 

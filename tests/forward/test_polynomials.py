@@ -9,6 +9,7 @@ from ufl import dx
 
 import tv_dolfinx as tv
 from tv_dolfinx.forward.time.polynomials import ShortSeries
+from tv_dolfinx.interface.facade import inside
 
 
 def marched(rates, amounts, steps):
@@ -66,3 +67,21 @@ def test_rough_steps_reach_the_optimum(monkeypatch, theta, reaction):
     result = solve(tv.TVProblem(s.pde, s.misfit, alpha=s.alpha))
     dense.assert_optimal(result, serially(lambda comm: optimum(comm, theta, reaction)))
     assert 0 < min(used) < 40
+
+
+@pytest.mark.parametrize("steps", [[100], [100, 60]])
+def test_the_short_series_gives_the_gradient_of_all_steps(monkeypatch, steps):
+    used, original = [], ShortSeries.apply
+    monkeypatch.setattr(ShortSeries, "apply", lambda *a: used.append(1) or original(*a))
+    s = heat(WORLD, 1.0, 0.0)
+    misfit = sum((s.pde.at(0.004 * step) - 1) ** 2 * dx for step in steps)
+    model = inside(tv.TVProblem(s.pde, misfit, alpha=s.alpha))
+    model.refresh()
+    linearisation = model.forward.linearise(np.zeros(model.layout.local_size))
+    load = np.random.default_rng(WORLD.rank).uniform(0, 1, len(linearisation.states[0]))
+    exact, rough = (
+        linearisation.adjoint([load]).gradient,
+        linearisation.inexact_gradient([load], 0.01),
+    )
+    error, size = (WORLD.allreduce(float(each @ each)) ** 0.5 for each in (rough - exact, exact))
+    assert used and 0 < error < 0.01 * size

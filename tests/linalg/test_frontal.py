@@ -107,3 +107,20 @@ def test_the_users_ksp_still_solves(built):
     pde.solver.solve(b, x)
     matrix.mult(x, image)
     np.testing.assert_allclose(image.array, 1.0)
+
+
+@pytest.mark.serial
+def test_reciprocity_saves_only_the_solves_that_it_proves_needless(built, monkeypatch):
+    matrix = sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], shape=(12, 12)).tocsr()
+    solver = LinearSolver(cases.MPI.COMM_SELF, None, KSPSettings("reciprocity_"), 2)
+    solved, solve, units = [], Factors.solve, np.eye(12)
+    monkeypatch.setattr(Factors, "solve", lambda *a: solved.append(len(a[1])) or solve(*a))
+    # The last two sensors are no sources, though one has its largest entry at a source.
+    sensors = np.array([-1e9 * units[5], units[2], units[7] + 1e-9 * units[8], units[0]])
+    for scale in (1.0, 2.0):
+        solver.factorise(scale * matrix)
+        solver.solve(3 * units[[2, 5, 7]])
+        solved.clear()
+        truth = np.linalg.solve(scale * matrix.toarray(), sensors.T).T
+        np.testing.assert_allclose(solver.solve(sensors, transposed=True), truth, rtol=1e-13)
+        assert solved == [2]

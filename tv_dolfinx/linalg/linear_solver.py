@@ -25,6 +25,7 @@ from .ksp import KSPSolver
 from .ksp_options import KSPSettings, default_options
 from .matrix import Matrix
 from .multigrid import BlockMultigrid
+from .reciprocity import SolvedLoads
 
 _ROUNDING = 4e-15  # The backward error that refinement aims at.
 _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation.
@@ -77,6 +78,7 @@ class LinearSolver:
 
     def close(self) -> None:
         self._multigrid: BlockMultigrid | None = None
+        self._sources: SolvedLoads | None = None  # The first block with these factors.
         self._plain.close()
         if self._twin is not None:
             self._twin.close()
@@ -103,7 +105,12 @@ class LinearSolver:
             return self._solve_inexactly(block, rtol)
         if len(block) > 1 and self._blocks_work:
             with suppress(SolverError):
-                return self._solve_block(block, rtol)
+                if transposed and self._sources is not None:
+                    return self._solve_by_reciprocity(block, self._sources, rtol)
+                solutions = self._solve_block(block, rtol)
+                if self._sources is None and self._comm.size == 1 and not transposed:
+                    self._sources = SolvedLoads(block, solutions)
+                return solutions
             self._blocks_work = False
         return np.stack([self._solve(load, False) for load in block])
 
@@ -150,7 +157,7 @@ class LinearSolver:
         self._set_up(plain, False)
         self._routes = {False: _Route(plain, False)}
         self._blocks_work = plain.takes_blocks()
-        self._multigrid = None
+        self._multigrid = self._sources = None
         self._multigrid_works = (
             self.symmetric
             and BlockMultigrid.suits(self.ksp)
@@ -223,6 +230,18 @@ class LinearSolver:
             if not self._norm(errors) <= 1e-6:
                 raise SolverError("The solver's answer to a block is wrong.")
             solutions[row] = self._mend(self._routes[False], False, block[row], solutions[row])
+        return solutions
+
+    def _solve_by_reciprocity(self, block: Floats, sources: SolvedLoads, rtol: float) -> Floats:
+        """Solve only for the rows that no multiple of a source's solution satisfies."""
+        known, guesses = sources.guess(block)
+        exact = self._exact(block[known], guesses, False) if len(known) else np.empty(0, np.bool_)
+        if not exact.any():
+            return self._solve_block(block, rtol)
+        solutions, rest = np.empty_like(block), np.delete(np.arange(len(block)), known[exact])
+        solutions[known] = guesses
+        if len(rest):
+            solutions[rest] = self._solve_block(block[rest], rtol)
         return solutions
 
     def _solve(self, load: Floats, transposed: bool) -> Floats:

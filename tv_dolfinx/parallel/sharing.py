@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 from mpi4py import MPI
@@ -86,8 +87,8 @@ class Layout:
 
     def __init__(self, comm: MPI.Comm, local_size: int) -> None:
         self.comm, self.local_size = comm, int(local_size)
-        self.counts = np.array(comm.allgather(self.local_size))
-        self.starts = np.concatenate([[0], np.cumsum(self.counts)])
+        counts = [self.local_size] if comm.size == 1 else comm.allgather(self.local_size)
+        self.counts, self.starts = np.array(counts), np.array([0, *accumulate(counts)])
         self.size = int(self.starts[-1])
 
     def gather(self, local: npt.NDArray[Any]) -> npt.NDArray[Any]:

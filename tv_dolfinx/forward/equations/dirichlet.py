@@ -21,6 +21,7 @@ class Dirichlet:
     Attributes:
         fixed: The constrained dofs.
         values: The boundary values there, and zero elsewhere.
+        homogeneous: Whether they are zero on all ranks.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Dirichlet:
     def refresh(self) -> None:
         self.fixed, self.values = self._backend.dirichlet(self.bcs, self._scratch)
         require_finite(self._comm, self.values, "The boundary data in bcs")
+        self.homogeneous = not anywhere(self._comm, self.values.any())
 
     def fingerprint(self) -> int:
         return checksum(self._backend.dirichlet(self.bcs, self._scratch)[1])
@@ -47,7 +49,7 @@ class Dirichlet:
     def lifting(self, form: Form, options: FormOptions) -> Floats:
         """The bilinear ``form`` applied to the boundary values."""
         backend = self._backend
-        if not anywhere(self._comm, self.values.any()):
+        if self.homogeneous:
             return np.zeros_like(self.values)
         if id(form) not in self._actions:
             action = dependence.action(backend, form, self._scratch)

@@ -10,25 +10,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats
 from ...core.compilation import compiling
-from ...core.jit import kernel
 from ...forms import blocks, dependence
 from ...forms.backend import Backend, CellDofs, FormOptions
 from ...handles import Form, Function
 from ...linalg.entries import read_rows
 from ...linalg.matrix import Matrix
 from ...parallel.sharing import anywhere
+from .cell_products import CellProducts, multiply
 from .equation import Pairs, Products
 from .residual import Residual
 
 _AGREES = 1e-10  # With the derivative as it is otherwise assembled, against its terms in each cell.
-_STRIP = 256  # The fields of so many cells stay in the cache while they meet all others.
+# The forms that have agreed, by their mesh and their signature. Those of a sweep over frequencies
+# differ only in a constant.
+_AGREED: set[tuple[int, str]] = set()
 
 
 class ElementMatrices:
@@ -62,7 +63,7 @@ class ElementMatrices:
         matrix.destroy()
         # The dofs of a cell are numbered one after the other, and coupled to no others.
         elements = -rows.data[rows.indptr[dofs][:, None] + np.arange(len(dofs))[:, None]]
-        images = _multiply(np.ascontiguousarray(elements), self._by_cell(states))
+        images = multiply(np.ascontiguousarray(elements), self._by_cell(states))
         return [
             CellProducts(images if len(own) == len(images) else images[own], self._by_cell(block))
             for own, block in groups
@@ -96,6 +97,7 @@ class ElementMatrices:
         self._part = int(test.part() or 0)
         broken = {old: ufl.Argument(cells.broken, old.number()) for old in (test, trial)}
         self._compiled = backend.compile(ufl.replace(form, broken), self._options)
+        self._kind = form.ufl_domains()[0].ufl_id(), form.signature()
         return True
 
     @cached_property
@@ -109,6 +111,8 @@ class ElementMatrices:
 
     def _agrees(self, control: Floats) -> bool:
         """The products rely on how elements number their dofs, so they are checked once."""
+        if not anywhere(self._comm, self._kind not in _AGREED):
+            return True
         size = len(self._backend.read(self._state))
         state, costate = np.random.default_rng(self._comm.rank).normal(size=(2, size))
         matrix = self._residual.at(y=state, u=control).matrix("u")
@@ -121,84 +125,7 @@ class ElementMatrices:
         (products,) = self.products(control, state[None], [(np.arange(1), costate[None])])
         error = np.abs(products.gradient(np.ones((1, 1))) + right)
         nowhere = not anywhere(self._comm, sizes.any())  # Then there was nothing to compare.
-        return not (nowhere or anywhere(self._comm, (error > _AGREES * sizes).any()))
-
-
-class CellProducts(Products):
-    """The products of ``images``, which are ``-T[c] @ y``, with ``fields``, which are z in cell c.
-
-    Both have an axis each for the fields, a cell's dofs and the cells.
-    """
-
-    def __init__(self, images: Floats, fields: Floats) -> None:
-        self._images, self._fields = images, fields
-
-    def gradient(self, weights: Floats) -> Floats:
-        sums = (weights @ _flat(self._fields)).reshape(self._images.shape)
-        return np.asarray(np.einsum("eic,eic->c", self._images, sums))
-
-    def along(self, directions: Any) -> Floats:
-        images, fields, size = self._images, self._fields, directions.shape[1]
-        changes = np.empty((directions.shape[0], len(images), len(fields)))
-        for k, change in enumerate(changes):
-            cells, values = _row(directions, k)
-            if len(cells) > size / 3:  # Picking them out would cost more than it saves.
-                left, right = images * np.bincount(cells, values, size), fields
-            else:
-                left, right = images.take(cells, axis=2) * values, fields.take(cells, axis=2)
-            change[:] = _flat(left) @ _flat(right).T
-        return changes
-
-    def add_rows(self, matrix: Floats, weights: Any) -> None:
-        entries = weights.indptr, weights.indices, weights.data
-        _add_products(matrix, self._images, self._fields, *entries)
-
-
-def _row(matrix: Any, number: int) -> tuple[Ints, Floats]:
-    """The columns and the values of the entries in one row of an array or of a CSR matrix."""
-    if isinstance(matrix, np.ndarray):
-        columns = np.flatnonzero(matrix[number])
-        return columns, matrix[number, columns]
-    own = slice(matrix.indptr[number], matrix.indptr[number + 1])
-    return matrix.indices[own], matrix.data[own]
-
-
-def _flat(fields: Floats) -> Floats:
-    count, size, cells = fields.shape
-    return fields.reshape(count, size * cells)
-
-
-@kernel
-def _multiply(matrices: Floats, fields: Floats) -> Floats:
-    """``matrices[:, :, c] @ fields[y, :, c]`` at the place ``[y, :, c]``."""
-    size, _, cells = matrices.shape
-    images = np.zeros(fields.shape)
-    for y in range(len(fields)):
-        for i in range(size):
-            for j in range(size):
-                for c in range(cells):
-                    images[y, i, c] += matrices[i, j, c] * fields[y, j, c]
-    return images
-
-
-@kernel
-def _add_products(
-    matrix: Floats, ys: Floats, zs: Floats, indptr: Ints, indices: Ints, data: Floats
-) -> None:
-    """Add a CSC matrix times the products ``ys[y, :, c] @ zs[z, :, c]``, a row for each pair."""
-    _, size, cells = ys.shape
-    for first in range(0, cells, _STRIP):
-        last = min(first + _STRIP, cells)
-        product = np.empty(last - first)
-        for pair in range(len(indptr) - 1):
-            if indptr[pair] == indptr[pair + 1]:
-                continue
-            product[:] = 0.0
-            for i in range(size):
-                y, z = ys[pair // len(zs), i, first:last], zs[pair % len(zs), i, first:last]
-                for c in range(len(product)):
-                    product[c] += y[c] * z[c]
-            for entry in range(indptr[pair], indptr[pair + 1]):
-                row, weight = matrix[indices[entry], first:last], data[entry]
-                for c in range(len(product)):
-                    row[c] += weight * product[c]
+        if nowhere or anywhere(self._comm, (error > _AGREES * sizes).any()):
+            return False
+        _AGREED.add(self._kind)
+        return True

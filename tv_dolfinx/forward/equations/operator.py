@@ -240,10 +240,10 @@ class FormOperator(Operator):
 
 def _without_zeros(comm: MPI.Comm, rows: Rows) -> Rows:
     """Prune a matrix that stores many zeros, since a factorisation fills in around them too."""
+    if total(comm, np.count_nonzero(rows.data) - 0.9 * len(rows.data)) >= 0:
+        return rows
     own = Layout(comm, rows.shape[0]).starts[comm.rank] + np.arange(rows.shape[0])
     kept = (rows.data != 0) | (rows.indices == np.repeat(own, np.diff(rows.indptr)))
-    if total(comm, kept.sum() - 0.9 * len(kept)) >= 0:
-        return rows
     indptr = np.concatenate([[0], np.cumsum(kept)])[rows.indptr]
     return Rows((rows.data[kept], rows.indices[kept], indptr), shape=rows.shape)
 

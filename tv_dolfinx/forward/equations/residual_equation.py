@@ -138,9 +138,9 @@ class LinearInState(LinearEquation):
 
     def load(self, control: Floats) -> Floats:
         load = self.constant if self._varying is None else self._varying.at(u=control).vector()
-        if anywhere(self._forms.jacobian.comm, self.boundary.any()):
-            return load - self._forms.residual.at(y=self.boundary, u=control).vector()
-        return load.copy()
+        if self._forms.dirichlet.homogeneous:
+            return load.copy()
+        return load - self._forms.residual.at(y=self.boundary, u=control).vector()
 
     def solve_loads(self, control: Floats, loads: Floats, near: Solution | None) -> Floats:
         jacobian = self._forms.jacobian
