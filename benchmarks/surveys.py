@@ -29,9 +29,12 @@ PEERS = Path(__file__).parents[1] / ".venv-peers"
 RTOL = 1e-4
 
 
-def _timed(build: Callable[[], tv.TVProblem], repeats: int = 3) -> tuple[tv.Result, dict[str, Any]]:
-    """The median of some runs, each from the built problem to its answer."""
-    results = [tv.FCGCG(build(), rtol=RTOL, progress=False).solve() for _ in range(repeats)]
+def _timed(
+    build: Callable[[], tv.TVProblem], repeats: int = 3, rtol: float = RTOL, limit: float = np.inf
+) -> tuple[tv.Result, dict[str, Any]]:
+    """The median of some runs, each from the built problem to its answer or to a time limit."""
+    options = {"rtol": rtol, "progress": False, "callback": lambda row: row.time > limit}
+    results = [tv.FCGCG(build(), **options).solve() for _ in range(repeats)]
     result = sorted(results, key=lambda one: one.timings["total"])[repeats // 2]
     names = "objective", "converged", "iterations", "regions", "pde_solves", "cuts", "timings"
     figures = {name: getattr(result, name) for name in names}
@@ -124,10 +127,14 @@ def _primal_dual(
         yield ((image - data) ** 2).sum() / 2 + alpha * np.abs(jumps).sum()
 
 
-def xray(cells: int, tuning: Sequence[float] | None, rival: bool = True) -> dict[str, Any]:
+def xray(
+    cells: int, tuning: Sequence[float] | None, rival: bool = True, strength: float = 1 / 8,
+    repeats: int = 3, rtol: float = RTOL, time_limit: float = np.inf,
+) -> dict[str, Any]:  # fmt: skip
     """Our answer for 60 views of ellipses, and when the primal-dual method comes near to its J.
 
     ``tuning`` has the two ratios of that method's steps. Without it they are tuned off the clock.
+    ``strength`` is alpha over the pixels of a side.
     """
     n, random = round(cells**0.5), np.random.default_rng(1)
     x, y = np.mgrid[-1 : 1 : 1j * n, -1 : 1 : 1j * n].reshape(2, -1)
@@ -135,7 +142,7 @@ def xray(cells: int, tuning: Sequence[float] | None, rival: bool = True) -> dict
     for a, b, width, height, change in random.uniform(-0.45, 0.45, (20, 5)):
         inside = np.hypot((x - a) / (0.12 + width / 5), (y - b) / (0.12 + height / 5)) < 1
         truth += change * inside
-    A, alpha = _projections(n, 60), n / 8
+    A, alpha = _projections(n, 60), n * strength
     data = A @ truth + random.normal(0, n / 200, A.shape[0])
     msh = mesh.create_rectangle(
         MPI.COMM_SELF, [[0, 0], [n, n]], [n, n], mesh.CellType.quadrilateral
@@ -144,7 +151,10 @@ def xray(cells: int, tuning: Sequence[float] | None, rival: bool = True) -> dict
     pixels = u.function_space.tabulate_dof_coordinates()[:, :2].astype(int) @ [n, 1]
     misfit = tv.MeasurementMisfit(tv.Measurement.matrix(A[:, pixels], u), data)
     result, figures = _timed(
-        lambda: tv.TVProblem(tv.Identity(u), misfit, alpha=alpha, bounds=(0, None))
+        lambda: tv.TVProblem(tv.Identity(u), misfit, alpha=alpha, bounds=(0, None)),
+        repeats,
+        rtol,
+        time_limit,
     )
     figures["cells"] = n * n
     if not rival:

@@ -189,3 +189,21 @@ def assert_optimal_with(options, parts):
     assert preconditioner.getType() == options["pc_type"]
     if "pc_factor_mat_solver_type" in options:
         assert preconditioner.getFactorSolverType() == options["pc_factor_mat_solver_type"]
+
+
+@pytest.mark.serial
+def test_a_krylov_method_solves_only_for_the_change_from_a_similar_load():
+    matrix = scipy.sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], shape=(200, 200)).tocsr()
+    settings = KSPSettings("similar_", {"ksp_type": "cg", "pc_type": "jacobi"})
+    solver, steps = LinearSolver(cases.MPI.COMM_SELF, None, settings, 1), []
+    load, change = np.random.default_rng(0).uniform(1, 2, (2, 200))
+    counts = []
+    solver.ksp.setMonitor(lambda *arguments: steps.append(1))
+    for scale, loads in ((1.0, [load, load + 1e-9 * change]), (1.1, [load])):
+        solver.factorise(scale * matrix)
+        for each in loads:
+            steps.clear()
+            truth = np.linalg.solve(scale * matrix.toarray(), each)
+            np.testing.assert_allclose(solver.solve(each[None])[0], truth, rtol=1e-13)
+            counts.append(len(steps))
+    assert 0 < counts[1] < 0.6 * min(counts[0], counts[2])

@@ -7,6 +7,7 @@ PETSc never sees, and is refined if it falls short.
 
 from __future__ import annotations
 
+from collections import deque
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _DIRECT = 1e-13  # The one that it leaves alone in the answer of a factorisation
 _DIRECT_TAIL = 1e-80  # A direct solver tries to follow a state down to this part of its peak.
 _UNREFINED = 1e-12  # What an inexact block may leave, against the largest value of a state.
 _MAX_PASSES = 100
+_SIMILAR = 0.2  # A load that differs by less from a solved one starts from that one's solution.
 # An inexact solve of a single load is this much tighter. It costs little, and the first state of a
 # run is one, whose error passes to every state that is found from it by subtraction.
 _SINGLE_LOAD = 1e-4
@@ -156,6 +158,8 @@ class LinearSolver:
         plain, entries = self._plain, self._entries
         self._set_up(plain, False)
         self._routes = {False: _Route(plain, False)}
+        # An affine run alternates between a state and an adjoint, which may both be plain solves.
+        self._recent: list[deque[tuple[Floats, Floats]]] = [deque(maxlen=2), deque(maxlen=1)]
         self._blocks_work = plain.takes_blocks()
         self._multigrid = self._sources = None
         self._multigrid_works = (
@@ -271,10 +275,20 @@ class LinearSolver:
             if self._exact(load[None], solution[None], transposed)[0]:
                 return solution
             return self._mend(route, transposed, load, solution)
-        start = np.zeros_like(load)
         if solver.factorises():
-            start = self._step(solver, flip, transposed, load)
-        return self._refine(solver, flip, transposed, load, start)
+            return self._refine(*route, transposed, load, self._step(*route, transposed, load))
+        solution = self._iterate(route, load, transposed)
+        self._recent[transposed].append((load.copy(), solution.copy()))
+        return solution
+
+    def _iterate(self, route: _Route, load: Floats, transposed: bool) -> Floats:
+        """Solve by a Krylov method. If a recent load was much the same, only for the change."""
+        for earlier, solution in reversed(self._recent[transposed]):
+            if self._norm(load - earlier) < _SIMILAR * self._norm(load):
+                with suppress(SolverError):  # A part of that solution may swamp a smaller one.
+                    return self._refine(*route, transposed, load, solution.copy())
+                break
+        return self._refine(*route, transposed, load, np.zeros_like(load))
 
     def _mend(self, route: _Route, transposed: bool, load: Floats, solution: Floats) -> Floats:
         """Refine a direct solve. Factors can usually resolve a far smaller field than a KSP."""
