@@ -29,6 +29,14 @@ DARCY = {"kind": "Darcy", "alpha": 1e-5}
 RIVAL = {"task": "rival", "seconds": 180, "epsilons": [0.01]}
 # The ratios of the primal-dual method's steps that do best in the run "xray tuned".
 XRAY = {"task": "xray", "cells": 65_536, "tuning": [30, 1]}
+MANY_REGIONS = {
+    "cells": 262_144,
+    "strength": 0.01,
+    "rtol": 1e-3,
+    "rival": False,
+    "repeats": 1,
+    "time_limit": 100,
+}
 DESCENT = {"task": "descent", "ours": 200, "theirs": 1000}
 # A run's ``task`` is a function of `measure`. ``reference`` is the optimal J to 1e-8, from an
 # independent prototype. ``ranks`` and ``threads`` set up its process.
@@ -100,7 +108,7 @@ RUNS: Runs = {
     "resistivity": {"task": "resistivity", "cells": 1_200},
     "xray": XRAY,
     "xray tuned": XRAY | {"tuning": None},
-    "xray alone": XRAY | {"rival": False},
+    "xray many regions": XRAY | MANY_REGIONS,
     "castle 16k clarabel": case("castle", "unstructured", 16_000, task="clarabel"),
     "castle 16k paper": case("castle", "unstructured", 16_000, **PAPER),
     "castle 125k clarabel": case("castle", "unstructured", 125_000, task="clarabel"),
@@ -114,7 +122,7 @@ RIVAL_LIBRARIES = [
     ("heat 400 steps", "every_step"),
     ("darcy 125k", "one_cut"),
     ("resistivity", "each_experiment"),
-    ("xray alone", "cholesky"),
+    ("xray many regions", "cholesky"),
 ]
 RUNS |= {f"{name} by {other}": RUNS[name] | {"library": other} for name, other in RIVAL_LIBRARIES}
 # The short set, with the step of the solver that each run takes.
