@@ -181,6 +181,8 @@ def main() -> None:
     report["targets"] = check_targets(runs)
     path.write_text(json.dumps(report, indent=1))
     print(f"\nWrote {path} after {(time.perf_counter() - started) / 60:.1f} minutes")
+    if missed := [target["target"] for target in report["targets"] if not target["holds"]]:
+        print(f"These limits were missed: {'; '.join(missed)}.")
     if failed := [name for name in names if name not in runs]:
         raise SystemExit(f"These runs failed: {', '.join(failed)}.")
 

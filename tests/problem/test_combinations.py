@@ -198,6 +198,17 @@ def test_a_random_combination_has_the_conic_optimum(seed):
         assert row.objective - best <= row.stationarity + 1e-8 * best
 
 
+@pytest.mark.parametrize("seed", [36, 38])
+def test_a_random_combination_has_the_same_significance_in_any_units(seed):
+    c, scores = draw(seed), []
+    c.alpha *= 30  # With as many regions as sensors, the data could not tell any zone apart.
+    for factor in (1.0, 1e5):
+        c.units = factor * c.units
+        problem = build(c)[1]
+        scores.append(tv.significance(problem, solve(problem), [lambda x: x[0] > 0.3, None]))
+    assert scores[0] != 0 and scores[1] == pytest.approx(scores[0], rel=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(36, 42))
 def test_a_random_combination_is_sharpened_and_gets_an_interval(seed):
     c = draw(seed)
