@@ -76,7 +76,7 @@ class DiscrepancySearch:
                 return result
             # A loose run may accept the last answer, which says nothing of this alpha's residual.
             if unmoved := result.converged and not result.iterations and not (met or loose):
-                self._rtol = min(self._rtol, max(self._rtol / 30, 1e-9))
+                self._tighten(result)
             if (
                 met
                 or (unmoved and self._rtol > 1e-9)
@@ -88,6 +88,12 @@ class DiscrepancySearch:
             else:
                 alpha, expected = self._next(result, point)
         raise self._failure(result)
+
+    def _tighten(self, result: Result) -> None:
+        """Ask for a little more than a run has proven at its start, so that the next one moves."""
+        proven = result.stationarity / abs(result.objective) if result.objective else 0.0
+        wanted = np.clip(proven / 4, self._rtol / 30, self._rtol / 4)
+        self._rtol = min(self._rtol, max(float(wanted), 1e-9))
 
     def _note(self, alpha: float, point: Point) -> float:
         """Keep a run in the place of any earlier ones that it contradicts, and give its ratio."""
